@@ -1,0 +1,52 @@
+"""Covariance formulas.
+
+A row moves a binned estimate in two ways: through which confounder values were
+sampled (``D``), and through its error (``c``). The mathematics page derives both.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ._estimate import Estimate
+from ._moments import Moments, outer
+from ._regressions import Regressions
+from ._types import Array, FitError
+
+# Above this leverage a row is fitted exactly, and its residual says nothing.
+FULL_LEVERAGE = 1 - 1e-7
+
+
+def model_covariance(
+    estimate: Estimate, regressions: Regressions, a: Moments, asymptotic: bool = False
+) -> Array:
+    """``D'D + s2 c'c``. If `asymptotic`, its diagonal is Theorem 2 over ``n``."""
+    nobs = a.count.sum()
+    products = a.cross + a.weight[:, None, None] * outer(a.mean)
+    sampling = (outer(estimate.deviations) * products).sum(axis=0)
+    error = (outer(estimate.shares) * regressions.gram_inverse).sum(axis=0)
+    if not asymptotic:
+        return sampling + error * regressions.rss.sum() / regressions.df_resid.sum()
+    # Theorem 2 takes the predictor's variance over n - 1, where D'D has n.
+    pooled = a.pooled()
+    variance = pooled.cross[0].diagonal() / (nobs - 1)
+    divisor = variance * (estimate.params / (nobs * pooled.mean[0])) ** 2
+    return sampling + error * regressions.rss.sum() / nobs + np.diag(divisor)
+
+
+def residual_scale(cov_type: str, leverage: Array, df_ratio: Array | float) -> Array:
+    """What residuals are multiplied by, as for OLS; 0 for rows fitted exactly."""
+    usable = leverage < FULL_LEVERAGE
+    if cov_type in ("HC2", "HC3"):
+        left = np.maximum(1 - leverage, 1 - FULL_LEVERAGE)
+        return usable / (np.sqrt(left) if cov_type == "HC2" else left)
+    return usable * (1.0 if cov_type == "HC0" else np.sqrt(df_ratio))
+
+
+def cluster_covariance(influence: Array, groups: Array) -> Array:
+    """Sum each cluster's influence (one column a row of data), then square."""
+    sums = np.array([np.bincount(groups, row) for row in influence])
+    clusters = np.count_nonzero(np.bincount(groups))
+    if clusters < 2:
+        raise FitError("cov_type='cluster' needs at least 2 groups, and there is 1.")
+    return sums @ sums.T * clusters / (clusters - 1)

@@ -1,0 +1,61 @@
+"""Merging of bins whose design is rank-deficient, or nearly so."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ._binning import Bins
+from ._moments import Moments
+from ._regressions import COLLINEAR, Sweep, check_design
+from ._types import Array, FitError, Layout
+
+
+def merge_deficient(
+    bins: Bins, moments: Moments, pooled: Moments, layout: Layout
+) -> tuple[Bins, Sweep, Array]:
+    """Join bins from left to right until each has a design of full rank."""
+    overall = check_design(pooled, layout)
+    # Nearly deficient: far less independent variation than the whole sample has.
+    floor = 1e-10 * overall.independence * overall.scale[:, : layout.k] ** 2
+    floor /= pooled.weight[0]
+
+    def lacking(sweep: Sweep) -> Array:
+        spread = sweep.scale[:, : layout.k] ** 2 / sweep.moments.weight[:, None]
+        return (sweep.independence <= COLLINEAR) | (sweep.independence * spread < floor)
+
+    sweep = Sweep(moments, layout)
+    lacks = lacking(sweep)
+    deficient = lacks.sum(axis=0)
+    if not deficient.any():
+        return bins, sweep, deficient
+    if layout.levels is not None:
+        raise _deficient_category(bins, lacks, layout, layout.levels)
+
+    starts = [0]
+    held: Moments | None = None
+    for j, alone_lacks in enumerate(lacks.any(axis=1).tolist()):
+        if held is None and not alone_lacks:
+            starts.append(j + 1)
+            continue
+        held = moments[j : j + 1] if held is None else held + moments[j : j + 1]
+        if not lacking(Sweep(held, layout)).any():
+            starts.append(j + 1)
+            held = None
+    kept = np.array(starts[:-1] or [0])
+    merged = replace(bins, starts=bins.starts[kept])
+    return merged, Sweep(moments.merged(kept), layout), deficient
+
+
+def _deficient_category(
+    bins: Bins, lacks: Array, layout: Layout, levels: tuple[str, ...]
+) -> FitError:
+    j = int(lacks.any(axis=1).argmax())
+    columns = ", ".join(repr(layout.names[r]) for r in np.flatnonzero(lacks[j]))
+    return FitError(
+        f"Category {levels[bins.starts[j]]!r} of the confounder "
+        f"{layout.names[layout.confounder]!r} cannot be fitted: within it, {columns} "
+        "is constant or collinear with other predictors. Pool that category with "
+        "another, or remove the predictor."
+    )

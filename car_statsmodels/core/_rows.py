@@ -1,0 +1,135 @@
+"""Access to rows, in memory or in partitions, grouped by bin."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from ._types import Array
+
+T = TypeVar("T")
+
+# Rows handled at a time: temporaries of this length stay in the processor's cache.
+CHUNK = 8192
+
+
+def chunks(nobs: int) -> Iterator[slice]:
+    return (slice(start, start + CHUNK) for start in range(0, nobs, CHUNK))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells ``[left, right)`` of the confounder, the last closed: bins unmerged."""
+
+    edges: Array
+    # Set for equal widths, where arithmetic replaces the search.
+    step: float | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.edges) - 1
+
+    def locate(self, confounder: Array) -> Array:
+        """Each value's cell; values outside the edges go to the end cells."""
+        # NumPy sorts 16-bit integers by radix, in linear time.
+        cells = np.empty(len(confounder), np.uint16 if self.size < 2**16 else np.intp)
+        for part in chunks(len(confounder)):
+            if self.step is None:
+                cells[part] = self.edges[1:-1].searchsorted(confounder[part], "right")
+            else:
+                position = (confounder[part] - self.edges[1]) / self.step + 1
+                cells[part] = position.clip(0, self.size - 1, out=position)
+        return cells
+
+
+class Slab(NamedTuple):
+    """A copy of consecutive rows in bin order, which its user may overwrite."""
+
+    rows: Array
+    values: Array
+    weights: Array | None
+    bins: Array
+    sizes: Array
+
+    def segments(self) -> Iterator[tuple[int, slice]]:
+        """Each bin that is present, and where its rows are."""
+        start = 0
+        for j, size in zip(self.bins.tolist(), self.sizes.tolist()):
+            yield j, slice(start, start + size)
+            start += size
+
+    def spread(self, per_bin: Array) -> Array:
+        """Repeat each bin's entry for its rows, along the last axis."""
+        return per_bin[self.bins].T.repeat(self.sizes, axis=-1)
+
+
+class Rows(Protocol):
+    """All the rows, however they are stored."""
+
+    @property
+    def nobs(self) -> int: ...
+
+    def total(self, summarize: Callable[[Block], T]) -> T:
+        """Add up the summaries of all blocks."""
+
+
+class Block:
+    """Rows held in memory. It remembers their order between passes over a grid."""
+
+    def __init__(
+        self,
+        values: Array,
+        k: int,
+        weights: Array | None = None,
+        groups: Array | None = None,
+    ) -> None:
+        self.values = values
+        self.k = k
+        self.weights = weights
+        self.groups = groups
+        self._grid: Grid | None = None
+        self._order: Array | None = None
+
+    @property
+    def nobs(self) -> int:
+        return len(self.values)
+
+    @property
+    def confounder(self) -> Array:
+        return self.values[:, self.k]
+
+    @property
+    def unit_weights(self) -> Array:
+        """Weights of mean 1."""
+        if self.weights is None:
+            return np.ones(self.nobs)
+        return self.weights / self.weights.mean()
+
+    def total(self, summarize: Callable[[Block], T]) -> T:
+        return summarize(self)
+
+    def counts(self, grid: Grid) -> Array:
+        """The number of rows in each cell."""
+        if grid is not self._grid:
+            self._grid, self._order = grid, None
+            self._cells = grid.locate(self.confounder)
+            self._counts = np.bincount(self._cells, minlength=grid.size)
+        return self._counts
+
+    def slabs(self, grid: Grid, starts: Array) -> Iterator[Slab]:
+        """Walk through the bins that begin at the cells `starts`."""
+        bounds = np.zeros(len(starts) + 1, np.intp)
+        np.add.reduceat(self.counts(grid), starts).cumsum(out=bounds[1:])
+        if self._order is None:
+            self._order = self._cells.argsort(kind="stable")
+        for part in chunks(self.nobs):
+            rows = self._order[part]
+            cuts = np.minimum(np.maximum(bounds, part.start), part.stop)
+            sizes = cuts[1:] - cuts[:-1]
+            present = sizes.nonzero()[0]
+            weights = None if self.weights is None else self.weights.take(rows)
+            values = self.values.take(rows, axis=0)
+            yield Slab(rows, values, weights, present, sizes[present])

@@ -1,0 +1,264 @@
+"""The spline estimator: distortions by quasi-likelihood, then least squares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ._basis import natural_basis, orthonormal
+from ._binning import ONE_BIN, checked_span
+from ._covariance import FULL_LEVERAGE, cluster_covariance, residual_scale
+from ._likelihood import Likelihood, Minimum, minimize
+from ._magnitudes import Curves, Distortions, Magnitudes, with_mean_one
+from ._moments import bin_moments
+from ._regressions import check_design
+from ._rows import Block
+from ._types import UNDISTORTED, Array, FitError, Layout, Options
+
+# Degrees of freedom of the Student t. The validation page compares it with the
+# Gaussian, which is the limit at infinity.
+TAIL_DF = 8.0
+# The automatic basis grows while its lack of fit has a p-value below this.
+LACK_OF_FIT = 1e-3
+_LARGEST_BASIS = 24
+
+
+@dataclass(frozen=True)
+class SplineFit:
+    """The outcome of a spline fit. It holds no row of data."""
+
+    params: Array
+    cov: Array
+    df_resid: int
+    distortions: Distortions
+    owners: Array  # each design column's distortion, or UNDISTORTED
+    # Joint covariance of the params, then the distortions' coefficients and
+    # offsets, variable by variable: what a band around a curve needs.
+    joint_cov: Array
+    tail_df: float
+    iterations: int
+    lack_of_fit: float  # p-value against a basis twice the size
+    exact_rows: int
+
+    def coefficients_at(self, confounder: Array) -> tuple[Array, Array]:
+        """Equation (5) at each value. There is no trend to add."""
+        return self.params * self.ratios_at(confounder), np.zeros(len(confounder))
+
+    def ratios_at(self, confounder: Array) -> Array:
+        """``psi / phi_r``, one row a value."""
+        curves = self.distortions(confounder)
+        return (curves[-1] / by_column(curves, self.owners)).T
+
+    def coefficient_errors(self, confounder: Array) -> Array:
+        """The standard errors of `coefficients_at`, by the delta method."""
+        k, count = len(self.params), len(self.distortions.offset)
+        functions = self.distortions.basis(confounder)
+        ones, variances = np.ones(len(confounder)), []
+        for r, owner in enumerate(self.owners):
+            signs = np.eye(count)[-1] - (np.arange(count) == owner)
+            through_curves = np.vstack(
+                [np.kron(signs[:, None], functions), np.outer(signs, ones)]
+            )
+            own = np.outer(np.eye(k)[r], ones)
+            slope = np.vstack([own, self.params[r] * through_curves])
+            variances.append((self.joint_cov @ slope * slope).sum(axis=0))
+        return self.ratios_at(confounder) * np.sqrt(variances).T
+
+
+def by_column(curves: Array, owners: Array) -> Array:
+    """Each column's distortion, which is 1 for the undistorted."""
+    return np.where(owners[:, None] == UNDISTORTED, 1.0, curves[owners])
+
+
+class SplineEstimate:
+    """The estimate for one basis, with the state that its covariance needs."""
+
+    def __init__(
+        self,
+        block: Block,
+        layout: Layout,
+        weights: Array,
+        guess: Curves,
+        tail_df: float,
+    ) -> None:
+        self.block, self.layout, self.weights = block, layout, weights
+        self.basis = guess.basis
+        self.functions = guess.basis(block.confounder)
+        centred = self.functions - (self.functions @ weights / block.nobs)[:, None]
+        # The Student t has no minimum when most rows lie on a plane, as they do
+        # with a predictor that is mostly zero. The Gaussian still has one.
+        for self.tail_df in dict.fromkeys([tail_df, np.inf]):
+            minimum = self._minimize(centred, guess.coefficients)
+            if minimum is not None:
+                break
+        else:
+            raise _failure("did not converge")
+        self.minimum = minimum
+        coefficients = self.likelihood.split(minimum.theta)[0]
+        self.distortions = with_mean_one(
+            self.basis, coefficients, self.functions, weights
+        )
+        logs = coefficients @ self.functions + self.distortions.offset[:, None]
+        self.curves = np.exp(logs)
+        self._check_not_diverged()
+
+    def _minimize(self, centred: Array, start: Array) -> Minimum | None:
+        # Trial steps may overflow; the line search rejects them.
+        with np.errstate(all="ignore"):
+            try:
+                self.likelihood = Likelihood(
+                    self.block.values,
+                    self.weights,
+                    self.layout,
+                    centred,
+                    start,
+                    self.tail_df,
+                )
+            except np.linalg.LinAlgError:
+                return None
+            return minimize(self.likelihood)
+
+    def _check_not_diverged(self) -> None:
+        """A distortion of mean 1 leaves a variable's mean magnitude as it was."""
+        observed = np.abs(self.block.values.T[self.layout.variables])
+        with np.errstate(all="ignore"):
+            change = (observed / self.curves) @ self.weights / (observed @ self.weights)
+        wrong = ~((change > 1 / 2) & (change < 2))
+        if wrong.any():
+            name = self.layout.names[self.layout.variables[wrong.argmax()]]
+            raise _failure(f"diverged: its distortion of {name!r} contradicts the data")
+
+    def lack_of_fit(self, ordered: Array) -> float:
+        """The p-value of a score test against a basis of twice the size."""
+        weights, basis = self.weights, self.basis
+        finer = natural_basis(ordered, basis.scale, 2 * basis.size)
+        if finer.size <= basis.size:
+            return 1.0
+        extra = orthonormal(finer(self.block.confounder), weights)
+        current = orthonormal(self.functions, weights)
+        # Keep the directions of the finer basis that the current one lacks.
+        overlap = (extra * weights) @ current.T / len(weights)
+        extra = np.linalg.svd(overlap)[0][:, len(current) :].T @ extra * weights
+        stretches = self.likelihood.stretches(self.minimum.theta)
+        scores = stretches @ extra.T
+        between = np.linalg.pinv((stretches * weights) @ stretches.T / len(weights))
+        within = np.linalg.pinv(extra @ extra.T)
+        statistic = np.trace(between @ scores @ within @ scores.T)
+        return float(special.chdtrc(scores.size, max(statistic, 0.0)))
+
+    def regress(self, cov_type: str) -> tuple[Array, Array, Array, int]:
+        """Least squares on the adjusted data, and the sandwich of all three steps.
+
+        Returns the params; each row's influence, in the order of ``joint_cov``;
+        the covariance due to rows of leverage 1; and their number.
+        """
+        layout, weights, nobs = self.layout, self.weights, self.block.nobs
+        k, owners = layout.k, layout.owners[: layout.k]
+        phi, psi = by_column(self.curves, owners), self.curves[-1]
+        exog = self.block.values.T[:k] / phi
+        endog = self.block.values[:, layout.response] / psi
+        root = np.sqrt(weights)
+        q, r = np.linalg.qr((exog * root).T)
+        r_inverse = np.linalg.inv(r)
+        reach = r_inverse @ q.T * root
+        params = reach @ endog
+        resid = endog - params @ exog
+
+        # The derivative of the params in each distortion's coefficients. A curve
+        # keeps mean 1, so its log moves by the basis less its mean under the curve.
+        count, size = self.likelihood.shape
+        tilted = (self.curves * weights) @ self.functions.T / nobs
+        slopes = np.zeros((k, len(self.minimum.theta)))
+        for v in range(count):
+            own = exog * (owners == v)[:, None]
+            if v == count - 1:
+                in_log = -reach * endog
+            else:
+                direct = r_inverse @ (r_inverse.T @ (own * resid * weights))
+                in_log = reach * (params @ own) - direct
+            moved = self.functions - tilted[v, :, None]
+            slopes[:, v * size : (v + 1) * size] = in_log @ moved.T
+
+        onto = np.vstack([slopes, np.eye(count * size, slopes.shape[1])])
+        theta, inverse_hessian, _ = self.minimum
+        through_fit = self.likelihood.scores(theta, -onto @ inverse_hessian)
+        on_coefficients = through_fit[k:].reshape(count, size, nobs)
+        on_offsets = (1 - self.curves) * weights / nobs
+        on_offsets -= np.einsum("vm,vmi->vi", tilted, on_coefficients)
+        influence = np.vstack([through_fit, on_offsets])
+
+        leverage = np.einsum("ic,ic->i", q, q)
+        df_ratio = (nobs - (cov_type == "cluster")) / (nobs - k)
+        influence[:k] += reach * (resid * residual_scale(cov_type, leverage, df_ratio))
+        influence[:k] += params[:, None] * (psi - phi) * weights / nobs
+        if cov_type != "HC0":
+            influence *= np.sqrt(nobs / (nobs - count * size))
+        exact = reach[:, leverage >= FULL_LEVERAGE]
+        variance = weights @ resid**2 / (nobs - k)
+        return params, influence, variance * exact @ exact.T, exact.shape[1]
+
+
+def _failure(what: str) -> FitError:
+    return FitError(
+        f"The spline fit {what}. It needs distortions that multiply, variables that "
+        "are not exact functions of each other, and rows across the confounder's "
+        "range. Use method='detrended', or try another spline_df."
+    )
+
+
+def starting_size(nobs: int) -> int:
+    return int(np.clip(round(1.2 * nobs**0.2), 2, 6))
+
+
+def estimate_spline(
+    block: Block, layout: Layout, spline_df: int | None, tail_df: float = TAIL_DF
+) -> tuple[SplineEstimate, float]:
+    """The estimate, and the p-value of its basis' lack of fit."""
+    checked_span(block, layout)
+    check_design(bin_moments(block, ONE_BIN), layout)
+    count = len(layout.variables)
+    # Every coefficient of a distortion needs a few rows to itself.
+    largest = (block.nobs - layout.k) // (3 * count)
+    size = spline_df or min(starting_size(block.nobs), largest)
+    if not 1 <= size <= largest:
+        raise FitError(
+            f"Too few rows: {block.nobs} cannot carry {count} distortions with "
+            f"spline_df={max(size, 1)}. Lower spline_df, or use method='detrended'."
+        )
+    weights = block.unit_weights
+    magnitudes = Magnitudes(block.confounder, block.values.T[layout.variables], weights)
+    while True:
+        guess = magnitudes.on_best_scale(size)
+        estimate = SplineEstimate(block, layout, weights, guess, tail_df)
+        lack_of_fit = estimate.lack_of_fit(magnitudes.ordered)
+        size *= 2
+        room = size <= min(_LARGEST_BASIS, largest // 2)
+        if spline_df or lack_of_fit >= LACK_OF_FIT or not room:
+            return estimate, lack_of_fit
+
+
+def fit_spline(
+    block: Block, layout: Layout, options: Options, tail_df: float = TAIL_DF
+) -> SplineFit:
+    estimate, lack_of_fit = estimate_spline(block, layout, options.spline_df, tail_df)
+    params, influence, exact_part, exact_rows = estimate.regress(options.cov_type)
+    if block.groups is not None and options.cov_type == "cluster":
+        joint_cov = cluster_covariance(influence, block.groups)
+    else:
+        joint_cov = influence @ influence.T
+    k = layout.k
+    joint_cov[:k, :k] += exact_part
+    return SplineFit(
+        params=params,
+        cov=joint_cov[:k, :k].copy(),
+        df_resid=block.nobs - k - estimate.distortions.coefficients.size,
+        distortions=estimate.distortions,
+        owners=layout.owners[:k],
+        joint_cov=joint_cov,
+        tail_df=estimate.tail_df,
+        iterations=estimate.minimum.iterations,
+        lack_of_fit=lack_of_fit,
+        exact_rows=exact_rows,
+    )
