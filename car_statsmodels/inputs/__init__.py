@@ -1,0 +1,1 @@
+"""From the data users hold to one checked array. Private."""

@@ -1,0 +1,122 @@
+"""Rows to predict at: the design and the confounder, with NaN where incomplete."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core._types import Array
+from ._arrays import as_frame, as_matrix
+from ._columns import check_finite, some
+from ._design import Design
+from ._factor import Factor
+from ._sample import Schema
+from ._selection import Selection
+from ._table import Table
+
+
+class NewRows(NamedTuple):
+    exog: Array
+    index: pd.Index | None
+    table: Table
+
+
+def new_rows(schema: Schema, exog: Any, transform: bool) -> NewRows:
+    design = schema.design if transform else None
+    wanted = schema.exog_names
+    if design is not None:
+        wanted = [name for f in design.factors.values() for name in f.variables]
+    if isinstance(exog, pd.Series) and _is_one_row(exog, wanted):
+        exog = pd.DataFrame([exog.tolist()], [exog.name or 0], exog.index)
+    elif isinstance(exog, pd.Series) and design is not None:
+        exog = exog.to_frame(wanted[0] if exog.name is None else exog.name)
+    if design is None:
+        return _from_columns(schema, exog)
+    if isinstance(exog, np.ndarray) and not exog.dtype.names:
+        raise TypeError(
+            f"A model made from a formula predicts from a DataFrame or dict with the "
+            f"columns {some(dict.fromkeys(wanted), 12)}. For an array of design "
+            "columns, pass transform=False."
+        )
+    table = Table.of(exog)
+    return NewRows(_from_formula(design, table), table.index, table)
+
+
+def _is_one_row(series: pd.Series, wanted: list[str]) -> bool:
+    if len(set(wanted)) != 1:
+        return True
+    return wanted[0] in series.index and series.name != wanted[0]
+
+
+def _from_formula(design: Design, table: Table) -> Array:
+    selection = Selection.of(table, design.factors.values(), {}, "drop")
+    exog = np.full((len(table), len(design.columns)), np.nan)
+    if len(selection):
+        values = {
+            code: factor.evaluate(selection.columns, code in design.levels)
+            for code, factor in design.factors.items()
+        }
+        complete = np.empty((len(design.columns), len(selection)))
+        design.fill(values, list(complete))
+        exog[selection.kept] = complete.T
+    return exog
+
+
+def _from_columns(schema: Schema, exog: Any) -> NewRows:
+    names, frame = schema.exog_names, as_frame(exog)
+    if frame is None:
+        one_row = np.ndim(exog) == 1 and len(names) > 1
+        matrix = as_matrix([exog] if one_row else np.atleast_1d(exog))
+        table = Table({}, len(matrix), None)
+    else:
+        table = Table.of(frame)
+        frame = frame.rename(columns=str)
+        absent = [name for name in names if name not in frame.columns]
+        # A model made from a bare array has no names of the user's to match.
+        by_position = not schema.named or (
+            isinstance(exog, pd.Series) and exog.name is None
+        )
+        if absent and not by_position:
+            raise ValueError(
+                f"exog lacks the column {some(absent)}. Columns are matched by name, "
+                f"and the model has {some(names, 12)}."
+            )
+        matrix = as_matrix(frame if absent else frame[names])
+    if matrix.shape[1] != len(names):
+        raise ValueError(
+            f"exog has {matrix.shape[1]} columns, and the model has {len(names)}: "
+            f"{some(names, 12)}."
+        )
+    for name, column in zip(names, matrix.T):
+        check_finite(column, f"Column {name!r}")
+    return NewRows(matrix, None if frame is None else frame.index, table)
+
+
+def new_confounder(schema: Schema, table: Table, confounder: Any) -> Array:
+    """From a column's name, the model's own expression, a vector, or one value."""
+    axis, design = schema.axis, schema.design
+    if isinstance(confounder, str):
+        if table.key(confounder) is not None:
+            return axis.encode(table.column(confounder))
+        if (
+            design is not None
+            and confounder == axis.name
+            and not design.confounder.bare
+        ):
+            return _evaluate_confounder(schema, design.confounder, table)
+        if axis.kind == "number" or confounder == axis.name:
+            raise ValueError(f"The confounder {confounder!r} is not a column of exog.")
+    if not pd.api.types.is_list_like(confounder):
+        return axis.encode([confounder]).repeat(len(table))
+    return axis.encode(table.vector(confounder, "The confounder"))
+
+
+def _evaluate_confounder(schema: Schema, factor: Factor, table: Table) -> Array:
+    selection = Selection.of(table, [factor], {}, "drop")
+    numbers = np.full(len(table), np.nan)
+    if len(selection):
+        value = factor.raw(selection.columns)
+        numbers[selection.kept] = schema.axis.encode(value, computed=True)
+    return numbers

@@ -1,0 +1,129 @@
+"""What all inputs become: one checked array, and a description without rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..core._rows import Block, Rows, chunks
+from ..core._types import UNDISTORTED, Array, Layout
+from ._axis import Axis
+from ._design import Design, widest_factor
+from ._missing import Dropped, check_rows_left
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What the data were. It outlives ``remove_data``."""
+
+    layout: Layout
+    axis: Axis
+    nobs: int
+    dropped: Dropped
+    weights_name: str | None
+    design: Design | None = None  # for a formula
+    labelled: bool = True  # pandas came in, so pandas goes out
+    named: bool = True  # the design's column names are the user's
+    read_as_numbers: tuple[str, ...] = ()  # columns that held numbers as text
+
+    def __post_init__(self) -> None:
+        check_rows_left(self.nobs, self.dropped)
+        k = self.layout.k
+        if k == 0:
+            raise ValueError("The design has no columns: there is nothing to estimate.")
+        if self.nobs <= k:
+            dropped = f" {self.dropped.describe()}" * bool(self.dropped.total)
+            levels = self.design.levels if self.design and k > 10 else {}
+            raise ValueError(
+                f"Too few rows: {k} coefficients need at least {k + 1}, and there are "
+                f"{self.nobs}.{dropped}{widest_factor(levels)}"
+            )
+
+    def without_data(self) -> Schema:
+        return replace(self, design=self.design and self.design.without_data())
+
+    @property
+    def exog_names(self) -> list[str]:
+        return list(self.layout.names[: self.layout.k])
+
+    @property
+    def endog_name(self) -> str:
+        return self.layout.names[self.layout.response]
+
+    @property
+    def intercept(self) -> int | None:
+        """The position of the constant column, if there is one."""
+        constant = self.layout.constant
+        single = constant is not None and np.count_nonzero(constant) == 1
+        return self.layout.pivot if single else None
+
+    @property
+    def undistorted(self) -> list[str]:
+        return [
+            self.layout.names[c]
+            for c, carrier in enumerate(self.layout.carriers)
+            if carrier == UNDISTORTED and c != self.intercept
+        ]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows used, in the user's order. The arrays are the model's own."""
+
+    schema: Schema
+    values: Array
+    weights: Array | None
+    index: pd.Index
+
+    def block(self, groups: Array | None = None) -> Block:
+        return Block(self.values, self.schema.layout.k, self.weights, groups)
+
+    def narrowed(self, keep: Array, dropped: Dropped) -> Sample:
+        schema = replace(
+            self.schema, nobs=int(keep.sum()), dropped=self.schema.dropped + dropped
+        )
+        weights = None if self.weights is None else self.weights[keep]
+        return Sample(schema, self.values[keep], weights, self.index[keep])
+
+
+def layout_of(
+    names: list[str],
+    carriers: tuple[int, ...],
+    axis: Axis,
+    rows: Rows,
+    intercept: tuple[int, float] | None,
+) -> Layout:
+    """`intercept` is the position and value of a constant column, if one is known."""
+    if intercept is None:
+        constant = _implicit_constant(rows, np.array(carriers) == UNDISTORTED)
+    else:
+        constant = np.eye(len(carriers))[intercept[0]] / intercept[1]
+    levels = tuple(map(str, axis.levels)) if axis.categorical else None
+    return Layout(tuple(names), carriers, constant, levels)
+
+
+def _implicit_constant(rows: Rows, candidates: Array) -> Array | None:
+    """The dummies that add up to 1 in every row, if there are such."""
+    if not candidates.any():
+        return None
+    gram = rows.total(partial(_gram_with_ones, columns=candidates.nonzero()[0]))
+    scale = np.sqrt(gram.diagonal()[1:]) + 1e-300
+    scaled = gram[1:, 1:] / scale / scale[:, None]
+    chosen = np.rint(np.linalg.lstsq(scaled, gram[0, 1:] / scale, None)[0] / scale)
+    misfit = np.r_[-1, chosen] @ gram @ np.r_[-1, chosen]
+    if not abs(misfit) < 1e-13 * gram[0, 0]:
+        return None
+    constant = np.zeros(len(candidates))
+    constant[candidates] = chosen
+    return constant
+
+
+def _gram_with_ones(block: Block, columns: Array) -> Array:
+    gram = np.zeros((len(columns) + 1,) * 2)
+    for part in chunks(block.nobs):
+        chunk = np.insert(block.values[part][:, columns], 0, 1.0, axis=1)
+        gram += chunk.T @ chunk
+    return gram
