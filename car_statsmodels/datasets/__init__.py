@@ -1,0 +1,6 @@
+"""Real and synthetic data for examples and simulations."""
+
+from ._diet import load_diet
+from ._simulate import simulate_creatinine, simulate_paper
+
+__all__ = ["load_diet", "simulate_creatinine", "simulate_paper"]

@@ -1,0 +1,339 @@
+"""The CAR model: checks the options, calls the core, builds the results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from . import _storage
+from .core._fit import fit_rows
+from .core._types import Array
+from .inputs._arrays import sample_from_arrays
+from .inputs._formula import parse_formula
+from .inputs._options import fit_options, groups_option
+from .inputs._sample import Sample, Schema
+from .inputs._scope import namespace_of
+from .inputs._source import Source
+from .inputs._table import Table
+from .post._advice import warn_about
+from .post._analysis import Analysis
+from .results import CARResults, CARResultsWrapper
+
+__all__ = ["CAR"]
+
+_Missing = Literal["none", "drop", "raise"]
+_CovType = Literal["nonrobust", "asymptotic", "HC0", "HC1", "HC2", "HC3", "cluster"]
+
+
+class CAR(Model):
+    """Covariate-adjusted regression.
+
+    The response and each predictor are observed after being multiplied by an
+    unknown function of one confounder. The model estimates the linear regression
+    between the undistorted variables.
+
+    Parameters
+    ----------
+    endog : array_like
+        The observed response.
+    exog : array_like
+        The observed predictors. As with ``OLS``, no constant is added: it holds
+        its own, in any position, or none.
+    confounder : array_like
+        Numbers, dates, or categories. Pandas objects are aligned by index.
+    undistorted : str or list of str, optional
+        Columns of `exog` that the confounder does not distort, such as age.
+        Columns of 0 and 1 are undistorted without being named. An array's
+        columns are called ``"x1"``, ``"x2"`` and so on, skipping the constant.
+    weights : array_like, optional
+        Sampling weights. Their scale does not matter, and rows of weight zero are
+        dropped. Strata are not modelled.
+    missing : {"none", "drop", "raise"}
+        ``"drop"`` drops incomplete rows, and the summary counts them. With the
+        others a missing value is an error.
+
+    Attributes
+    ----------
+    endog, exog : ndarray
+        The model's own copy of the rows used.
+    confounder : ndarray
+        The confounder in those rows: days since 1970 for dates, and the level's
+        position for categories.
+    weights : ndarray or None
+        The sampling weights in those rows.
+
+    See Also
+    --------
+    from_formula : The same model from a formula and a frame.
+
+    References
+    ----------
+    Şentürk, D. and Müller, H.-G. (2006). Inference for covariate adjusted
+    regression via varying coefficient models. *The Annals of Statistics*, 34.
+
+    Examples
+    --------
+    >>> import car_statsmodels as car
+    >>> import statsmodels.api as sm
+    >>> diet = car.datasets.load_diet()
+    >>> exog = sm.add_constant(diet[["fat", "sugar"]])
+    >>> model = car.CAR(diet["fiber"], exog, diet["energy"])
+    >>> model.fit().params.round(2).to_dict()
+    {'const': 27.55, 'fat': -0.09, 'sugar': -0.03}
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        confounder: Any,
+        *,
+        undistorted: str | Sequence[str] | None = None,
+        weights: Any = None,
+        missing: _Missing = "none",
+    ) -> None:
+        sample, table = sample_from_arrays(
+            endog, exog, confounder, undistorted, weights, missing
+        )
+        self._set_up(sample.schema, sample, Source(table, missing))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        drop_cols: Sequence[str] | None = None,
+        *,
+        confounder: Any,
+        undistorted: str | Sequence[str] | None = None,
+        weights: Any = None,
+        missing: _Missing = "drop",
+        eval_env: Any = None,
+    ) -> CAR:
+        """Make a covariate-adjusted regression from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, such as ``"fiber ~ fat + C(sex)"``. It is run as code.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns. It is never changed.
+        subset : array_like, optional
+            The rows to use: a boolean mask, or index labels.
+        drop_cols : list of str, optional
+            Columns or terms to leave out of the design.
+        confounder : str or array_like
+            A column's name, an expression such as ``"np.log(BMI)"``, or a vector.
+            Categories, and numbers with few distinct values, get one bin a value.
+        undistorted : str or list of str, optional
+            Variables, terms or design columns that the confounder does not distort,
+            such as age. Categorical terms and 0/1 columns need not be named.
+        weights : str or array_like, optional
+            Sampling weights, as a column's name or a vector. Their scale does not
+            matter, and rows of weight zero are dropped. Strata are not modelled.
+        missing : {"drop", "raise", "none"}
+            ``"drop"`` drops incomplete rows, and the summary counts them. With the
+            others a missing value is an error.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where the formula finds names that are not columns. The default is the
+            caller's scope; an integer counts frames up from there, and -1 is none.
+
+        Returns
+        -------
+        CAR
+            The model, ready for `fit`.
+
+        Examples
+        --------
+        >>> import car_statsmodels as car
+        >>> diet = car.datasets.load_diet()
+        >>> model = car.from_formula(
+        ...     "fiber ~ fat + age + sex", diet, confounder="energy", undistorted="age"
+        ... )
+        >>> model.exog_names
+        ['Intercept', 'sex[T.male]', 'fat', 'age']
+        """
+        table = Table.of(data).subset(subset)
+        parsed, vectors = parse_formula(
+            formula,
+            table,
+            namespace_of(eval_env),
+            confounder=confounder,
+            weights=weights,
+            undistorted=undistorted,
+            missing=missing,
+            drop_cols=drop_cols,
+        )
+        selection = parsed.select(table, vectors)
+        sample = parsed.sample(selection)
+        source = Source(selection.table, missing, (parsed, selection))
+        return cls._of(sample.schema, sample, source)
+
+    def fit(
+        self,
+        method: Literal["binned", "detrended", "spline"] = "binned",
+        bins: Any = None,
+        binning: Literal["width", "quantile"] = "width",
+        min_bin_size: int | None = None,
+        weighting: Literal["signed", "absolute"] = "signed",
+        cov_type: _CovType | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        spline_df: int | None = None,
+        *,
+        start_params: Any = None,
+    ) -> CARResults:
+        """Estimate the regression between the undistorted variables.
+
+        With no arguments this is the paper's estimator, equations (6) and (7). An
+        option that does not apply to the method is an error.
+
+        Parameters
+        ----------
+        method : {"binned", "detrended", "spline"}
+            ``"binned"`` averages one regression for each bin of the confounder.
+            ``"detrended"`` adds the confounder to each bin's regression, which
+            removes most of the bias of wide bins. ``"spline"`` estimates smooth
+            distortions with no bins, and usually has the shortest intervals.
+        bins : int or array_like, optional
+            The number of bins, or their edges. A bin is ``[left, right)`` and the
+            last is closed. The default is ``0.7 * nobs**0.55`` bins, and at most
+            ``nobs / (3 * k)`` for ``k`` design columns. Bins that are sparse or
+            rank-deficient are merged from left to right.
+        binning : {"width", "quantile"}
+            Bins of equal width, or with equal numbers of rows.
+        min_bin_size : int, optional
+            The fewest rows in a bin. The default is ``max(2 * k, k + 4)`` and the
+            least allowed ``k + 1``, with ``k`` counting the trend if detrended.
+        weighting : {"signed", "absolute"}
+            Average a distorted predictor's slopes by its values, as equation (7)
+            does, or by their magnitudes, which also works when its mean is zero.
+        cov_type : {"nonrobust", "asymptotic", "HC0", "HC1", "HC2", "HC3", "cluster"}
+            ``"asymptotic"`` is the paper's Theorem 2, and ``"nonrobust"`` corrects
+            it for degrees of freedom. The HC types allow unequal error variance.
+            The default is ``"nonrobust"``, or ``"HC2"`` with sampling weights and
+            for ``"spline"``, where a sandwich is required.
+        cov_kwds : dict, optional
+            ``{"groups": column name or vector}``, for ``cov_type="cluster"``.
+        use_t : bool
+            Use Student's t and not the normal, with `df_resid` degrees of freedom,
+            or one fewer than the number of clusters.
+        spline_df : int, optional
+            The number of basis functions in each distortion. By default it grows
+            with the number of rows, and until a test finds no lack of fit.
+        start_params : array_like, optional
+            Not used. It is accepted because statsmodels' ``MICE`` passes it.
+
+        Returns
+        -------
+        CARResults
+            The results, labelled if the data were.
+
+        Warns
+        -----
+        BinningBiasWarning, WeakMeanWarning, FewBinsWarning
+            When the estimate should not be trusted. Each says what to do.
+
+        Examples
+        --------
+        >>> import car_statsmodels as car
+        >>> diet = car.datasets.load_diet()
+        >>> model = car.from_formula("fiber ~ fat + sugar", diet, confounder="energy")
+        >>> res = model.fit(method="detrended", cov_type="HC2")
+        >>> res.conf_int().loc["fat"].round(2).tolist()
+        [-0.11, -0.07]
+        """
+        if self._sample is None or self._source is None:
+            raise ValueError("This model holds no rows, so it cannot be fitted again.")
+        options = fit_options(
+            self._schema,
+            method=method,
+            bins=bins,
+            binning=binning,
+            min_bin_size=min_bin_size,
+            weighting=weighting,
+            cov_type=cov_type,
+            spline_df=spline_df,
+        )
+        model, sample = self, self._sample
+        groups = groups_option(options.cov_type, cov_kwds)
+        if groups is not None:
+            source, sample, groups = self._source.with_groups(sample, groups)
+            if sample is not self._sample:
+                model = self._of(sample.schema, sample, source)
+        fit = fit_rows(sample.block(groups), sample.schema.layout, options)
+        analysis = Analysis(sample.schema, options, fit, sample, groups)
+        warn_about(analysis)
+        return CARResultsWrapper(CARResults(model, analysis, use_t))
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """The undistorted response at undistorted design columns.
+
+        Parameters
+        ----------
+        params : array_like
+            Coefficients.
+        exog : array_like
+            Design columns. The model's own are distorted, so there is no default.
+
+        Returns
+        -------
+        ndarray
+            ``exog @ params``.
+        """
+        if exog is None:
+            raise ValueError("exog is needed: the model's own columns are distorted.")
+        return np.asarray(exog, float) @ np.asarray(params, float)
+
+    @classmethod
+    def _of(cls, schema: Schema, sample: Sample | None, source: Source | None) -> CAR:
+        model = cls.__new__(cls)
+        model._set_up(schema, sample, source)
+        return model
+
+    def _set_up(
+        self, schema: Schema, sample: Sample | None, source: Source | None
+    ) -> None:
+        self._schema, self._sample, self._source = schema, sample, source
+        k = schema.layout.k
+        values = np.empty((0, k + 2)) if sample is None else sample.values
+        endog: Any = values[:, k + 1]
+        exog: Any = values[:, :k]
+        if schema.labelled:
+            index = None if sample is None else sample.index
+            endog = pd.Series(endog, index, name=schema.endog_name, copy=False)
+            exog = pd.DataFrame(exog, index, schema.exog_names, copy=False)
+        # The inputs are checked and the constant is known, so statsmodels' own
+        # search for it, which costs a third of an OLS fit, is turned off.
+        super().__init__(endog, exog, hasconst=False)
+        self._init_keys = list[str]()
+        self.k_constant = self.data.k_constant = int(schema.layout.constant is not None)
+        self.data.const_idx = schema.intercept
+        self.data.xnames, self.data.ynames = schema.exog_names, schema.endog_name
+        if schema.design is not None:
+            self.formula = schema.design.formula
+        self.confounder = None if sample is None else values[:, k]
+        self.weights = None if sample is None else sample.weights
+        if sample is None:
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+            self.data.orig_endog = self.data.orig_exog = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._sample is None or self._source is None:
+            return _storage.pack(schema=self._schema, rows=None, missing=None)
+        rows = (self._sample.values, self._sample.weights, self._sample.index)
+        return _storage.pack(
+            schema=self._schema, rows=rows, missing=self._source.missing
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        content = _storage.unpack(state)
+        schema, rows = content["schema"], content["rows"]
+        sample = None if rows is None else Sample(schema, *rows)
+        source = None if sample is None else Source.of_saved(sample, content["missing"])
+        self._set_up(schema, sample, source)

@@ -1,0 +1,1 @@
+"""What follows a fit: reports, tests, curves and plots. Private."""

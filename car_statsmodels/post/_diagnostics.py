@@ -1,0 +1,107 @@
+"""The numbers behind the diagnostic plots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core._basis import quantiles
+from ..core._rows import Block
+from ..core._spline import SplineFit, estimate_spline
+from ..core._types import UNDISTORTED, Array
+from ._analysis import Analysis
+from ._distortions import adjusted_values, distortion_curves
+from ._prediction import fitted_values
+
+
+@dataclass(frozen=True)
+class Stability:
+    """The adjusted variables in groups of the confounder. Columns are groups."""
+
+    position: Array
+    spread: Array  # each variable's standard deviation, over its overall one
+    spread_noise: Array  # their median standard error
+    correlation: Array  # each predictor's with the response, less its overall one
+    correlation_noise: Array
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Fitted values and residuals have the response's distortion divided out."""
+
+    confounder: Array
+    fitted: Array
+    resid: Array
+    shifts: Array  # what each row (column) adds to each estimate, in standard errors
+    stability: Stability
+
+
+def diagnose(analysis: Analysis, member: str) -> Diagnostics:
+    block, layout = analysis.block(member), analysis.schema.layout
+    curves = distortion_curves(analysis, member)
+    psi, fitted = curves(block.confounder)[-1], fitted_values(analysis, member)
+    resid = block.values[:, layout.response] - fitted
+    # With HC3's scaling, influence is close to the effect of leaving the row out.
+    if isinstance(analysis.fit, SplineFit):
+        size, tail_df = analysis.fit.distortions.basis.size, analysis.fit.tail_df
+        estimate = estimate_spline(block, layout, size, tail_df)[0]
+        influence = estimate.regress("HC3")[1][: layout.k]
+    else:
+        influence = analysis.state(block).influence(block, "HC3")
+    return Diagnostics(
+        confounder=block.confounder,
+        fitted=fitted / psi,
+        resid=resid / psi,
+        shifts=influence / np.maximum(analysis.bse, 1e-300)[:, None],
+        stability=_stability(analysis, block, adjusted_values(analysis, block, curves)),
+    )
+
+
+def _stability(analysis: Analysis, block: Block, adjusted: Array) -> Stability:
+    layout, weights, confounder = (
+        analysis.schema.layout,
+        block.unit_weights,
+        block.confounder,
+    )
+    variables = adjusted[:, layout.variables]
+    if analysis.schema.undistorted:
+        # Undistorted predictors may depend on the confounder, so take out their part.
+        plain = adjusted[:, np.flatnonzero(np.array(layout.carriers) == UNDISTORTED)]
+        plain -= weights @ plain / block.nobs
+        root = np.sqrt(weights)[:, None]
+        variables -= plain @ np.linalg.lstsq(plain * root, variables * root, None)[0]
+
+    if analysis.schema.axis.categorical:
+        group = confounder.astype(np.intp)
+    else:
+        count = int(np.clip(block.nobs // 50, 2, 8))
+        cuts = quantiles(np.sort(confounder), np.arange(1, count) / count)
+        group = cuts.searchsorted(confounder, "right")
+    members = [group == g for g in np.flatnonzero(np.bincount(group) > 2)]
+    found = [_second_moments(variables[rows], weights[rows]) for rows in members]
+    spread, spread_se, correlation, correlation_se = np.transpose(found, (1, 2, 0))
+    overall = _second_moments(variables, weights)
+    return Stability(
+        position=np.array([np.median(confounder[rows]) for rows in members]),
+        spread=spread / overall[0][:, None],
+        spread_noise=np.median(spread_se, axis=0),
+        correlation=(correlation - overall[2][:, None])[:-1],
+        correlation_noise=np.median(correlation_se[: max(len(spread) - 1, 1)], axis=0),
+    )
+
+
+def _second_moments(variables: Array, weights: Array) -> tuple[Array, ...]:
+    """Each column's spread, and correlation with the last, with standard errors.
+
+    The spread's standard error is relative. Neither assumes normality.
+    """
+    share = weights / weights.sum()
+    z = variables - share @ variables
+    spread = np.sqrt(share @ z**2)
+    z /= np.maximum(spread, 1e-300)
+    products, squares = z * z[:, -1:], z**2
+    correlation = share @ products
+    influence = products - correlation * (squares + squares[:, -1:]) / 2
+    spread_se = np.sqrt(share**2 @ (squares - 1) ** 2) / 2
+    return spread, spread_se, correlation, np.sqrt(share**2 @ influence**2)

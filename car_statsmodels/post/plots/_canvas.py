@@ -1,0 +1,136 @@
+"""Figures, panels, colours and labels that all the plots share."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...core._types import Array
+from ...inputs._axis import Axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, VERMILION, GREEN, ORANGE, PINK, SKY = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY = "#555555"
+
+# Names are the user's text: a dollar sign in one does not open a formula.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class Canvas:
+    """`count` panels, in a new figure or in the user's figure or axes."""
+
+    def __init__(
+        self, count: int, fig: Any, ax: Any, size: tuple[float, float] = (3.4, 2.7)
+    ) -> None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError(
+                "Plots need matplotlib. Install it with: pip install matplotlib, or in "
+                "this library's checkout, pip install '.[plot]'."
+            ) from error
+        if fig is not None and ax is not None:
+            raise ValueError("Pass fig or ax, not both.")
+        columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
+        rows = math.ceil(count / columns)
+        self._own = fig is None and ax is None
+        if self._own:
+            inches = (max(size[0] * columns, 5.0), size[1] * rows + 0.6)
+            fig = pyplot.figure(figsize=inches, layout="constrained")
+        given: list[Any] = [] if ax is None else list(np.ravel(ax))
+        if len(given) >= count:
+            fig, self.panels = given[0].figure, given[:count]
+        elif len(given) > 1:
+            raise ValueError(
+                f"This plot has {count} panels, and ax holds {len(given)}."
+            )
+        elif given:
+            # One set of axes for several panels: they share its place.
+            fig, place = given[0].figure, given[0].get_subplotspec()
+            if place is None:
+                raise ValueError(f"This plot has {count} panels: pass as many in ax.")
+            given[0].set_axis_off()
+            grid = place.subgridspec(rows, columns, wspace=0.4, hspace=0.5)
+        else:
+            grid = fig.add_gridspec(rows, columns)
+        if len(given) < count:
+            self.panels = [fig.add_subplot(grid[position]) for position in range(count)]
+        self.figure: Figure = fig.figure  # the parent, if given a subfigure
+        self._columns = columns
+        for panel in self.panels:
+            panel.spines[["top", "right"]].set_visible(False)
+
+    def legend(self) -> None:
+        """One legend for all the panels, below them if the figure is ours."""
+        entries = {}
+        for panel in self.panels:
+            handles, labels = panel.get_legend_handles_labels()
+            entries.update(zip(labels, handles))
+        if self._own:
+            place = {"loc": "outside lower center", "ncols": min(self._columns + 1, 4)}
+            legend(self.figure, entries, **place)
+        else:
+            legend(self.panels[0], entries, fontsize="x-small")
+
+
+def legend(parent: Any, entries: dict[str, Any], **options: Any) -> None:
+    options = {"frameon": False, "fontsize": "small"} | options
+    # The labels are set afterwards, or one that begins with "_" would be skipped.
+    drawn = parent.legend(list(entries.values()), ["x"] * len(entries), **options)
+    for text, name in zip(drawn.get_texts(), entries):
+        text.set(text=name, **LITERAL)
+
+
+def label(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    panel.set_title(textwrap.fill(title, 36), fontsize="medium", **LITERAL)
+    panel.set_xlabel(x, **LITERAL)
+    panel.set_ylabel(y, **LITERAL)
+
+
+def positions(axis: Axis, numbers: Array) -> Array:
+    """Values of the confounder, as matplotlib should place them."""
+    if axis.kind == "date":
+        return axis.decode(numbers).tz_localize(None).to_numpy()
+    return numbers
+
+
+def confounder_axis(panel: Axes, axis: Axis) -> None:
+    """Label the horizontal axis as the confounder."""
+    panel.set_xlabel(axis.name + " (days)" * (axis.kind == "duration"), **LITERAL)
+    if axis.categorical:
+        category_ticks(panel, list(map(str, axis.levels)))
+    elif axis.kind == "date":
+        from matplotlib import dates
+
+        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def category_ticks(panel: Axes, names: Sequence[str]) -> None:
+    step = math.ceil(len(names) / 12)
+    shown = names[::step]
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"}
+    options = slant if sum(map(len, shown)) > 26 else {}
+    panel.set_xticks(range(0, len(names), step), shown, **options, **LITERAL)
+    panel.set_xlim(-0.5, len(names) - 0.5)
+
+
+def padded(low: float, high: float) -> tuple[float, float]:
+    margin = 0.08 * (high - low) or 0.05 * abs(high) or 1.0
+    return low - margin, high + margin

@@ -1,0 +1,125 @@
+"""Plots of curves over the confounder: the coefficients, and the distortions."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...core._binned import BinnedFit
+from ...core._smoothing import Points
+from ...core._types import Array
+from .._analysis import Analysis, critical_value
+from .._curves import bin_points, coefficient_curves, grid_of
+from .._distortions import distortion_curves, variable_names
+from .._tables import midpoints
+from ._canvas import (
+    BLUE,
+    GREY,
+    VERMILION,
+    Canvas,
+    confounder_axis,
+    label,
+    padded,
+    positions,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def varying_coefficients(
+    analysis: Analysis, bandwidth: Any, alpha: float, fig: Any, ax: Any
+) -> Figure:
+    fit, axis, names = analysis.fit, analysis.schema.axis, analysis.schema.exog_names
+    at = grid_of(analysis, None)[0]
+    curves = coefficient_curves(analysis, at, bandwidth)
+    half, x = critical_value(alpha) * curves.se, positions(axis, at)
+    smoothed = isinstance(fit, BinnedFit) and not axis.categorical
+    points = bin_points(analysis, fit) if isinstance(fit, BinnedFit) else []
+    level = f"{100 * (1 - alpha):g}%"
+    canvas = Canvas(len(names), fig, ax)
+    for r, (panel, name) in enumerate(zip(canvas.panels, names)):
+        curve = curves.estimate[:, r]
+        if axis.categorical:
+            text = f"Estimate and {level} interval"
+            panel.errorbar(x, curve, half[:, r], fmt="o", color=BLUE, label=text)
+        else:
+            panel.plot(x, curve, color=BLUE, label="Smooth" if smoothed else "Spline")
+            band: dict[str, Any] = {"color": BLUE, "alpha": 0.18, "linewidth": 0}
+            bounds = curve - half[:, r], curve + half[:, r]
+            panel.fill_between(x, *bounds, label=f"{level} pointwise band", **band)
+        panel.axhline(
+            fit.params[r], color=VERMILION, ls="--", label="Adjusted estimate"
+        )
+        label(panel, name, y="Coefficient")
+        if smoothed and isinstance(fit, BinnedFit):
+            # The band's usual width counts towards the axis, and its flare does not.
+            width = np.median(half[:, r])
+            needed = np.r_[curve - width, curve + width, fit.params[r]]
+            _draw_bins(panel, analysis, midpoints(fit), points[r], at, needed)
+            text = f"bandwidth {curves.bandwidth[name]:.3g}"
+            panel.annotate(
+                text,
+                (1, 1),
+                xycoords="axes fraction",
+                ha="right",
+                va="top",
+                size="x-small",
+                color=GREY,
+            )
+        confounder_axis(panel, axis)
+    canvas.legend()
+    return canvas.figure
+
+
+def _draw_bins(
+    panel: Axes,
+    analysis: Analysis,
+    middle: Array,
+    points: Points,
+    at: Array,
+    needed: Array,
+) -> None:
+    """Scatter the raw estimates. Those of little precision do not set the axes."""
+    order = points.value.argsort()
+    share = points.precision[order].cumsum() / points.precision.sum()
+    needed = np.r_[needed, points.value[order][share.searchsorted([0.02, 0.98])]]
+    low, high = padded(needed.min(), needed.max())
+    x, y = np.clip(middle, at[0], at[-1]), np.clip(points.value, low, high)
+    inside = (x == middle) & (y == points.value)
+    x = positions(analysis.schema.axis, x)
+    largest = 45 if len(x) < 150 else 8
+    area = largest * (0.08 + points.precision / points.precision.max())
+    text = "Bin estimate (area: precision)"
+    panel.scatter(x[inside], y[inside], area[inside], GREY, alpha=0.6, lw=0, label=text)
+    if not inside.all():
+        style: dict[str, Any] = {"marker": "x", "lw": 0.7, "clip_on": False}
+        panel.scatter(
+            x[~inside], y[~inside], 12, GREY, label="Bin off the scale", **style
+        )
+    panel.set_ylim(low, high)
+
+
+def distortions(analysis: Analysis, fig: Any, ax: Any) -> Figure:
+    axis, names = analysis.schema.axis, variable_names(analysis)
+    at = grid_of(analysis, None)[0]
+    curves = distortion_curves(analysis, "plot_distortions")(at)
+    division = None
+    if axis.kind == "number" and analysis.sample is not None:
+        block = analysis.sample.block()
+        if block.confounder.min() > 0:
+            division = at / np.average(block.confounder, weights=block.weights)
+    x, canvas = positions(axis, at), Canvas(len(names), fig, ax)
+    for panel, v in zip(canvas.panels, np.roll(np.arange(len(names)), 1)):
+        panel.axhline(1, color=GREY, lw=0.8, ls=":", label="No distortion")
+        style = "o" if axis.categorical else "-"
+        panel.plot(x, curves[v], style, color=BLUE, label="Estimated distortion")
+        if division is not None:
+            text = f"Assumed by dividing by {axis.name}"
+            panel.plot(x, division, "--", color=VERMILION, label=text)
+        label(panel, names[v], y="Multiplier (mean 1)")
+        confounder_axis(panel, axis)
+    canvas.legend()
+    return canvas.figure
