@@ -19,7 +19,8 @@ import numpy as np
 import pandas as pd
 
 from .core._basis import Basis, Scale
-from .core._binned import BinnedFit, Uncertainty
+from .core._binned import BinnedFit
+from .core._influence import Uncertainty
 from .core._binning import Bins
 from .core._magnitudes import Distortions
 from .core._rows import Grid

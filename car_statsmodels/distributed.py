@@ -106,7 +106,7 @@ def fit_dask(
     check_rows_left(census.nobs, census.dropped)
     design, axis = parsed.design(census.surveys), census.axis
     reader = partial(block_of, formula=parsed, design=design, axis=axis)
-    rows = _Partitions(frames, reader, census.nobs)
+    rows = _Partitions(frames, reader, census.nobs, weights is not None)
     schema = parsed.schema(design, axis, rows, census.dropped, census.text)
     options = fit_options(
         schema,
@@ -163,6 +163,7 @@ class _Partitions:
     frames: list[Any]
     reader: Callable[[Any], Block | None]
     nobs: int
+    weighted: bool
 
     def total(self, summarize: Callable[[Block], _T]) -> _T:
         return _total(self.frames, partial(_summarize, self.reader, summarize))

@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from ._binning import ONE_BIN, Bins, choose_bins
-from ._covariance import cluster_covariance, model_covariance
+from ._covariance import model_covariance
 from ._estimate import Averaging
-from ._influence import BinnedEstimate
+from ._influence import BinnedEstimate, Uncertainty
 from ._moments import Moments, bin_moments
 from ._rank import merge_deficient
 from ._regressions import Sweep, check_design
-from ._rows import Block, Rows
+from ._rows import Rows
 from ._types import MODEL_COVARIANCES, UNDISTORTED, Array, Layout, Options
 
 
@@ -41,18 +41,18 @@ class BinnedFit:
     exact_rows: int  # rows with leverage 1, if the covariance is robust
     state: BinnedEstimate | None = field(default=None, metadata={"saved": False})
 
+    @property
+    def barely_adjusts(self) -> bool:
+        """Merging has left few bins, or one bin holds most of the rows."""
+        asked, kept = self.bins.grid.size, self.bins.size
+        crowded = self.count.max() > 0.8 * self.count.sum() and not self.bins.by_value
+        return (kept < 5 and 2 * kept <= asked) or (crowded and asked >= 5)
+
     def coefficients_at(self, confounder: Array) -> tuple[Array, Array]:
         """The fitted coefficients at each value, and the within-bin trend there."""
         j = self.bins.locate(confounder)
         trend = self.bin_trend[j] * (confounder - self.confounder_mean[j])
         return self.bin_params[j], trend
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    cov: Array
-    bin_bse: Array
-    exact_rows: int
 
 
 def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
@@ -66,7 +66,9 @@ def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
         # Equation (7) is 0/0 for a centred column. The warning tells of this.
         averaging = Averaging.of(layout, averaging.absolute | centred)
         moments = _moments(rows, bins, averaging)
-    bins, sweep, deficient = merge_deficient(bins, moments, pooled, layout)
+    # Whoever sets min_bin_size has chosen how unsteady a bin may be.
+    steady = options.min_bin_size is None and not bins.by_value
+    bins, sweep, deficient = merge_deficient(bins, moments, pooled, layout, steady)
 
     state = BinnedEstimate.of(sweep, bins, averaging, options.method == "detrended")
     regressions, estimate = state.regressions, state.estimate
@@ -96,23 +98,12 @@ def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
 
 def uncertainty(rows: Rows, state: BinnedEstimate, cov_type: str) -> Uncertainty:
     """The covariance. The robust types take one more pass over the rows."""
-    regressions = state.regressions
-    if cov_type in MODEL_COVARIANCES:
-        cov = model_covariance(
-            state.estimate,
-            regressions,
-            state.averaging_weights,
-            asymptotic=cov_type == "asymptotic",
-        )
-        variance = (regressions.rss / regressions.df_resid)[:, None]
-        return Uncertainty(cov, np.sqrt(variance * regressions.unit_variances), 0)
-    sandwich = rows.total(partial(state.sandwich, cov_type=cov_type))
-    cov = sandwich.cov
-    if cov_type == "cluster":
-        assert isinstance(rows, Block) and rows.groups is not None
-        influence = state.influence(rows, cov_type)
-        cov = cluster_covariance(influence, rows.groups) + sandwich.exact_part
-    return Uncertainty(cov, np.sqrt(sandwich.bin_variances), int(sandwich.exact_rows))
+    if cov_type not in MODEL_COVARIANCES:
+        return state.sandwich(rows, cov_type)
+    regressions, asymptotic = state.regressions, cov_type == "asymptotic"
+    cov = model_covariance(state.estimate, regressions, state.averaging_weights, asymptotic)
+    variance = (regressions.rss / regressions.df_resid)[:, None]
+    return Uncertainty(cov, np.sqrt(variance * regressions.unit_variances), 0)
 
 
 def state_of(

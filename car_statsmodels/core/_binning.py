@@ -74,9 +74,21 @@ def checked_span(rows: Rows, layout: Layout, most_values: int = 0) -> Span:
     return span
 
 
-def automatic_count(nobs: int, k: int) -> int:
-    """A count that meets the rate conditions of the paper's section 3."""
+def automatic_count(rows: Rows, k: int) -> int:
+    """A count that meets the rate conditions of the paper's section 3.
+
+    Unequal weights make rows count for less, by Kish's effective sample size.
+    """
+    nobs = rows.nobs
+    if rows.weighted:
+        total, squares = rows.total(_weight_sums)
+        nobs = round(total**2 / squares)
     return max(1, min(round(0.7 * nobs**0.55), nobs // (3 * k)))
+
+
+def _weight_sums(block: Block) -> Array:
+    assert block.weights is not None
+    return np.array([block.weights.sum(), block.weights @ block.weights])
 
 
 def equal_width(low: float, high: float, count: int) -> Grid:
@@ -124,7 +136,7 @@ def _numeric_grid(rows: Rows, layout: Layout, options: Options) -> tuple[Grid, b
             )
         return Grid(np.clip(bins, *_finite_ends(bins, span))), False
 
-    count = bins or automatic_count(rows.nobs, layout.k)
+    count = bins or automatic_count(rows, layout.k)
     most_values = 0 if bins else max(count, FEW_VALUES)
     span = checked_span(rows, layout, most_values)
     if span.distinct is not None and len(span.distinct) <= most_values:

@@ -50,3 +50,25 @@ def cluster_covariance(influence: Array, groups: Array) -> Array:
     if clusters < 2:
         raise FitError("cov_type='cluster' needs at least 2 groups, and there is 1.")
     return sums @ sums.T * clusters / (clusters - 1)
+
+
+def binned_cluster_covariance(own: Array, shared: Array, groups: Array) -> Array:
+    """The clustered covariance, with residuals scaled for two kinds of product.
+
+    A bin's fit shrinks a residual's square by ``1 - h``, but its product with a
+    residual of another bin by ``1 - h`` twice over. `own` is the influence scaled
+    for the squares, and `shared` for the products. What the second adds is kept
+    where it is positive, so that the sum stays a covariance.
+    """
+    cov, squares = cluster_covariance(own, groups), own @ own.T
+    clusters = np.count_nonzero(np.bincount(groups))
+    own_terms = (shared @ shared.T - squares) * clusters / (clusters - 1)
+    added = cluster_covariance(shared, groups) - cov - own_terms
+    # Positive relative to the unclustered covariance, so that units do not matter.
+    scale = np.sqrt(squares.diagonal()) + 1e-150
+    values, vectors = np.linalg.eigh(squares / np.outer(scale, scale))
+    root = np.sqrt(np.maximum(values, 1e-12))
+    whiten, colour = (vectors / root).T / scale, scale[:, None] * vectors * root
+    values, vectors = np.linalg.eigh(whiten @ added @ whiten.T)
+    positive = colour @ vectors * np.sqrt(np.maximum(values, 0))
+    return cov + positive @ positive.T

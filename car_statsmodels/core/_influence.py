@@ -4,64 +4,48 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ._binning import Bins
-from ._covariance import FULL_LEVERAGE, residual_scale
+from ._covariance import FULL_LEVERAGE, binned_cluster_covariance, residual_scale
 from ._estimate import Averaging, Estimate, average
 from ._moments import Moments
 from ._regressions import Regressions, Sweep
-from ._rows import Block, Slab
+from ._rows import Block, Rows, Slab
+from ._smoothing import local_variances
 from ._types import Array, Layout
-
-# A row is a peer of the exactly fitted ones above this leverage, as it is when
-# its level has two or three rows in the bin.
-_PEER_LEVERAGE = 0.3
 
 
 @dataclass(frozen=True)
-class Sandwich:
+class Uncertainty:
+    cov: Array
+    bin_bse: Array
+    exact_rows: int  # rows with leverage 1, if the covariance is robust
+
+
+@dataclass(frozen=True)
+class _Squares:
     """Sums over rows, from which the robust covariances follow."""
 
-    squares: Array  # F'F
-    bin_squares: Array  # its counterpart for each bin's own coefficients
-    # Rows with leverage 1: their number, and c'c times their bin's error variance.
+    total: Array  # F'F
+    by_bin: Array  # the diagonal of its counterpart for each bin's own coefficients
+    # Rows with leverage 1: their number, and the same two sums with the local
+    # error variance standing in for their squared residuals.
     exact_rows: int
-    exact_squares: Array
-    exact_bin_squares: Array
-    # Their peers, other rows of high leverage: the number of them, and the sum of
-    # their squared standardized residuals.
-    peers: int
-    peer_squares: float
+    exact_total: Array
+    exact_by_bin: Array
 
-    def __add__(self, other: Sandwich) -> Sandwich:
-        return Sandwich(*map(np.add, vars(self).values(), vars(other).values()))
-
-    @property
-    def _inflation(self) -> float:
-        """A rare level may be noisier than its bin. Its other rows show how much."""
-        return max(1.0, self.peer_squares / max(self.peers, 1))
-
-    @property
-    def exact_part(self) -> Array:
-        return self._inflation * self.exact_squares
-
-    @property
-    def cov(self) -> Array:
-        return self.squares + self.exact_part
-
-    @property
-    def bin_variances(self) -> Array:
-        return self.bin_squares + self._inflation * self.exact_bin_squares
+    def __add__(self, other: _Squares) -> _Squares:
+        return _Squares(*map(np.add, vars(self).values(), vars(other).values()))
 
 
 class _RowTerms(NamedTuple):
     """A slab's rows. The matrices have one column for each."""
 
     slab: Slab
-    resid: Array
     leverage: Array
     reach: Array  # G^-1 x: how the row's error reaches its bin's coefficients
     on_bin: Array  # the same times its scaled residual
@@ -96,51 +80,64 @@ class BinnedEstimate:
             influence[:, terms.slab.rows] = terms.influence
         return influence
 
-    def sandwich(self, block: Block, cov_type: str) -> Sandwich:
-        k, regressions = self.layout.k, self.regressions
-        mean_weight = self.moments.weight / self.moments.count
-        variance = regressions.rss / regressions.df_resid / mean_weight
-        variance = np.maximum(variance, np.finfo(float).tiny)
-        squares, exact_squares = np.zeros((2, k, k))
-        bin_squares, exact_bin_squares = np.zeros((2, self.bins.size, k))
-        exact_rows, peers, peer_squares = 0, 0, 0.0
-        for terms in self._terms(block, cov_type):
-            slab = terms.slab
-            squares += terms.influence @ terms.influence.T
-            np.square(terms.on_bin, out=terms.on_bin)
-            leading = slab.sizes.cumsum() - slab.sizes
-            bin_squares[slab.bins] += np.add.reduceat(terms.on_bin, leading, axis=1).T
-
-            high = (terms.leverage > _PEER_LEVERAGE).nonzero()[0]
-            if not len(high):
-                continue
-            j = slab.bins.repeat(slab.sizes)[high]
-            exact = terms.leverage[high] >= FULL_LEVERAGE
-            reach = terms.reach[:, high[exact]].T * variance[j[exact], None] ** 0.5
-            np.add.at(exact_bin_squares, j[exact], reach**2)
-            reach *= self.estimate.shares[j[exact]]
-            exact_squares += reach.T @ reach
-            exact_rows += len(reach)
-            others = high[~exact]
-            expected = (1 - terms.leverage[others]) * variance[j[~exact]]
-            peers += len(others)
-            peer_squares += (terms.resid[others] ** 2 / expected).sum()
-        return Sandwich(
-            squares,
-            bin_squares,
-            exact_rows,
-            exact_squares,
-            exact_bin_squares,
-            peers,
-            peer_squares,
+    def sandwich(self, rows: Rows, cov_type: str) -> Uncertainty:
+        """A robust covariance, from one more pass over the rows."""
+        regressions, mean_weight = self.regressions, self.moments.weight / self.moments.count
+        variance = local_variances(regressions.rss / mean_weight, regressions.df_resid, 150)
+        squares = rows.total(partial(self._squares, cov_type=cov_type, error_sd=variance**0.5))
+        cov = squares.total
+        if cov_type == "cluster":
+            assert isinstance(rows, Block) and rows.groups is not None
+            own, shared = (self.influence(rows, t) for t in ("cluster", "cluster pairs"))
+            cov = binned_cluster_covariance(own, shared, rows.groups)
+        # A rare level may be noisier than the rest. Its other rows show by how much:
+        # they raise the coefficient's robust variance above the constant-variance one.
+        constant = regressions.unit_variances * (variance * mean_weight)[:, None]
+        weight = self.estimate.shares**2
+        expected = (weight * (constant - squares.exact_by_bin)).sum(axis=0)
+        observed = (weight * squares.by_bin).sum(axis=0)
+        informative = expected > 1e-6 * (weight * constant).sum(axis=0)
+        noisier = np.maximum(observed / np.where(informative, expected, np.inf), 1.0)
+        return Uncertainty(
+            cov + squares.exact_total * np.sqrt(np.outer(noisier, noisier)),
+            np.sqrt(squares.by_bin + noisier * squares.exact_by_bin),
+            int(squares.exact_rows),
         )
+
+    def _squares(self, block: Block, cov_type: str, error_sd: Array) -> _Squares:
+        k = self.layout.k
+        total, exact_total = np.zeros((2, k, k))
+        by_bin, exact_by_bin = np.zeros((2, self.bins.size, k))
+        exact_rows = 0
+        for slab, leverage, reach, on_bin, influence in self._terms(block, cov_type):
+            total += influence @ influence.T
+            np.square(on_bin, out=on_bin)
+            by_bin[slab.bins] += np.add.reduceat(on_bin, slab.starts, axis=1).T
+            exact = (leverage >= FULL_LEVERAGE).nonzero()[0]
+            if len(exact):
+                j = slab.bins.repeat(slab.sizes)[exact]
+                typical = reach[:, exact].T * error_sd[j, None]
+                np.add.at(exact_by_bin, j, typical**2)
+                typical *= self.estimate.shares[j]
+                exact_total += typical.T @ typical
+                exact_rows += len(exact)
+        return _Squares(total, by_bin, exact_rows, exact_total, exact_by_bin)
+
+    def _residual_scale(self, slab: Slab, leverage: Array, cov_type: str) -> Array:
+        count, weight = self.moments.count, self.moments.weight
+        if not cov_type.startswith("cluster"):
+            df_ratio = slab.spread(count / self.regressions.df_resid)
+            return residual_scale(cov_type, leverage, df_ratio)
+        # OLS's correction, and one for the leverage that binning adds to OLS's.
+        kept = 1 - leverage * slab.spread(weight / weight.sum())
+        if cov_type == "cluster":
+            scale = np.sqrt(np.abs(kept)) * residual_scale("HC2", leverage, 1.0)
+        else:
+            scale = kept * residual_scale("HC3", leverage, 1.0)
+        return scale * np.sqrt((count.sum() - 1) / (count.sum() - self.layout.k))
 
     def _terms(self, block: Block, cov_type: str) -> Iterator[_RowTerms]:
         k, pivot, regressions = self.layout.k, self.layout.pivot, self.regressions
-        count, df_resid = self.moments.count, regressions.df_resid
-        df_ratio = count / df_resid
-        if cov_type == "cluster":
-            df_ratio[:] = (count.sum() - 1) / df_resid.sum()
         # One product a bin gives G^-1 x in both sets of columns, and the residual.
         maps = np.zeros((self.bins.size, 2 * k + 2, k + 2))
         maps[:, :k, :-1] = regressions.to_design @ regressions.inverse
@@ -164,8 +161,7 @@ class BinnedEstimate:
                 leverage *= slab.weights
                 reach *= slab.weights
                 influence *= slab.weights
-            scale = residual_scale(cov_type, leverage, slab.spread(df_ratio))
-            on_bin = reach * (resid * scale)
+            on_bin = reach * (resid * self._residual_scale(slab, leverage, cov_type))
             influence *= slab.spread(self.estimate.deviations)
             influence += on_bin * slab.spread(self.estimate.shares)
-            yield _RowTerms(slab, resid, leverage, reach, on_bin, influence)
+            yield _RowTerms(slab, leverage, reach, on_bin, influence)

@@ -76,7 +76,7 @@ def bin_moments(block: Block, bins: Bins, magnitudes: tuple[int, ...] = ()) -> M
             values = np.hstack([values, np.abs(values[:, magnitudes])])
         # Products are taken about one of the bin's own rows, so that data far
         # from zero lose no digits.
-        leading = slab.sizes.cumsum() - slab.sizes
+        leading = slab.starts
         new = count[slab.bins] == 0
         origin[slab.bins[new]] = values[leading[new]]
         values -= origin[slab.bins].repeat(slab.sizes, axis=0)

@@ -13,19 +13,26 @@ from ._types import Array, FitError, Layout
 
 
 def merge_deficient(
-    bins: Bins, moments: Moments, pooled: Moments, layout: Layout
+    bins: Bins, moments: Moments, pooled: Moments, layout: Layout, steady: bool
 ) -> tuple[Bins, Sweep, Array]:
-    """Join bins from left to right until each has a design of full rank."""
+    """Join bins from left to right until each has a design of full rank.
+
+    If `steady`, also join a bin whose columns are far more collinear than the
+    typical bin's. That is the fate of ``x:sex`` in a bin with two men of like x,
+    and one such bin can swamp the average.
+    """
     overall = check_design(pooled, layout)
     # Nearly deficient: far less independent variation than the whole sample has.
     floor = 1e-10 * overall.independence * overall.scale[:, : layout.k] ** 2
     floor /= pooled.weight[0]
+    sweep = Sweep(moments, layout)
+    typical = np.sort(sweep.independence, axis=0)[(bins.size - 1) // 2]
+    least = np.maximum(0.02 * typical * steady, COLLINEAR)
 
     def lacking(sweep: Sweep) -> Array:
         spread = sweep.scale[:, : layout.k] ** 2 / sweep.moments.weight[:, None]
-        return (sweep.independence <= COLLINEAR) | (sweep.independence * spread < floor)
+        return (sweep.independence <= least) | (sweep.independence * spread < floor)
 
-    sweep = Sweep(moments, layout)
     lacks = lacking(sweep)
     deficient = lacks.sum(axis=0)
     if not deficient.any():

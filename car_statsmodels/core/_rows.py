@@ -54,6 +54,10 @@ class Slab(NamedTuple):
     bins: Array
     sizes: Array
 
+    @property
+    def starts(self) -> Array:
+        return self.sizes.cumsum() - self.sizes
+
     def segments(self) -> Iterator[tuple[int, slice]]:
         """Each bin that is present, and where its rows are."""
         start = 0
@@ -71,6 +75,9 @@ class Rows(Protocol):
 
     @property
     def nobs(self) -> int: ...
+
+    @property
+    def weighted(self) -> bool: ...
 
     def total(self, summarize: Callable[[Block], T]) -> T:
         """Add up the summaries of all blocks."""
@@ -96,6 +103,10 @@ class Block:
     @property
     def nobs(self) -> int:
         return len(self.values)
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None
 
     @property
     def confounder(self) -> Array:

@@ -34,17 +34,25 @@ class Points(NamedTuple):
         )
 
 
+def local_variances(rss: Array, df_resid: Array, least_df: int) -> Array:
+    """Each bin's error variance, pooled with its neighbours' to about `least_df`."""
+    bins = np.arange(len(rss))
+    reach = np.ceil(np.maximum(least_df - df_resid, 0) / (2 * df_resid)).astype(np.intp)
+    low, high = np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(rss))
+    # Sums over windows, and not differences of running sums, which would lose a
+    # quiet bin's digits after a noisy one.
+    windows = np.c_[low, high].ravel()
+    pooled = (np.add.reduceat(np.append(x, 0), windows)[::2] for x in (rss, df_resid))
+    return np.divide(*pooled)
+
+
 def bin_precisions(unit_variances: Array, rss: Array, df_resid: Array) -> Array:
-    """One over each bin estimate's variance, with a steadied error variance.
+    """One over each bin estimate's variance.
 
     A small bin's own residuals can be tiny by chance, which would give it all
-    the weight. It borrows its neighbours' until 30 degrees of freedom are met.
+    the weight, so it borrows its neighbours'.
     """
-    bins = np.arange(len(rss))
-    reach = np.ceil(np.maximum(30 - df_resid, 0) / (2 * df_resid)).astype(np.intp)
-    low, high = np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(rss))
-    rss_sum, df_sum = np.r_[0, rss.cumsum()], np.r_[0, df_resid.cumsum()]
-    variance = (rss_sum[high] - rss_sum[low]) / (df_sum[high] - df_sum[low])
+    variance = local_variances(rss, df_resid, 30)
     variance = np.maximum(variance, 1e-12 * variance.max()) if rss.any() else rss + 1
     return 1 / (unit_variances * variance[:, None])
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from ._basis import natural_basis, orthonormal
+from ._binned import fit_binned
 from ._binning import ONE_BIN, checked_span
 from ._covariance import FULL_LEVERAGE, cluster_covariance, residual_scale
 from ._likelihood import Likelihood, Minimum, minimize
@@ -40,6 +41,7 @@ class SplineFit:
     tail_df: float
     iterations: int
     lack_of_fit: float  # p-value against a basis twice the size
+    disagreement: Array  # with the detrended estimates, in their standard errors
     exact_rows: int
 
     def coefficients_at(self, confounder: Array) -> tuple[Array, Array]:
@@ -260,5 +262,15 @@ def fit_spline(
         tail_df=estimate.tail_df,
         iterations=estimate.minimum.iterations,
         lack_of_fit=lack_of_fit,
+        disagreement=_disagreement(block, layout, params),
         exact_rows=exact_rows,
     )
+
+
+def _disagreement(block: Block, layout: Layout, params: Array) -> Array:
+    """A second opinion from the detrended fit, which assumes less, if it has one."""
+    options = Options("detrended", weighting="absolute", cov_type="HC2")
+    other = fit_binned(block, layout, options)
+    if other.barely_adjusts or other.bins.size < 3:
+        return np.zeros(layout.k)
+    return np.abs(params - other.params) / np.sqrt(other.cov.diagonal() + 1e-300)

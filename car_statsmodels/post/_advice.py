@@ -20,7 +20,7 @@ from ._analysis import Analysis
 _MATERIAL_SHIFT = 1.0
 _WEAK_MEAN = 3.0
 _MATERIAL_RATIO = 1.25
-_FEW_BINS = 5
+_DISAGREEMENT = 2.5
 _FEW_CLUSTERS = 30
 
 
@@ -34,6 +34,7 @@ def _warnings(analysis: Analysis) -> Iterator[CARWarning]:
     fit = analysis.fit
     if isinstance(fit, SplineFit):
         yield from _stiff_spline(fit)
+        yield from _disagreement(analysis, fit)
     else:
         yield from _few_bins(analysis, fit)
         yield from _weak_mean(analysis, fit)
@@ -50,6 +51,18 @@ def _stiff_spline(fit: SplineFit) -> Iterator[CARWarning]:
             f"Splines with {fit.distortions.basis.size} degrees of freedom do not "
             f"follow the distortions (lack of fit p = {fit.lack_of_fit:.1g}), so the "
             "estimates may be biased. Raise spline_df, or use method='detrended'."
+        )
+
+
+def _disagreement(analysis: Analysis, fit: SplineFit) -> Iterator[CARWarning]:
+    apart = fit.disagreement > _DISAGREEMENT
+    if apart.any():
+        yield CARWarning(
+            f"The spline and detrended estimates of {_named(analysis.schema, apart)} "
+            f"differ by up to {fit.disagreement.max():.1f} standard errors. The spline "
+            "assumes more: that every distortion multiplies, and that the adjusted "
+            "variables' spread does not change with the confounder. Check "
+            "plot_diagnostics(), and in doubt use method='detrended'."
         )
 
 
@@ -85,22 +98,21 @@ def _weak_mean(analysis: Analysis, fit: BinnedFit) -> Iterator[CARWarning]:
 
 def _few_bins(analysis: Analysis, fit: BinnedFit) -> Iterator[CARWarning]:
     asked, kept, schema = fit.bins.grid.size, fit.bins.size, analysis.schema
-    largest = fit.count.max() / schema.nobs
-    automatic = analysis.options.bins is None and not fit.bins.by_value
-    few = (kept < _FEW_BINS and 2 * kept <= asked) or (automatic and kept < 3)
-    crowded = largest > 0.8 and asked >= _FEW_BINS and not fit.bins.by_value
-    if not (few or crowded):
+    largest, options = fit.count.max() / schema.nobs, analysis.options
+    automatic = options.bins is None and not fit.bins.by_value
+    if not (fit.barely_adjusts or (automatic and kept < 3)):
         return
     state = f"Merging left {kept} of {asked} bins" if kept < asked else f"Bins: {kept}"
-    if fit.deficient.any():
+    if fit.deficient.max() >= kept:
         cause = _rare_level(schema, int(fit.deficient.argmax()))
-    elif crowded:
+    elif largest > 0.8 and asked >= 5 and options.min_bin_size is None:
         cause = (
             f"The confounder {schema.axis.name!r} is very skewed or has outliers. Check "
-            "its values, take its log, or use method='spline'."
+            "its values. Take its log, or use binning='quantile' or method='spline'."
         )
     else:
-        cause = "There are too few rows a bin. Drop predictors, or use method='spline'."
+        cause = ("The rows fill no more. Use fewer predictors, a smaller min_bin_size, or "
+        "method='spline'.")
     yield FewBinsWarning(
         f"{state}, and the largest holds {largest:.0%} of the rows: too few bins to "
         f"adjust, so the fit is close to OLS. {cause}"

@@ -12,7 +12,6 @@ from ..core._spline import SplineFit, estimate_spline
 from ..core._types import UNDISTORTED, Array
 from ._analysis import Analysis
 from ._distortions import adjusted_values, distortion_curves
-from ._prediction import fitted_values
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Stability:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Fitted values and residuals have the response's distortion divided out."""
+    """Fitted values and residuals are those of the adjusted data."""
 
     confounder: Array
     fitted: Array
@@ -39,9 +38,8 @@ class Diagnostics:
 
 def diagnose(analysis: Analysis, member: str) -> Diagnostics:
     block, layout = analysis.block(member), analysis.schema.layout
-    curves = distortion_curves(analysis, member)
-    psi, fitted = curves(block.confounder)[-1], fitted_values(analysis, member)
-    resid = block.values[:, layout.response] - fitted
+    adjusted = adjusted_values(analysis, block, distortion_curves(analysis, member))
+    fitted = adjusted[:, : layout.k] @ analysis.fit.params
     # With HC3's scaling, influence is close to the effect of leaving the row out.
     if isinstance(analysis.fit, SplineFit):
         size, tail_df = analysis.fit.distortions.basis.size, analysis.fit.tail_df
@@ -51,10 +49,10 @@ def diagnose(analysis: Analysis, member: str) -> Diagnostics:
         influence = analysis.state(block).influence(block, "HC3")
     return Diagnostics(
         confounder=block.confounder,
-        fitted=fitted / psi,
-        resid=resid / psi,
+        fitted=fitted,
+        resid=adjusted[:, layout.response] - fitted,
         shifts=influence / np.maximum(analysis.bse, 1e-300)[:, None],
-        stability=_stability(analysis, block, adjusted_values(analysis, block, curves)),
+        stability=_stability(analysis, block, adjusted),
     )
 
 

@@ -59,16 +59,8 @@ def varying_coefficients(
             width = np.median(half[:, r])
             needed = np.r_[curve - width, curve + width, fit.params[r]]
             _draw_bins(panel, analysis, midpoints(fit), points[r], at, needed)
-            text = f"bandwidth {curves.bandwidth[name]:.3g}"
-            panel.annotate(
-                text,
-                (1, 1),
-                xycoords="axes fraction",
-                ha="right",
-                va="top",
-                size="x-small",
-                color=GREY,
-            )
+            width = float(f"{curves.bandwidth[name]:.3g}")
+            panel.set_ylabel(f"Coefficient (bandwidth {width:g})")
         confounder_axis(panel, axis)
     canvas.legend()
     return canvas.figure

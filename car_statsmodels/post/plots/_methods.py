@@ -126,8 +126,8 @@ class _PlotMethods:
     def plot_diagnostics(self, *, fig: Any = None, ax: Any = None) -> Figure:
         """Plot the residuals, the most influential rows, and checks of the model.
 
-        Residuals are divided by the response's distortion, so their spread should
-        be even. The model also implies that the adjusted variables have the same
+        The residuals are those of `adjusted_data`, so their spread should be
+        even. The model also implies that the adjusted variables have the same
         spread, and correlation with the response, at every value of the
         confounder. The last two panels show both, in groups of the confounder.
 
