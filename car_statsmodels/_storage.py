@@ -20,7 +20,7 @@ import pandas as pd
 
 from .core._basis import Basis, Scale
 from .core._binned import BinnedFit
-from .core._influence import Uncertainty
+from .core._covariance import Uncertainty
 from .core._binning import Bins
 from .core._magnitudes import Distortions
 from .core._rows import Grid

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -56,9 +57,12 @@ class Basis:
     def __call__(self, confounder: Array) -> Array:
         """One row a function. Outside the data it keeps its value at the end."""
         position = self.scale(np.clip(confounder, self.low, self.high))
+        return np.ascontiguousarray(self._spline(position).T)
+
+    @cached_property
+    def _spline(self) -> CubicSpline:
         heights = np.eye(len(self.knots))[:, 1:]
-        spline = CubicSpline(self.knots, heights, bc_type="natural")
-        return np.ascontiguousarray(spline(position).T)
+        return CubicSpline(self.knots, heights, bc_type="natural")
 
 
 def natural_basis(ordered: Array, scale: Scale, size: int) -> Basis:

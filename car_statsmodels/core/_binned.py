@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from ._binning import ONE_BIN, Bins, choose_bins
-from ._covariance import model_covariance
-from ._estimate import Averaging
-from ._influence import BinnedEstimate, Uncertainty
+from ._covariance import Uncertainty, model_covariance
+from ._estimate import Averaging, BinnedEstimate
+from ._influence import Influence
 from ._moments import Moments, bin_moments
 from ._rank import merge_deficient
 from ._regressions import Sweep, check_design
@@ -99,9 +99,11 @@ def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
 def uncertainty(rows: Rows, state: BinnedEstimate, cov_type: str) -> Uncertainty:
     """The covariance. The robust types take one more pass over the rows."""
     if cov_type not in MODEL_COVARIANCES:
-        return state.sandwich(rows, cov_type)
+        return Influence(state).covariance(rows, cov_type)
     regressions, asymptotic = state.regressions, cov_type == "asymptotic"
-    cov = model_covariance(state.estimate, regressions, state.averaging_weights, asymptotic)
+    cov = model_covariance(
+        state.estimate, regressions, state.averaging_weights, asymptotic
+    )
     variance = (regressions.rss / regressions.df_resid)[:, None]
     return Uncertainty(cov, np.sqrt(variance * regressions.unit_variances), 0)
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from ._binning import checked_span, equal_width
-from ._influence import BinnedEstimate
+from ._estimate import BinnedEstimate
 from ._rows import Block, Grid, Rows, chunks
 from ._types import Array, FitError, Layout
 
@@ -58,31 +58,44 @@ class _Expansion:
     def gram(self, block: Block) -> Array:
         return np.asarray(sum((x.T * w) @ x for _, x, w in self.chunks(block)))
 
-    def scores(self, block: Block, tested: Array, residuals: Array) -> Array:
-        """Sums of products of the scores, bordered by the scores' sums."""
+    def scores(
+        self,
+        block: Block,
+        tested: Array,
+        residuals: Array,
+        inverse: Array,
+        overall: int,
+    ) -> Array:
+        """Sums of products of the scores, and in a last row, the scores' sums.
+
+        The leading `overall` scores have OLS residuals. The others have residuals
+        from nearly all the expanded columns, so they are corrected for leverage.
+        """
         size = tested.shape[1]
-        total = np.zeros((size + 1, size + 1))
+        total = np.zeros((size + 1, size))
         if block.groups is not None:
             clusters = np.zeros((block.groups.max() + 1, size))
         for part, x, w in self.chunks(block):
             scores = x @ tested * (x @ residuals * w[:, None])
+            total[-1] += scores.sum(axis=0)
+            leverage = w * (x[:, :-1] @ inverse * x[:, :-1]).sum(axis=1)
+            scores[:, overall:] /= np.sqrt(np.maximum(1 - leverage, 0.01))[:, None]
             if block.groups is None:
-                total[:-1, :-1] += scores.T @ scores
+                total[:-1] += scores.T @ scores
             else:
                 np.add.at(clusters, block.groups[part], scores)
-            total[-1, :-1] += scores.sum(axis=0)
         if block.groups is not None:
-            total[:-1, :-1] = clusters.T @ clusters
+            total[:-1] = clusters.T @ clusters
         return total
 
 
-def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array]:
-    """Chi-squared statistics and degrees of freedom: overall, then by coefficient."""
+def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Array]:
+    """Hotelling's F and its two degrees of freedom: overall, then by coefficient."""
     layout, k = ols.layout, ols.layout.k
     units = rows.nobs
     if isinstance(rows, Block) and rows.groups is not None:
         units = np.count_nonzero(np.bincount(rows.groups))
-    # The statistic cannot exceed the number of independent units.
+    # Each function tested needs several independent units.
     room = min(units // (4 * k), _MOST_COLUMNS // k)
     if units < 3 * k:
         raise FitError(
@@ -91,8 +104,7 @@ def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array]:
         )
     grid, functions = _rank_functions(rows, layout, max(room, 1))
     d = functions.shape[1] - 1
-    inverse = ols.regressions.inverse[0, :k, :k]
-    whitening = np.linalg.cholesky(inverse)
+    whitening = ols.regressions.whitening[0, :k, :k].T
     expansion = _Expansion(ols, whitening, grid, functions, layout.levels is None)
     gram = rows.total(expansion.gram)
 
@@ -113,6 +125,8 @@ def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array]:
             expansion.scores,
             tested=np.hstack([tested for tested, _ in maps]),
             residuals=np.hstack([np.tile(e, tested.shape[1]) for tested, e in maps]),
+            inverse=np.linalg.pinv(gram[:-1, :-1], 1e-10, hermitian=True),
+            overall=maps[0][0].shape[1],
         )
     )
     df = np.array([tested.shape[1] for tested, _ in maps])
@@ -120,8 +134,11 @@ def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array]:
     for test in np.flatnonzero(df):
         own = slice(df[:test].sum(), df[: test + 1].sum())
         inverse = np.linalg.pinv(sums[own, own], hermitian=True)
-        statistics[test] = sums[-1, own] @ inverse @ sums[-1, own]
-    return statistics, df
+        score = sums[-1, own] @ inverse @ sums[-1, own]
+        statistics[test] = (
+            score / df[test] * (units - df[test]) / max(units - score, 1e-9)
+        )
+    return statistics, df, units - df
 
 
 def _partial_out(gram: Array, tested: Array, free: Array) -> tuple[Array, Array]:
@@ -156,7 +173,7 @@ def _rank_functions(rows: Rows, layout: Layout, room: int) -> tuple[Grid, Array]
         grid = Grid(np.unique(np.concatenate([grid.edges, *finer])))
         counts = rows.total(partial(Block.counts, grid=grid))
     ranks = (counts.cumsum() - counts / 2) / rows.nobs
-    wanted = 3 if rows.nobs < 2000 else 5
+    wanted = 2 + (rows.nobs >= 1000) + 2 * (rows.nobs >= 5000)
     return grid, legvander(
         2 * ranks - 1, min(wanted, room, np.count_nonzero(counts) - 1)
     )

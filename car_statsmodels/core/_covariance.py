@@ -6,6 +6,8 @@ sampled (``D``), and through its error (``c``). The mathematics page derives bot
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ._estimate import Estimate
@@ -17,13 +19,19 @@ from ._types import Array, FitError
 FULL_LEVERAGE = 1 - 1e-7
 
 
+@dataclass(frozen=True)
+class Uncertainty:
+    cov: Array
+    bin_bse: Array
+    exact_rows: int  # rows with leverage 1, if the covariance is robust
+
+
 def model_covariance(
     estimate: Estimate, regressions: Regressions, a: Moments, asymptotic: bool = False
 ) -> Array:
     """``D'D + s2 c'c``. If `asymptotic`, its diagonal is Theorem 2 over ``n``."""
     nobs = a.count.sum()
-    products = a.cross + a.weight[:, None, None] * outer(a.mean)
-    sampling = (outer(estimate.deviations) * products).sum(axis=0)
+    sampling = (outer(estimate.deviations) * a.products).sum(axis=0)
     error = (outer(estimate.shares) * regressions.gram_inverse).sum(axis=0)
     if not asymptotic:
         return sampling + error * regressions.rss.sum() / regressions.df_resid.sum()

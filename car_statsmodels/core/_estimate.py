@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ._binning import Bins
 from ._moments import Moments, outer
+from ._regressions import Regressions, Sweep
 from ._types import UNDISTORTED, Array, Layout
 
 
@@ -27,19 +29,16 @@ class Averaging:
     def magnitudes(self) -> tuple[int, ...]:
         return tuple(self.carriers[self.absolute].tolist())
 
-    def of_rows(self, columns: Array) -> Array:
-        """``a``, one column a row of data, from the values transposed."""
-        weights = columns[self.carriers]
-        weights[self.carriers == UNDISTORTED] = 1.0
-        if self.absolute.any():
-            weights[self.absolute] = np.abs(weights[self.absolute])
-        return weights
+    @property
+    def columns(self) -> Array:
+        """Where ``a`` is among the values and magnitudes, for the distorted."""
+        columns = self.carriers.copy()
+        columns[self.absolute] = self.width + np.arange(len(self.magnitudes))
+        return columns
 
     def of_bins(self, moments: Moments) -> Moments:
         """The moments of ``a``."""
-        columns = self.carriers.copy()
-        columns[self.absolute] = self.width + np.arange(len(self.magnitudes))
-        distorted = self.carriers != UNDISTORTED
+        columns, distorted = self.columns, self.carriers != UNDISTORTED
         mean = np.where(distorted, moments.mean[:, columns], 1.0)
         cross = moments.cross[:, columns[:, None], columns] * outer(distorted[None])
         return Moments(moments.count, moments.weight, mean, cross)
@@ -59,3 +58,25 @@ def average(bin_params: Array, averaging_weights: Moments) -> Estimate:
     shares = sums / totals
     params = (shares * bin_params).sum(axis=0)
     return Estimate(params, shares, (bin_params - params) / totals)
+
+
+@dataclass(frozen=True)
+class BinnedEstimate:
+    """An estimate, with all that its covariances need besides the rows."""
+
+    layout: Layout
+    bins: Bins
+    averaging: Averaging
+    moments: Moments
+    regressions: Regressions
+    averaging_weights: Moments
+    estimate: Estimate
+
+    @classmethod
+    def of(
+        cls, sweep: Sweep, bins: Bins, averaging: Averaging, detrend: bool
+    ) -> BinnedEstimate:
+        moments, regressions = sweep.moments, sweep.solve(detrend)
+        a = averaging.of_bins(moments)
+        estimate = average(regressions.bin_params, a)
+        return cls(sweep.layout, bins, averaging, moments, regressions, a, estimate)

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from ._rows import chunks
 from ._types import UNDISTORTED, Array, Layout
@@ -54,6 +53,7 @@ class Likelihood:
         self.owners = owners[order[len(plain) :]]
         self.membership = np.eye(len(variables))[:, self.owners]
         self.shape = (len(variables), len(basis))
+        self._gather = np.kron(self.membership, np.eye(len(basis)))
 
         own = len(plain) + 1 + np.arange(len(variables))
         self.diagonal = (np.arange(len(variables)), own)
@@ -129,7 +129,7 @@ class Likelihood:
     def _log_determinant_slope(self, whitening: Array) -> Array:
         slope = np.zeros(self.free.shape)
         slope[self.diagonal] = 1 / whitening[self.diagonal]
-        return np.r_[np.zeros(self.shape[0] * self.shape[1]), slope[self.free]]
+        return np.concatenate([np.zeros(len(self._gather)), slope[self.free]])
 
     def scores(self, theta: Array, onto: Array) -> Array:
         """``onto`` times each row's weighted gradient, Jacobian included."""
@@ -181,7 +181,7 @@ class Likelihood:
 
         loadings = whitening[:, self.distorted]
         bb = bb * (loadings.T @ loadings)[:, None, :, None]
-        gather = np.kron(self.membership, np.eye(d))
+        gather = self._gather
         hessian[:size, :size] += gather @ bb.reshape(gather.shape[1], -1) @ gather.T
         for v in range(count):
             block = slice(v * d, (v + 1) * d)
@@ -234,10 +234,11 @@ def minimize(likelihood: Likelihood, max_iterations: int = 100) -> Minimum | Non
 
 def _damped_inverse(hessian: Array) -> tuple[Array, bool]:
     scale = np.sqrt(np.abs(hessian.diagonal())) + 1e-150
-    scaled, identity = hessian / np.outer(scale, scale), np.eye(len(hessian))
+    scaled = hessian / np.outer(scale, scale)
     try:
-        inverse, damped = cho_solve(cho_factor(scaled), identity), False
-    except LinAlgError:
+        np.linalg.cholesky(scaled)
+        inverse, damped = np.linalg.inv(scaled), False
+    except np.linalg.LinAlgError:
         # Away from the minimum the loss need not be convex: go downhill anyway.
         values, vectors = np.linalg.eigh(scaled)
         inverse, damped = vectors / np.maximum(np.abs(values), 1e-3) @ vectors.T, True

@@ -43,6 +43,11 @@ class Moments:
             self.cross + other.cross + between,
         )
 
+    @property
+    def products(self) -> Array:
+        """The cross-products about zero."""
+        return self.cross + self.weight[:, None, None] * outer(self.mean)
+
     def merged(self, starts: Array) -> Moments:
         """Pool the runs of bins that begin at `starts`."""
         run = starts.searchsorted(np.arange(len(self.count)), "right") - 1
@@ -71,17 +76,16 @@ def bin_moments(block: Block, bins: Bins, magnitudes: tuple[int, ...] = ()) -> M
     sums = np.zeros((bins.size, width))
     cross = np.zeros((bins.size, width, width))
     for slab in block.slabs(bins.grid, bins.starts):
-        values = slab.values
-        if magnitudes:
-            values = np.hstack([values, np.abs(values[:, magnitudes])])
+        values = slab.with_magnitudes(magnitudes)
         # Products are taken about one of the bin's own rows, so that data far
         # from zero lose no digits.
         leading = slab.starts
         new = count[slab.bins] == 0
         origin[slab.bins[new]] = values[leading[new]]
-        values -= origin[slab.bins].repeat(slab.sizes, axis=0)
+        values -= slab.spread(origin)
         if slab.weights is None:
-            row_weights, weighted = np.ones(len(values)), values
+            # For narrow matrices BLAS multiplies two arrays faster than one by itself.
+            row_weights, weighted = np.ones(len(values)), values.copy()
         else:
             row_weights, weighted = slab.weights, values * slab.weights[:, None]
         count[slab.bins] += slab.sizes

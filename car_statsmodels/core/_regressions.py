@@ -25,7 +25,7 @@ class Regressions:
     """
 
     centre: Array
-    inverse: Array  # of the working regressors' Gram matrix
+    whitening: Array  # makes the working regressors orthonormal
     coefficients: Array  # of the working regressors
     to_design: Array  # turns working coefficients into the design's
     bin_params: Array
@@ -33,9 +33,14 @@ class Regressions:
     df_resid: Array
 
     @cached_property
+    def reach(self) -> Array:
+        """Turns a row's whitened regressors into ``G^-1 x``."""
+        return self.to_design @ self.whitening.transpose(0, 2, 1)
+
+    @cached_property
     def gram_inverse(self) -> Array:
         """The design's block of each bin's inverse Gram matrix."""
-        return self.to_design @ self.inverse @ self.to_design.transpose(0, 2, 1)
+        return self.reach @ self.reach.transpose(0, 2, 1)
 
     @property
     def unit_variances(self) -> Array:
@@ -57,17 +62,18 @@ class Sweep:
         varies = diagonal > 1e-28 * moments.weight[:, None] * self.centre**2
         self.scale = np.sqrt(np.where(varies, diagonal, 1.0))
         self.table = gram * outer(varies / self.scale)
-        swept = [_sweep(self.table, column) for column in range(layout.k)]
+        self.whitening = np.zeros((len(gram), layout.k + 1, layout.k + 1))
+        swept = [_sweep(self.table, self.whitening, c) for c in range(layout.k)]
         inflation = -self.table.diagonal(axis1=1, axis2=2)[:, : layout.k]
         # 1 - R^2 of each design column on the others; 0 where it is redundant.
         self.independence = np.array(swept).T / np.maximum(inflation, 1.0)
 
     def solve(self, detrend: bool) -> Regressions:
         layout, k, count = self.layout, self.layout.k, self.moments.count
-        table = self.table.copy()
+        table, whitening = self.table.copy(), self.whitening.copy()
         trend = np.zeros(len(count), bool)
         if detrend:
-            trend = _sweep(table, layout.confounder, allowed=count > k + 1)
+            trend = _sweep(table, whitening, layout.confounder, allowed=count > k + 1)
         unscale = 1 / self.scale[:, : k + 1]
         unscale[:, k] *= trend
         response_scale = self.scale[:, layout.response]
@@ -84,7 +90,7 @@ class Sweep:
             level = self.centre[:, -1:] * layout.constant
         return Regressions(
             centre=self.centre,
-            inverse=-table[:, : k + 1, : k + 1] * outer(unscale),
+            whitening=whitening * unscale[:, None, :],
             coefficients=coefficients,
             to_design=to_design,
             bin_params=(to_design @ coefficients[:, :, None])[:, :, 0] + level,
@@ -108,13 +114,22 @@ def _working_gram(moments: Moments, layout: Layout) -> tuple[Array, Array]:
     return centre, gram
 
 
-def _sweep(table: Array, column: int, allowed: Array | bool = True) -> Array:
-    """Sweep `column` in place, in the bins where it is not collinear. Say which."""
+def _sweep(
+    table: Array, whitening: Array, column: int, allowed: Array | bool = True
+) -> Array:
+    """Sweep `column` in place, in the bins where it is not collinear. Say which.
+
+    The column's residual on those before it, at unit length, goes into `whitening`.
+    """
     entries = table[:, column].copy()
     swept = (entries[:, column] > COLLINEAR) & allowed
     reciprocal = swept / np.maximum(entries[:, column], COLLINEAR)
     ratios = entries * reciprocal[:, None]
     table -= ratios[:, :, None] * entries[:, None, :]
+    entries[:, column] = -1.0
+    whitening[:, column, : column + 1] = entries[:, : column + 1] * -(
+        reciprocal[:, None] ** 0.5
+    )
     ratios[:, column] = -reciprocal
     table[:, column, :] = table[:, :, column] = ratios
     return swept

@@ -65,9 +65,15 @@ class Slab(NamedTuple):
             yield j, slice(start, start + size)
             start += size
 
+    def with_magnitudes(self, columns: tuple[int, ...]) -> Array:
+        """The values, then the absolute values of `columns`."""
+        if not columns:
+            return self.values
+        return np.hstack([self.values, np.abs(self.values[:, columns])])
+
     def spread(self, per_bin: Array) -> Array:
-        """Repeat each bin's entry for its rows, along the last axis."""
-        return per_bin[self.bins].T.repeat(self.sizes, axis=-1)
+        """Repeat each bin's entry for its rows."""
+        return per_bin[self.bins].repeat(self.sizes, axis=0)
 
 
 class Rows(Protocol):

@@ -111,8 +111,10 @@ def _few_bins(analysis: Analysis, fit: BinnedFit) -> Iterator[CARWarning]:
             "its values. Take its log, or use binning='quantile' or method='spline'."
         )
     else:
-        cause = ("The rows fill no more. Use fewer predictors, a smaller min_bin_size, or "
-        "method='spline'.")
+        cause = (
+            "The rows fill no more. Use fewer predictors, a smaller min_bin_size, or "
+            "method='spline'."
+        )
     yield FewBinsWarning(
         f"{state}, and the largest holds {largest:.0%} of the rows: too few bins to "
         f"adjust, so the fit is close to OLS. {cause}"

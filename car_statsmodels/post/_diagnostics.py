@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core._basis import quantiles
+from ..core._influence import Influence
 from ..core._rows import Block
 from ..core._spline import SplineFit, estimate_spline
 from ..core._types import UNDISTORTED, Array
@@ -46,7 +47,7 @@ def diagnose(analysis: Analysis, member: str) -> Diagnostics:
         estimate = estimate_spline(block, layout, size, tail_df)[0]
         influence = estimate.regress("HC3")[1][: layout.k]
     else:
-        influence = analysis.state(block).influence(block, "HC3")
+        influence = Influence(analysis.state(block)).of_rows(block, "HC3")
     return Diagnostics(
         confounder=block.confounder,
         fitted=fitted,

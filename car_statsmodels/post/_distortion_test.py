@@ -16,35 +16,32 @@ class DistortionTestResults:
     Attributes
     ----------
     statistic, pvalue : float
-        The chi-squared test that no coefficient varies with the confounder.
-    df : int
+        The F test that no coefficient varies with the confounder.
+    df_num, df_denom : int
         Its degrees of freedom.
     by_coefficient : DataFrame
-        The columns statistic, df and pvalue: the test of each coefficient, with
-        the others left free to vary.
+        The same four, for each coefficient with the others left free to vary.
     """
 
     def __init__(self, overall: pd.Series, by_coefficient: pd.DataFrame) -> None:
-        self.statistic, self.pvalue = (
-            float(overall["statistic"]),
-            float(overall["pvalue"]),
-        )
-        self.df = int(overall["df"])
+        self.statistic = float(overall["statistic"])
+        self.pvalue = float(overall["pvalue"])
+        self.df_num, self.df_denom = int(overall["df_num"]), int(overall["df_denom"])
         self.by_coefficient = by_coefficient
 
     def __repr__(self) -> str:
+        test = f"F({self.df_num}, {self.df_denom}) = {self.statistic:.2f}"
         return (
             "Do the coefficients vary with the confounder?\n"
-            f"Overall: chi2({self.df}) = {self.statistic:.2f}, p = {self.pvalue:.3g}\n"
+            f"Overall: {test}, p = {self.pvalue:.3g}\n"
             f"{self.by_coefficient.to_string(float_format='{:.3g}'.format)}"
         )
 
 
 def distortion_test(analysis: Analysis) -> DistortionTestResults:
     rows = analysis.rows("test_distortion")
-    statistic, df = constancy_tests(rows, analysis.ols_state(rows))
-    pvalue = stats.chi2.sf(statistic, df)
-    table = pd.DataFrame({"statistic": statistic, "df": df, "pvalue": pvalue})
-    return DistortionTestResults(
-        table.iloc[0], table[1:].set_axis(term_index(analysis))
-    )
+    found = constancy_tests(rows, analysis.ols_state(rows))
+    table = pd.DataFrame(dict(zip(["statistic", "df_num", "df_denom"], found)))
+    table["pvalue"] = stats.f.sf(*found)
+    by_coefficient = table[1:].set_axis(term_index(analysis))
+    return DistortionTestResults(table.iloc[0], by_coefficient)

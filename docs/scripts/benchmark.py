@@ -128,7 +128,12 @@ def main():
     sizes = [(508, 3, many), (large, 4, few), (large, 11, few)]
     report(pd.DataFrame([against_ols(*size, rng) for size in sizes]), "speed", args)
     report(pd.DataFrame([growth(large, k, few, rng) for k in (4, 11)]), "growth", args)
-    sizes = [(500, many), (large // 100, few), (large // 10, few), (large, few // 2 or 1)]
+    sizes = [
+        (500, many),
+        (large // 100, few),
+        (large // 10, few),
+        (large, few // 2 or 1),
+    ]
     report(pd.DataFrame([spline(*size, rng) for size in sizes]), "spline_speed", args)
 
 

@@ -147,7 +147,9 @@ def batches(n, rng):
     batch, (_, x, _, _) = rng.integers(8, size=n), _paper_parts(n, rng)
     factors = np.linspace(0.65, 1.35, 8)
     psi, *phis = (factors[batch * step % 8] for step in (1, 3, 5, 7))
-    return _draw(x, rng.normal(0, 0.3, n), PAPER_TRUTH, pd.Categorical(batch), psi, phis)
+    return _draw(
+        x, rng.normal(0, 0.3, n), PAPER_TRUTH, pd.Categorical(batch), psi, phis
+    )
 
 
 def skewed_predictors(n, rng):

@@ -82,7 +82,10 @@ class Canvas:
             handles, labels = panel.get_legend_handles_labels()
             entries.update(zip(labels, handles))
         if self._own:
-            place = {"loc": "outside lower center", "ncols": (2, 2, 5, 5)[self._columns - 1]}
+            place = {
+                "loc": "outside lower center",
+                "ncols": (2, 2, 5, 5)[self._columns - 1],
+            }
             legend(self.figure, entries, **place)
         else:
             legend(self.panels[0], entries, fontsize="x-small")

@@ -1,0 +1,186 @@
+"""Measure how often 95% intervals cover the truth, for each method and design.
+
+    python docs/scripts/coverage_study.py --nhanes nhanes_adults.csv --out docs/results
+
+The CSV holds NHANES adults with the columns LBXSCR, LBXSCH, LBXSAL, BMXHT and
+URXUCR. Without it the two designs that resample it are left out.
+"""
+
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import designs
+import numpy as np
+import pandas as pd
+from common import Simulator, joined, parser_for, report
+
+import car_statsmodels as car
+from car_statsmodels.core._spline import fit_spline
+from car_statsmodels.core._types import Options
+
+METHODS = {
+    "default": {},
+    "binned, HC2": {"cov_type": "HC2"},
+    "detrended": {"method": "detrended", "cov_type": "HC2"},
+    "detrended, absolute": {
+        "method": "detrended",
+        "cov_type": "HC2",
+        "weighting": "absolute",
+    },
+    "spline": {"method": "spline"},
+    "default, bootstrap": {},
+    "detrended, bootstrap": {"method": "detrended"},
+}
+ALL = ["default", "detrended", "spline"]
+NEW = ["detrended", "spline"]
+NEEDS_NHANES = ("dilution", "heavy_tails")
+
+# Each table's cells: a design, a number of rows, and methods.
+TABLES = {
+    "coverage_paper": [
+        ("paper", 100, ALL),
+        ("paper", 400, ALL),
+        ("paper", 1600, ALL),
+        ("paper", 500, ["default", "detrended", "default, bootstrap"]),
+        ("paper", 2000, ["detrended"]),
+    ],
+    "coverage_skewed": [
+        ("dilution", 500, ["default", "binned, HC2", *NEW, "detrended, bootstrap"]),
+        ("dilution", 2000, ALL),
+        ("lognormal", 500, ALL),
+        ("lognormal", 2000, ALL),
+        ("wide_lognormal", 500, ALL),
+        ("wide_lognormal", 2000, NEW),
+        ("unequal_variance", 500, ALL),
+        ("unequal_variance", 2000, ALL),
+    ],
+    "coverage_options": [
+        ("zero_mean", 500, ["default", "detrended, absolute", "spline"]),
+        ("undistorted", 500, ALL),
+        ("interaction", 500, NEW),
+        ("rare_level", 2000, NEW),
+        ("clustered", 1000, ALL),
+        ("informative_sampling", 1000, ALL),
+        ("batches", 500, ["default", "binned, HC2"]),
+        ("skewed_predictors", 500, NEW),
+        ("negative_confounder", 500, NEW),
+        ("drift", 500, ALL),
+    ],
+    "coverage_short": [
+        ("heavy_tails", 500, [*NEW, "detrended, bootstrap"]),
+        ("heavy_tails", 2000, NEW),
+        ("ten_predictors", 100, ALL),
+        ("noisy_rare_level", 2000, NEW),
+        ("outlying_confounder", 500, NEW),
+        ("additive", 500, ALL),
+        ("undistorted_spread", 2000, NEW),
+    ],
+}
+
+
+def one_run(rng, design, n, method, reps):
+    """Errors, coverage, lengths and warnings, or None if the fit was refused."""
+    draw, options = design(n, rng), dict(METHODS[method])
+    if draw.groups is not None:
+        options |= {"cov_type": "cluster", "cov_kwds": {"groups": draw.groups}}
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        try:
+            fit = draw.model.fit(**options)
+        except ValueError:
+            return None
+    source = fit.bootstrap(reps, rng, progress=False) if "bootstrap" in method else fit
+    lower, upper = np.asarray(source.conf_int()).T
+    error = np.asarray(fit.params) - draw.truth
+    return {
+        "error": error,
+        "covered": (lower <= draw.truth) & (draw.truth <= upper),
+        "length": upper - lower,
+        "warned": bool(raised),
+        "bias": any(w.category is car.BinningBiasWarning for w in raised),
+        "wild": not raised and (np.abs(error) > 6 * np.asarray(fit.bse)).any(),
+    }
+
+
+def _brief(values, spec):
+    if len(values) <= 6:
+        return joined(values, spec)
+    return f"{min(values):{spec}} to {max(values):{spec}}"
+
+
+def cell(simulator, design, name, n, method, runs):
+    runs, reps = (runs // 4, min(runs, 399)) if "bootstrap" in method else (runs, 0)
+    run = partial(one_run, design=design, n=n, method=method, reps=reps)
+    found = simulator.repeat(run, runs, f"{name}, {n}, {method}", f"{name} {n}")
+    fits = pd.DataFrame([result for result in found if result is not None])
+    return {
+        "Design": name.replace("_", " "),
+        "n": n,
+        "Fit": method,
+        "Coverage (%)": _brief(100 * fits["covered"].mean(), ".1f"),
+        "Mean length": _brief(fits["length"].mean(), ".3g"),
+        "RMSE": f"{np.sqrt((fits['error'] ** 2).mean()[1]):.3g}",
+        "Warned (%)": f"{100 * fits['warned'].mean():.0f}"
+        + f" ({100 * fits['bias'].mean():.1f})" * bool(fits["bias"].any()),
+        "Refused, wild": f"{runs - len(fits)}, {fits['wild'].sum()}",
+    }
+
+
+def tail_errors(rng, design, n):
+    """The Gaussian quasi-likelihood is not a public option, so this calls the core."""
+    draw = design(n, rng)
+    sample = draw.model._sample
+    gaussian = fit_spline(
+        sample.block(), sample.schema.layout, Options("spline", cov_type="HC2"), np.inf
+    )
+    others = (draw.model.fit(method).params for method in ("spline", "detrended"))
+    return np.array([gaussian.params, *others]) - draw.truth
+
+
+def tails(simulator, available, runs):
+    rows = []
+    for name in ("heavy_tails", "skewed_predictors", "paper"):
+        if name in available:
+            run = partial(tail_errors, design=available[name], n=500)
+            errors = np.array(simulator.repeat(run, runs, f"{name}, tails"))
+            gaussian, student, detrended = np.sqrt((errors**2).mean(axis=0))
+            rows.append(
+                {
+                    "Design": name.replace("_", " "),
+                    "Gaussian": joined(gaussian / detrended, ".2f"),
+                    "Student t (the default)": joined(student / detrended, ".2f"),
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def main():
+    parser = parser_for(__doc__)
+    parser.add_argument("--nhanes", type=Path, help="the CSV of NHANES adults")
+    args = parser.parse_args()
+    if args.nhanes and not args.nhanes.is_file():
+        sys.exit(f"{args.nhanes} is not a file.")
+    names = {name for cells in TABLES.values() for name, _, _ in cells}
+    available = {name: getattr(designs, name) for name in names}
+    for name in NEEDS_NHANES:
+        design = available.pop(name)
+        if args.nhanes:
+            available[name] = partial(design, path=args.nhanes)
+        else:
+            print(f"Leaving out the {name} design, which needs --nhanes.")
+    simulator, runs = Simulator(args), 4 if args.quick else 4000
+    for table, cells in TABLES.items():
+        rows = [
+            cell(simulator, available[name], name, n, method, runs)
+            for name, n, methods in cells
+            if name in available
+            for method in methods
+        ]
+        report(pd.DataFrame(rows), table, args)
+    report(tails(simulator, available, runs), "tails", args)
+
+
+if __name__ == "__main__":
+    main()
