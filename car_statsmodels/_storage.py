@@ -20,8 +20,8 @@ import pandas as pd
 
 from .core._basis import Basis, Scale
 from .core._binned import BinnedFit
-from .core._covariance import Uncertainty
 from .core._binning import Bins
+from .core._covariance import Uncertainty
 from .core._magnitudes import Distortions
 from .core._rows import Grid
 from .core._spline import SplineFit

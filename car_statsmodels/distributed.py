@@ -10,10 +10,10 @@ from typing import Any, Literal, TypeVar
 
 from .core._binned import fit_binned
 from .core._rows import Block
-from .inputs._options import check_choices, fit_options
-from .inputs._partitions import Census, block_of, census_of, check_partitionable
 from .inputs._formula import parse_formula
 from .inputs._missing import check_rows_left
+from .inputs._options import check_choices, fit_options
+from .inputs._partitions import Census, block_of, census_of, check_partitionable
 from .inputs._scope import namespace_of
 from .inputs._table import Table
 from .model import CAR

@@ -21,17 +21,20 @@ def merge_deficient(
     typical bin's. That is the fate of ``x:sex`` in a bin with two men of like x,
     and one such bin can swamp the average.
     """
-    overall = check_design(pooled, layout)
-    # Nearly deficient: far less independent variation than the whole sample has.
-    floor = 1e-10 * overall.independence * overall.scale[:, : layout.k] ** 2
-    floor /= pooled.weight[0]
+    check_design(pooled, layout)
     sweep = Sweep(moments, layout)
+
+    def own_variance(sweep: Sweep) -> Array:
+        spread = sweep.scale[:, : layout.k] ** 2 / sweep.moments.weight[:, None]
+        return sweep.independence * spread
+
+    # Bins are judged against other bins, so that one outlier cannot condemn them all.
     typical = np.sort(sweep.independence, axis=0)[(bins.size - 1) // 2]
     least = np.maximum(0.02 * typical * steady, COLLINEAR)
+    floor = 1e-10 * np.sort(own_variance(sweep), axis=0)[3 * (bins.size - 1) // 4]
 
     def lacking(sweep: Sweep) -> Array:
-        spread = sweep.scale[:, : layout.k] ** 2 / sweep.moments.weight[:, None]
-        return (sweep.independence <= least) | (sweep.independence * spread < floor)
+        return (sweep.independence <= least) | (own_variance(sweep) < floor)
 
     lacks = lacking(sweep)
     deficient = lacks.sum(axis=0)

@@ -11,7 +11,7 @@ from ._basis import natural_basis, orthonormal
 from ._binned import fit_binned
 from ._binning import ONE_BIN, checked_span
 from ._covariance import FULL_LEVERAGE, cluster_covariance, residual_scale
-from ._likelihood import Likelihood, Minimum, minimize
+from ._likelihood import Likelihood, minimize
 from ._magnitudes import Curves, Distortions, Magnitudes, with_mean_one
 from ._moments import bin_moments
 from ._regressions import check_design
@@ -89,13 +89,32 @@ class SplineEstimate:
         self.basis = guess.basis
         self.functions = guess.basis(block.confounder)
         centred = self.functions - (self.functions @ weights / block.nobs)[:, None]
-        # The Student t has no minimum when most rows lie on a plane, as they do
-        # with a predictor that is mostly zero. The Gaussian still has one.
-        for self.tail_df in dict.fromkeys([tail_df, np.inf]):
-            minimum = self._minimize(centred, guess.coefficients)
-            if minimum is not None:
-                break
-        else:
+        # When most rows lie on a plane, as with a variable that is mostly zero, the
+        # Student t takes the rest for outliers, or has no minimum at all.
+        if (
+            max(weights @ (block.values[:, v] == 0) for v in layout.variables)
+            > 0.75 * block.nobs
+        ):
+            tail_df = np.inf
+        try:
+            self._solve(centred, guess.coefficients, tail_df)
+        except FitError:
+            if np.isinf(tail_df):
+                raise
+            self._solve(centred, guess.coefficients, np.inf)
+
+    # Trial steps may overflow. The line search and the checks reject them.
+    @np.errstate(all="ignore")
+    def _solve(self, centred: Array, start: Array, tail_df: float) -> None:
+        values, weights, layout = self.block.values, self.weights, self.layout
+        try:
+            self.likelihood = Likelihood(
+                values, weights, layout, centred, start, tail_df
+            )
+            minimum = minimize(self.likelihood)
+        except np.linalg.LinAlgError:
+            minimum = None
+        if minimum is None:
             raise _failure("did not converge")
         self.minimum = minimum
         coefficients = self.likelihood.split(minimum.theta)[0]
@@ -104,32 +123,13 @@ class SplineEstimate:
         )
         logs = coefficients @ self.functions + self.distortions.offset[:, None]
         self.curves = np.exp(logs)
-        self._check_not_diverged()
 
-    def _minimize(self, centred: Array, start: Array) -> Minimum | None:
-        # Trial steps may overflow; the line search rejects them.
-        with np.errstate(all="ignore"):
-            try:
-                self.likelihood = Likelihood(
-                    self.block.values,
-                    self.weights,
-                    self.layout,
-                    centred,
-                    start,
-                    self.tail_df,
-                )
-            except np.linalg.LinAlgError:
-                return None
-            return minimize(self.likelihood)
-
-    def _check_not_diverged(self) -> None:
-        """A distortion of mean 1 leaves a variable's mean magnitude as it was."""
-        observed = np.abs(self.block.values.T[self.layout.variables])
-        with np.errstate(all="ignore"):
-            change = (observed / self.curves) @ self.weights / (observed @ self.weights)
+        # A distortion of mean 1 leaves a variable's mean magnitude as it was.
+        observed = np.abs(values.T[layout.variables])
+        change = (observed / self.curves) @ weights / (observed @ weights)
         wrong = ~((change > 1 / 2) & (change < 2))
         if wrong.any():
-            name = self.layout.names[self.layout.variables[wrong.argmax()]]
+            name = layout.names[layout.variables[wrong.argmax()]]
             raise _failure(f"diverged: its distortion of {name!r} contradicts the data")
 
     def lack_of_fit(self, ordered: Array) -> float:
@@ -259,7 +259,7 @@ def fit_spline(
         distortions=estimate.distortions,
         owners=layout.owners[:k],
         joint_cov=joint_cov,
-        tail_df=estimate.tail_df,
+        tail_df=estimate.likelihood.tail_df,
         iterations=estimate.minimum.iterations,
         lack_of_fit=lack_of_fit,
         disagreement=_disagreement(block, layout, params),

@@ -76,7 +76,7 @@ def _confounder(values: Any, table: Table, others: Array | None) -> tuple[Array,
     found = read_confounder(column if used.all() else column[used], name)
     axis = Axis.of(name, found)
     numbers = np.where(is_missing(column), np.nan, 0.0)
-    numbers[used] = axis.encode(found)
+    numbers[used] = axis.numbers(found)
     return numbers, axis
 
 

@@ -47,6 +47,12 @@ class Axis:
         return self.kind == "category"
 
     def encode(self, values: Any, computed: bool = False) -> Array:
+        """`numbers`, checked to be finite."""
+        numbers = self.numbers(values)
+        check_finite(numbers, f"The confounder {self.name!r}", computed)
+        return numbers
+
+    def numbers(self, values: Any) -> Array:
         """Values of the confounder as floats, with NaN where they are missing."""
         label = f"The confounder {self.name!r}"
         if not isinstance(values, Categories):
@@ -54,13 +60,10 @@ class Axis:
         if self.categorical:
             found = values if isinstance(values, Categories) else Categories.of(values)
             positions = found.positions(self.levels, label)
-            numbers = np.where(positions < 0, np.nan, positions)
-        elif self.kind == "number":
-            numbers = as_numbers(values, label)
-        else:
-            numbers = self._days(values, label)
-        check_finite(numbers, label, computed)
-        return numbers
+            return np.where(positions < 0, np.nan, positions)
+        if self.kind == "number":
+            return as_numbers(values, label)
+        return self._days(values, label)
 
     def _days(self, column: pd.Series, label: str) -> Array:
         if column.dtype.kind in "iuf" and column.notna().any():

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import stats
 
 from ..core._binned import BinnedFit, state_of, unadjusted, uncertainty
-from ..core._fit import Fit
 from ..core._covariance import Uncertainty
 from ..core._estimate import BinnedEstimate
+from ..core._fit import Fit
 from ..core._rows import Block, Rows
 from ..core._types import Array, Options
 from ..inputs._options import check_alpha

@@ -114,17 +114,18 @@ def cell(simulator, design, name, n, method, runs):
     runs, reps = (runs // 4, min(runs, 399)) if "bootstrap" in method else (runs, 0)
     run = partial(one_run, design=design, n=n, method=method, reps=reps)
     found = simulator.repeat(run, runs, f"{name}, {n}, {method}", f"{name} {n}")
-    fits = pd.DataFrame([result for result in found if result is not None])
+    found = [result for result in found if result is not None]
+    fits = {key: np.array([result[key] for result in found]) for key in found[0]}
     return {
         "Design": name.replace("_", " "),
         "n": n,
         "Fit": method,
-        "Coverage (%)": _brief(100 * fits["covered"].mean(), ".1f"),
-        "Mean length": _brief(fits["length"].mean(), ".3g"),
-        "RMSE": f"{np.sqrt((fits['error'] ** 2).mean()[1]):.3g}",
+        "Coverage (%)": _brief(100 * fits["covered"].mean(axis=0), ".1f"),
+        "Mean length": _brief(fits["length"].mean(axis=0), ".3g"),
+        "RMSE": f"{np.sqrt((fits['error'][:, 1] ** 2).mean()):.3g}",
         "Warned (%)": f"{100 * fits['warned'].mean():.0f}"
         + f" ({100 * fits['bias'].mean():.1f})" * bool(fits["bias"].any()),
-        "Refused, wild": f"{runs - len(fits)}, {fits['wild'].sum()}",
+        "Refused, wild": f"{runs - len(found)}, {fits['wild'].sum()}",
     }
 
 

@@ -1,0 +1,68 @@
+"""Results saved in each format version, and how they were made.
+
+``python -m tests.saved`` writes the current version's file. Run it once for a new
+version. A file that has been released must never be written again.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import car_statsmodels as car
+
+FOLDER = Path(__file__).parent
+
+
+def frame():
+    """Synthetic rows from arithmetic alone, so that they never change with NumPy."""
+    i = np.arange(150)
+    u, x, age = 1 + (i * 37 % 150) / 75, 2 + np.sin(i * 1.7), 20 + i * 7 % 59
+    y = (1 + x + 0.5 * (i % 3 == 1) + 0.3 * np.sin(i * i)) * u / 2
+    columns = {
+        "y": y,
+        "x": x * u**0.5,
+        "age": age,
+        "u": u,
+        "w": 1 + i % 4,
+        "id": i % 35,
+    }
+    columns["g"] = np.array(["a", "b", "c"], object)[i % 3]
+    columns["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(u * 75, unit="D")
+    return pd.DataFrame(columns, index=[f"p{n}" for n in i])
+
+
+def fits():
+    """Each fit, and the column that holds its confounder."""
+    data = frame()
+    formula = "y ~ x + C(g) + standardize(np.log(age)) + bs(age, 3)"
+    model = car.from_formula(
+        formula, data, confounder="u", undistorted="age", weights="w"
+    )
+    stripped = car.from_formula("y ~ x * C(g)", data, confounder="day").fit("detrended")
+    stripped.remove_data()
+    arrays = car.CAR(data["y"], data[["x"]].assign(const=1), data["g"])
+    return {
+        "binned": (
+            model.fit(bins=4, cov_type="cluster", cov_kwds={"groups": "id"}),
+            "u",
+        ),
+        "spline": (model.fit("spline", use_t=True), "u"),
+        "stripped": (stripped, "day"),
+        "arrays": (arrays.fit(weighting="absolute"), "g"),
+    }
+
+
+def readings(fit, confounder):
+    """What a loaded fit must still give."""
+    data = frame().assign(const=1)
+    found = [
+        fit.tidy(),
+        fit.compare_ols(),
+        fit.varying_coefficients(data[confounder][:3], bands=True),
+        fit.predict(data),
+        fit.predict(data, confounder=confounder),
+    ]
+    if fit.model.endog is not None:
+        found.append(fit.resid.loc[["p3", "p9"]])
+    return [np.asarray(table, float).tolist() for table in found]

@@ -1,0 +1,155 @@
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import car_statsmodels as car
+from car_statsmodels import _storage
+
+from . import saved
+from .helpers import assert_same_fit, flat, model_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::car_statsmodels.CARWarning")
+
+FORMULA = "Y ~ X1 + X3 + np.log(w) + C(g) + bs(age, 4)"
+
+
+def round_trip(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+@pytest.mark.parametrize("version", range(1, _storage.FORMAT_VERSION + 1))
+def test_stored_files_open_whole(version):
+    stored = pickle.loads((saved.FOLDER / f"version{version}.pickle").read_bytes())
+    assert len(stored) == 4
+    for fit, confounder, expected in stored.values():
+        for actual, wanted in zip(
+            saved.readings(fit, confounder), expected, strict=True
+        ):
+            assert_allclose(actual, wanted, rtol=1e-8)
+        assert f"Confounder: {confounder}" in flat(fit.summary())
+
+
+def test_a_newer_format_is_refused(data, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(_storage, "FORMAT_VERSION", 99)
+        content = pickle.dumps(model_of(data).fit())
+    with pytest.raises(ValueError, match="format version 99.*Upgrade"):
+        pickle.loads(content)
+
+
+def test_files_refer_to_no_private_or_third_party_class():
+    content = pickle.dumps(saved.fits())
+    texts = {arg for _, arg, _ in pickletools.genops(content) if isinstance(arg, str)}
+    packages = ("pandas", "patsy", "statsmodels", "scipy", "car_statsmodels")
+    modules = {text for text in texts if text.startswith(packages)}
+    assert modules == {"car_statsmodels.model", "car_statsmodels.results"}
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_fresh_process(data, tmp_path, remove_data):
+    fit = model_of(data, FORMULA, undistorted=["age", "w"]).fit()
+    expected = (
+        fit.predict(data[:3]).tolist(),
+        fit.wald_test_terms().table["pvalue"].tolist(),
+    )
+    fit.save(tmp_path / "fit.pickle", remove_data=remove_data)
+    code = (
+        "import pickle; fit = pickle.load(open('fit.pickle', 'rb')); fit.summary()\n"
+        f"print((fit.predict({data[:3].to_dict('list')}).tolist(),"
+        "fit.wald_test_terms().table['pvalue'].tolist()))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == str(expected), done.stderr
+    assert_same_fit(car.CARResults.load(tmp_path / "fit.pickle"), fit)
+
+
+@pytest.mark.parametrize("method", ["detrended", "spline"])
+def test_a_loaded_fit_can_do_everything(data, method):
+    model = model_of(data, weights="w")
+    fit = model.fit(method, cov_type="cluster", cov_kwds={"groups": "clinic"})
+    loaded = round_trip(fit)
+    pd.testing.assert_frame_equal(loaded.adjusted_data(), fit.adjusted_data())
+    assert_allclose(loaded.bootstrap(3, 0).params, fit.bootstrap(3, 0).params)
+    assert_allclose(loaded.test_distortion().statistic, fit.test_distortion().statistic)
+    assert len(loaded.plot_diagnostics().axes) == 6
+    assert_same_fit(loaded.model.fit(bins=7), model.fit(bins=7))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([f"p{i // 2}" for i in range(600)], name="id"),
+        pd.date_range("2020", periods=600, tz="Europe/Paris"),
+        pd.period_range("2020", periods=600, freq="M"),
+        pd.CategoricalIndex(list("abc") * 200),
+        pd.MultiIndex.from_product([list("abc"), range(200)], names=["site", None]),
+    ],
+    ids=lambda index: type(index).__name__,
+)
+def test_the_index_survives(data, index):
+    pd.testing.assert_index_equal(
+        round_trip(model_of(data.set_axis(index)).fit()).resid.index, index
+    )
+
+
+def test_unused_columns_are_not_stored(data):
+    content = pickle.dumps(model_of(data.assign(diagnosis="confidential")).fit())
+    assert b"confidential" not in content
+    assert data["w"][0].tobytes() not in content
+    assert data["Y"][0].tobytes() in content
+
+
+@pytest.mark.parametrize("method", ["binned", "spline"])
+def test_remove_data_leaves_no_row(data, method):
+    data.index = [f"patient{i}" for i in data.index]
+    reference = data.head(50)  # noqa: F841
+    model = model_of(data, "Y ~ X1 + I(X3 / reference.X2.max()) + g", weights="w")
+    fit = model.fit(method, cov_type="cluster", cov_kwds={"groups": "clinic"})
+    other = model.fit(method)
+    expected = (
+        fit.summary().tables[1].as_text(),
+        str(fit.wald_test("X1 = 0")),
+        fit.compare_ols(),
+    )
+    fit.remove_data()
+    content = pickle.dumps(fit)
+    values = data[["Y", "X1", "X2", "X3", "w"]].to_numpy().ravel()
+    assert not any(value.tobytes() in content for value in values)
+    assert sum(value.tobytes() in content for value in data["U"].to_numpy()) <= 4
+    assert b"patient" not in content
+
+    loaded = pickle.loads(content)
+    assert loaded.summary().tables[1].as_text() == expected[0]
+    assert str(loaded.wald_test("X1 = 0")) == expected[1]
+    pd.testing.assert_frame_equal(loaded.compare_ols(), expected[2])
+    with pytest.raises(ValueError, match="resid needs the rows.*remove_data"):
+        _ = loaded.resid
+    assert len(other.resid) == 600
+
+
+def test_a_local_function_does_not_stop_saving(data):
+    def half(x):
+        return x / 2
+
+    fit = model_of(data, "Y ~ half(X1)").fit()
+    with pytest.warns(car.CARWarning, match="'half' cannot be saved"):
+        loaded = round_trip(fit)
+    assert_same_fit(loaded, fit)
+    with pytest.raises(ValueError, match="'half'.*transform=False"):
+        loaded.predict(data)
+
+
+def test_later_changes_in_scope_do_not_reach_the_model(data):
+    knots = np.array([40.0, 60.0])
+    fit = model_of(data, "Y ~ X1 + I(age > knots[0])").fit()
+    expected = fit.predict(data)
+    knots[0] = 70
+    assert_allclose(fit.predict(data), expected)
