@@ -130,8 +130,8 @@ def _check_frame(data: Any) -> None:
         import dask.dataframe
     except ImportError as error:
         raise ImportError(
-            "fit_dask needs Dask. Install it with: pip install 'dask[dataframe]', or in "
-            "this library's checkout, pip install '.[dask]'."
+            "fit_dask needs Dask. Install it with: pip install 'dask[dataframe]', or "
+            "in this library's checkout, pip install '.[dask]'."
         ) from error
     if not isinstance(data, dask.dataframe.DataFrame):
         raise TypeError(

@@ -83,7 +83,7 @@ class CAR(Model):
     >>> exog = sm.add_constant(diet[["fat", "sugar"]])
     >>> model = car.CAR(diet["fiber"], exog, diet["energy"])
     >>> model.fit().params.round(2).to_dict()
-    {'const': 27.55, 'fat': -0.09, 'sugar': -0.03}
+    {'const': 28.09, 'fat': -0.09, 'sugar': -0.03}
     """
 
     def __init__(
@@ -246,7 +246,7 @@ class CAR(Model):
         >>> model = car.from_formula("fiber ~ fat + sugar", diet, confounder="energy")
         >>> res = model.fit(method="detrended", cov_type="HC2")
         >>> res.conf_int().loc["fat"].round(2).tolist()
-        [-0.11, -0.07]
+        [-0.11, -0.08]
         """
         if self._sample is None or self._source is None:
             raise ValueError("This model holds no rows, so it cannot be fitted again.")

@@ -72,6 +72,8 @@ class CARResults(_PlotMethods, LikelihoodModelResults):
     True
     """
 
+    model: CAR
+
     def __init__(self, model: CAR, _analysis: Analysis, use_t: bool = False) -> None:
         if use_t not in (True, False, None):
             raise ValueError(f"use_t must be True or False, not {use_t!r}.")

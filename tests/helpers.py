@@ -1,5 +1,7 @@
 """Independent implementations to check against, and shorthands."""
 
+from itertools import pairwise
+
 import numpy as np
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -33,7 +35,7 @@ def flat(text):
 
 def members(u, edges):
     """A mask for each bin [left, right), the last closed."""
-    masks = [(u >= left) & (u < right) for left, right in zip(edges, edges[1:])]
+    masks = [(u >= left) & (u < right) for left, right in pairwise(edges)]
     masks[-1] |= u == edges[-1]
     return masks
 

@@ -1,4 +1,5 @@
 import pickle
+from itertools import pairwise
 
 import dask
 import dask.dataframe as dd
@@ -11,8 +12,6 @@ from numpy.testing import assert_allclose
 import car_statsmodels as car
 
 from .helpers import EDGES, FORMULA, assert_same_fit, flat, model_of
-
-pytestmark = pytest.mark.filterwarnings("ignore::car_statsmodels.CARWarning")
 
 CASES = {
     "default": (FORMULA, {}, {}),
@@ -46,7 +45,7 @@ def frame(data):
 def partitioned(frame):
     """Partitions that are empty, hold no complete row, hold one, or lack levels."""
     cuts = [0, 0, 100, 110, 111, 300, 300, 600]
-    parts = [frame[start:stop] for start, stop in zip(cuts, cuts[1:])]
+    parts = [frame[start:stop] for start, stop in pairwise(cuts)]
     return dd.from_delayed(list(map(dask.delayed, parts)), meta=frame[:0])
 
 

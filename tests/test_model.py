@@ -119,6 +119,23 @@ def test_bad_options(data, options, message):
         model_of(data).fit(**options)
 
 
+def test_a_stored_function_of_the_confounder(data):
+    with pytest.raises(ValueError, match="'U' is also a predictor, as 'inverse'"):
+        model_of(data.assign(inverse=1 / data["U"]), "Y ~ X1 + inverse")
+    y, x, u = arrays_of(data)
+    with pytest.raises(ValueError, match="also a predictor, as 'x4'"):
+        car.CAR(y, np.c_[x, np.log(u)], u)
+
+
+def test_undistorted_takes_terms_as_the_user_spells_them(data):
+    fits = [
+        model_of(data, "Y ~ X1 + I(age**2)", undistorted=name).fit()
+        for name in ("age", "I(age**2)")
+    ]
+    assert_same_fit(*fits)
+    assert "Undistorted: I(age ** 2)." in str(fits[1].summary())
+
+
 def test_bad_categories(data):
     for options in ({"bins": 3}, {"method": "spline"}):
         with pytest.raises(ValueError, match="does not apply to the categorical"):

@@ -14,8 +14,6 @@ from car_statsmodels import _storage
 from . import saved
 from .helpers import assert_same_fit, flat, model_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::car_statsmodels.CARWarning")
-
 FORMULA = "Y ~ X1 + X3 + np.log(w) + C(g) + bs(age, 4)"
 
 

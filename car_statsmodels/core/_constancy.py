@@ -94,7 +94,7 @@ def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Arra
     layout, k = ols.layout, ols.layout.k
     units = rows.nobs
     if isinstance(rows, Block) and rows.groups is not None:
-        units = np.count_nonzero(np.bincount(rows.groups))
+        units = int(rows.groups.max()) + 1
     # Each function tested needs several independent units.
     room = min(units // (4 * k), _MOST_COLUMNS // k)
     if units < 3 * k:
@@ -169,11 +169,12 @@ def _rank_functions(rows: Rows, layout: Layout, room: int) -> tuple[Grid, Array]
         crowded = np.flatnonzero(counts > max(rows.nobs / 20, 5))
         if not len(crowded):
             break
-        finer = [equal_width(*grid.edges[j : j + 2], 101).edges for j in crowded]
+        finer = [
+            equal_width(grid.edges[j], grid.edges[j + 1], 101).edges for j in crowded
+        ]
         grid = Grid(np.unique(np.concatenate([grid.edges, *finer])))
         counts = rows.total(partial(Block.counts, grid=grid))
     ranks = (counts.cumsum() - counts / 2) / rows.nobs
     wanted = 2 + (rows.nobs >= 1000) + 2 * (rows.nobs >= 5000)
-    return grid, legvander(
-        2 * ranks - 1, min(wanted, room, np.count_nonzero(counts) - 1)
-    )
+    degree = min(wanted, room, int(np.count_nonzero(counts)) - 1)
+    return grid, legvander(2 * ranks - 1, degree)

@@ -92,7 +92,7 @@ class Magnitudes:
         return Curves(basis, coefficients[:, 1:], deviance, dispersion + 1e-12)
 
     def on_best_scale(self, size: int) -> Curves:
-        """Use the scale that skewness suggests, unless the other fits clearly better."""
+        """Use the scale that skewness suggests, unless the other clearly wins."""
         fits = [self.fit(scale, size) for scale in candidate_scales(self.ordered)]
         usual, other = fits[0], fits[-1]
         gain = ((usual.deviance - other.deviance) / usual.dispersion).sum()

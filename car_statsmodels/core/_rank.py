@@ -45,8 +45,8 @@ def merge_deficient(
 
     starts = [0]
     held: Moments | None = None
-    for j, alone_lacks in enumerate(lacks.any(axis=1).tolist()):
-        if held is None and not alone_lacks:
+    for j in range(bins.size):
+        if held is None and not lacks[j].any():
             starts.append(j + 1)
             continue
         held = moments[j : j + 1] if held is None else held + moments[j : j + 1]

@@ -137,6 +137,11 @@ def _sweep(
 
 def check_design(pooled: Moments, layout: Layout) -> Sweep:
     """Refuse collinear predictors, and the confounder among them or as response."""
+    overflowed = np.flatnonzero(~np.isfinite(pooled.cross[0].diagonal()))
+    if len(overflowed):
+        raise FitError(
+            f"{layout.names[overflowed[0]]!r} is too large to square. Rescale it."
+        )
     sweep = Sweep(pooled, layout)
     names, k = layout.names, layout.k
     redundant = np.flatnonzero(sweep.independence[0] <= COLLINEAR)

@@ -11,7 +11,7 @@ from ..core._rows import Block, chunks
 from ..core._types import UNDISTORTED, Array
 from ._axis import Axis, read_confounder
 from ._columns import as_numbers, check_finite, is_missing, is_polars, some
-from ._design import as_names, check_named, check_width
+from ._design import as_names, check_width, known_names
 from ._missing import (
     Dropped,
     check_missing_option,
@@ -19,7 +19,7 @@ from ._missing import (
     complete_rows,
     weighted_rows,
 )
-from ._sample import Sample, Schema, layout_of
+from ._sample import Sample, Schema, check_not_functions_of_confounder, layout_of
 from ._table import Table
 from ._values import binary_columns
 
@@ -130,15 +130,16 @@ def sample_from_arrays(
             constant = (values[:, :k] == values[0, :k]).all(axis=0)
             names[:k] = _exog_names(frame, k, constant)
 
-    undistorted = as_names(undistorted)
-    check_named("undistorted", undistorted, names[:k], names[:k])
+    undistorted = known_names(
+        "undistorted", as_names(undistorted), names[:k], names[:k]
+    )
     plain = constant.copy()
     varying = (~constant).nonzero()[0]
     plain[varying] = [binary_columns(values[:, c : c + 1])[0] for c in varying]
     carriers = tuple(
         UNDISTORTED if plain[c] or names[c] in undistorted else c for c in range(k)
     )
-    found = [(c, values[0, c]) for c in constant.nonzero()[0] if values[0, c]]
+    found = [(int(c), values[0, c]) for c in constant.nonzero()[0] if values[0, c]]
     block = Block(values, k)
     schema = Schema(
         layout=layout_of(names, carriers, axis, block, found[0] if found else None),
@@ -149,6 +150,7 @@ def sample_from_arrays(
         labelled=labelled,
         named=frame is not None,
     )
+    check_not_functions_of_confounder(block, schema)
     return Sample(schema, values, weights, table.index), table
 
 

@@ -149,7 +149,9 @@ def find_carriers(
     """
     variables = {name for factor in factors.values() for name in factor.variables}
     known = {*variables, *factors, *(n for c in columns for n in (c.name, c.term))}
-    check_named("undistorted", undistorted, known, [c.name for c in columns])
+    undistorted = known_names(
+        "undistorted", undistorted, known, [c.name for c in columns]
+    )
 
     def is_distorted(code: str, part: int | Array) -> bool:
         binary = surveys[code].binary
@@ -175,15 +177,19 @@ def find_carriers(
     return tuple(carriers), tuple(extras)
 
 
-def check_named(
+def known_names(
     option: str, given: Collection[str], known: Collection[str], columns: list[str]
-) -> None:
-    unknown = [name for name in given if name not in known]
+) -> list[str]:
+    """The names as the design spells them, for patsy respaces ``I(x**2)``."""
+    spellings = {name.replace(" ", ""): name for name in known}
+    names = [n if n in known else spellings.get(n.replace(" ", ""), n) for n in given]
+    unknown = [name for name in names if name not in known]
     if unknown:
         raise ValueError(
             f"{option} names {some(unknown)}, which is not a term or column of the "
             f"design. Its columns are {some(columns, 12)}."
         )
+    return names
 
 
 def as_names(names: Any) -> tuple[str, ...]:

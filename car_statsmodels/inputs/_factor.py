@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import builtins
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -85,10 +84,6 @@ class Factor:
             handles_missing=not bare and bool(used & _NAN_AWARE),
         )
         return factor, vectors
-
-    @property
-    def centres(self) -> bool:
-        return bool(re.search(r"\b(center|standardize|scale)\(", self.code))
 
     def without_data(self) -> Factor:
         return replace(self, scope=tuple(held.without_data() for held in self.scope))

@@ -20,10 +20,10 @@ from ..core._rows import Block, Rows
 from ..core._types import Array
 from ._axis import Axis, read_confounder
 from ._columns import as_series, some
-from ._design import Design, as_names, check_named, code_columns, find_carriers
+from ._design import Design, as_names, code_columns, find_carriers, known_names
 from ._factor import Factor
 from ._missing import Dropped, check_missing_option, check_rows_left, weighted_rows
-from ._sample import Sample, Schema, layout_of
+from ._sample import Sample, Schema, check_not_functions_of_confounder, layout_of
 from ._selection import Selection
 from ._table import Table
 from ._values import Categories, Survey, Value
@@ -93,8 +93,10 @@ class Formula:
         levels = {code: surveys[code].levels for code in counts}
         columns = code_columns(self.terms, surveys, levels)
         known = [name for column in columns for name in (column.name, column.term)]
-        check_named("drop_cols", self.drop_cols, known, [c.name for c in columns])
-        columns = [c for c in columns if not {c.name, c.term} & set(self.drop_cols)]
+        dropped = known_names(
+            "drop_cols", self.drop_cols, known, [c.name for c in columns]
+        )
+        columns = [c for c in columns if not {c.name, c.term} & set(dropped)]
         carriers, extras = find_carriers(
             columns, self.factors, surveys, self.undistorted
         )
@@ -146,6 +148,7 @@ class Formula:
         axis = Axis.of(self.confounder.name, evaluated.confounder)
         block = evaluated.block(design, axis)
         schema = fitted.schema(design, axis, block, selection.dropped, selection.text)
+        check_not_functions_of_confounder(block, schema)
         return Sample(schema, block.values, block.weights, selection.table.index)
 
 

@@ -19,7 +19,7 @@ from ._table import Table
 
 class NewRows(NamedTuple):
     exog: Array
-    index: pd.Index | None
+    labels: pd.Index | None
     table: Table
 
 

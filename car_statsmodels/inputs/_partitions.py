@@ -77,8 +77,8 @@ def block_of(
 def check_partitionable(formula: Formula, vectors: Mapping[str, Any]) -> None:
     if vectors:
         raise ValueError(
-            f"fit_dask cannot align the vector {some(vectors)} with the partitions. Make "
-            "it a column of the data, and pass the column's name."
+            f"fit_dask cannot align the vector {some(vectors)} with the partitions. "
+            "Make it a column of the data, and pass the column's name."
         )
     for factor in formula.every_factor:
         if factor.stateful:
@@ -87,9 +87,9 @@ def check_partitionable(formula: Formula, vectors: Mapping[str, Any]) -> None:
 
 def _stateful(factor: Factor) -> ValueError:
     return ValueError(
-        f"fit_dask refuses {factor.name!r}: it is a stateful transform, whose value in a "
-        "row depends on other rows, so it would differ between partitions. Compute it "
-        "over the whole data, as a column."
+        f"fit_dask refuses {factor.name!r}: it is a stateful transform, whose value "
+        "in a row depends on other rows, so it would differ between partitions. "
+        "Compute it over the whole data, as a column."
     )
 
 

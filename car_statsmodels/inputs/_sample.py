@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ..core._regressions import confounder_as_predictor
 from ..core._rows import Block, Rows, chunks
 from ..core._types import UNDISTORTED, Array, Layout
 from ._axis import Axis
@@ -87,6 +88,25 @@ class Sample:
         )
         weights = None if self.weights is None else self.weights[keep]
         return Sample(schema, self.values[keep], weights, self.index[keep])
+
+
+def check_not_functions_of_confounder(block: Block, schema: Schema) -> None:
+    """Refuse a predictor such as a stored log of the confounder: it rises with it."""
+    if schema.axis.categorical or block.nobs < 30:
+        return
+
+    def steps(rows: slice, columns: slice | int) -> Array:
+        ordered = block.values[rows, columns][block.confounder[rows].argsort()]
+        return ordered[1:] - ordered[:-1]
+
+    # The leading rows clear nearly every column, and spare a sort of them all.
+    leading = steps(slice(40), slice(block.k))
+    rises, falls = leading.max(axis=0) > 0, leading.min(axis=0) < 0
+    for column in (rises != falls).nonzero()[0]:
+        every = steps(slice(None), column)
+        if np.count_nonzero(every) >= 20 and not every.min() < 0 < every.max():
+            name = schema.exog_names[column]
+            raise ValueError(confounder_as_predictor(schema.axis.name, [name]))
 
 
 def layout_of(

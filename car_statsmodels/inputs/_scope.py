@@ -70,7 +70,8 @@ class Borrowed:
             return pickle.loads(self.pickled or b"")
         except (EOFError, ImportError, AttributeError) as error:
             raise ValueError(
-                f"The formula uses {self.name!r}, which is no longer at hand: it cannot "
-                "be imported here, could not be saved, or went with remove_data(). To "
-                "predict without it, pass design columns with transform=False."
+                f"The formula uses {self.name!r}, which is no longer at hand: it "
+                "cannot be imported here, could not be saved, or went with "
+                "remove_data(). To predict without it, pass design columns with "
+                "transform=False."
             ) from error

@@ -74,7 +74,8 @@ class Table:
         key = self.key(name)
         if key is None:
             raise ValueError(
-                f"{name!r} is not a column of the data, which has {some(self.names, 12)}."
+                f"{name!r} is not a column of the data, which has "
+                f"{some(self.names, 12)}."
             )
         values = self._columns[key]
         if isinstance(values, pd.DataFrame):

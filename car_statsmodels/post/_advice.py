@@ -1,36 +1,34 @@
-"""When not to trust a fit: its warnings, and the notes under its summary."""
+"""The warnings that say when not to trust a fit, and what to do."""
 
 from __future__ import annotations
 
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..core._binned import BinnedFit
 from ..core._spline import LACK_OF_FIT, SplineFit
-from ..core._types import UNDISTORTED, Array
+from ..core._types import Array
 from ..exceptions import BinningBiasWarning, CARWarning, FewBinsWarning, WeakMeanWarning
 from ..inputs._columns import some
 from ..inputs._sample import Schema
 from ._analysis import Analysis
 
-# In standard errors: of the estimate, and of the predictor's mean.
+# In standard errors: of the estimate, of the predictor's mean, and of the detrended
+# estimate that a spline fit is compared with.
 _MATERIAL_SHIFT = 1.0
 _WEAK_MEAN = 3.0
-_MATERIAL_RATIO = 1.25
 _DISAGREEMENT = 2.5
-_FEW_CLUSTERS = 30
 
 
 def warn_about(analysis: Analysis) -> None:
     """Raise the fit's warnings at the user's call of ``fit``."""
-    for warning in _warnings(analysis):
+    for warning in warnings_of(analysis):
         warnings.warn(warning, stacklevel=3)
 
 
-def _warnings(analysis: Analysis) -> Iterator[CARWarning]:
+def warnings_of(analysis: Analysis) -> Iterator[CARWarning]:
     fit = analysis.fit
     if isinstance(fit, SplineFit):
         yield from _stiff_spline(fit)
@@ -107,8 +105,9 @@ def _few_bins(analysis: Analysis, fit: BinnedFit) -> Iterator[CARWarning]:
         cause = _rare_level(schema, int(fit.deficient.argmax()))
     elif largest > 0.8 and asked >= 5 and options.min_bin_size is None:
         cause = (
-            f"The confounder {schema.axis.name!r} is very skewed or has outliers. Check "
-            "its values. Take its log, or use binning='quantile' or method='spline'."
+            f"The confounder {schema.axis.name!r} is very skewed or has outliers. "
+            "Check its values. Take its log, or use binning='quantile' or "
+            "method='spline'."
         )
     else:
         cause = (
@@ -132,78 +131,10 @@ def _rare_level(schema: Schema, column: int) -> str:
         )
         return (
             f"Every bin needs every level, and level {design.levels[code][position]!r} "
-            f"of {code!r} has {count} rows (see {schema.exog_names[column]!r}). Pool it "
-            "with another level, or use method='spline'."
+            f"of {code!r} has {count} rows (see {schema.exog_names[column]!r}). "
+            "Pool it with another level, or use method='spline'."
         )
     return (
-        f"The column {schema.exog_names[column]!r} is constant or collinear within many "
-        "bins, as a rare level's is. Pool or remove it, or use method='spline'."
+        f"The column {schema.exog_names[column]!r} is constant or collinear within "
+        "many bins, as a rare level's is. Pool or remove it, or use method='spline'."
     )
-
-
-def notes(analysis: Analysis) -> list[str]:
-    """Everything that a reader of the summary should know."""
-    found = [f"{type(warning).__name__}: {warning}" for warning in _warnings(analysis)]
-    return [*found, *_covariance_notes(analysis), *_data_notes(analysis.schema)]
-
-
-def _covariance_notes(analysis: Analysis) -> Iterator[str]:
-    options, schema = analysis.options, analysis.schema
-    if not options.robust:
-        robust, bse = np.sqrt(analysis.robust().cov.diagonal()), analysis.bse
-        differ = (robust > _MATERIAL_RATIO * bse) | (bse > _MATERIAL_RATIO * robust)
-        differ &= bse > 0
-        if differ.any():
-            ratios = ", ".join(
-                f"{robust[r] / bse[r]:.2f} for {schema.exog_names[r]!r}"
-                for r in np.flatnonzero(differ)[:5]
-            )
-            yield (
-                f"Robust standard errors differ from these by a factor of {ratios}. The "
-                "error variance looks unequal: use cov_type='HC2'."
-            )
-    if analysis.fit.exact_rows:
-        yield (
-            f"Rows with leverage 1: {analysis.fit.exact_rows}. They leave no residual, "
-            "so their error variance is estimated from other rows."
-        )
-    if analysis.clusters is not None and analysis.clusters < _FEW_CLUSTERS:
-        yield (
-            f"With {analysis.clusters} clusters the standard errors are themselves "
-            "noisy, and intervals tend to be too short. use_t=True allows for some of it."
-        )
-    if schema.weights_name is not None:
-        yield f"Sampling weights: {schema.weights_name}. Strata are not modelled."
-
-
-def _data_notes(schema: Schema) -> Iterator[str]:
-    if schema.undistorted:
-        yield f"Undistorted: {', '.join(schema.undistorted)}."
-    if schema.dropped.total:
-        yield schema.dropped.describe()
-    if schema.read_as_numbers:
-        yield f"Text was read as numbers in {some(schema.read_as_numbers)}."
-    if schema.design is None:
-        return
-    design = schema.design
-    columns = (*design.columns, None, None, *design.extras)
-    carriers = [columns[c] for c in sorted(set(design.carriers) - {UNDISTORTED})]
-    parts = {c.name: [design.factors[code] for code in c.parts] for c in carriers if c}
-    centred = [name for name, found in parts.items() if any(f.centres for f in found)]
-    if centred:
-        yield (
-            f"Centring a distorted predictor breaks the model: {some(centred)}. Use it "
-            "as measured, or list it in undistorted= if it is."
-        )
-    reads = Counter(v for found in parts.values() for f in found for v in f.variables)
-    derived = [
-        name
-        for name, (factor, *others) in parts.items()
-        if others or (not factor.bare and max(reads[v] for v in factor.variables) > 1)
-    ]
-    if derived:
-        yield (
-            f"Products and powers of distorted variables count as variables of their "
-            f"own, with a distortion of mean 1: {some(derived)}. The size of their "
-            "coefficients depends on that convention."
-        )

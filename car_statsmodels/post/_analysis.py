@@ -84,7 +84,8 @@ class Analysis:
 
     def ols_state(self, rows: Rows) -> BinnedEstimate:
         state = self.fit.state if isinstance(self.fit, BinnedFit) else None
-        return unadjusted(rows, self.schema.layout, state and state.moments.pooled())
+        pooled = None if state is None else state.moments.pooled()
+        return unadjusted(rows, self.schema.layout, pooled)
 
     def ols(self) -> Unadjusted:
         """OLS with the fit's own weights and, if it is robust, covariance type."""

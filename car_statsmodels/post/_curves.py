@@ -12,7 +12,7 @@ from ..core._binned import BinnedFit
 from ..core._smoothing import Points, bin_precisions, cross_validated_bandwidth, smooth
 from ..core._spline import SplineFit
 from ..core._types import Array
-from ..inputs._design import check_named
+from ..inputs._design import known_names
 from ._analysis import Analysis, critical_value
 from ._prediction import confounder_range, within_range
 
@@ -33,12 +33,12 @@ def shown_range(analysis: Analysis) -> tuple[float, float]:
     elif fit.bins.by_value or fit.bins.size == 1:
         return low, high
     else:
-        share = fit.count.cumsum() / fit.count.sum()
-        first, last = share.searchsorted([0.005, 0.995])
-        means, edges = fit.confounder_mean, fit.bins.edges
         # An end bin may stretch far to take in an outlier; its mean tells.
-        start = max(edges[first], 2 * means[first] - edges[first + 1])
-        end = min(edges[last + 1], 2 * means[last] - edges[last])
+        means, edges = fit.confounder_mean, fit.bins.edges
+        edges[0] = max(edges[0], 2 * means[0] - edges[1])
+        edges[-1] = min(edges[-1], 2 * means[-1] - edges[-2])
+        share = np.r_[0, fit.count.cumsum()] / fit.count.sum()
+        start, end = np.interp([0.005, 0.995], share, edges)
     margin = 0.1 * (end - start)
     return (
         low if start - low < margin else start,
@@ -102,10 +102,10 @@ def _given_bandwidths(bandwidth: Any, names: list[str]) -> dict[str, float]:
         if np.ndim(bandwidth) and len(bandwidth) != len(names):
             raise ValueError(f"bandwidth must be one number, or {len(names)} of them.")
         bandwidth = dict(zip(names, np.broadcast_to(bandwidth, len(names))))
-    check_named("bandwidth", list(bandwidth), names, names)
+    named = known_names("bandwidth", list(bandwidth), names, names)
     if not all(0 < width < np.inf for width in bandwidth.values()):
         raise ValueError("bandwidth must be positive and finite.")
-    return {name: float(width) for name, width in bandwidth.items()}
+    return dict(zip(named, map(float, bandwidth.values())))
 
 
 def varying_coefficients(

@@ -78,15 +78,18 @@ def _stability(analysis: Analysis, block: Block, adjusted: Array) -> Stability:
         cuts = quantiles(np.sort(confounder), np.arange(1, count) / count)
         group = cuts.searchsorted(confounder, "right")
     members = [group == g for g in np.flatnonzero(np.bincount(group) > 2)]
-    found = [_second_moments(variables[rows], weights[rows]) for rows in members]
-    spread, spread_se, correlation, correlation_se = np.transpose(found, (1, 2, 0))
-    overall = _second_moments(variables, weights)
+    found = [_second_moments(variables[rows], weights[rows])[:2] for rows in members]
+    spreads, correlations = np.transpose(found, (1, 2, 0))
+    spread, correlation, spread_se, correlation_se = _second_moments(variables, weights)
+    # Under the model a group is a smaller sample from the same distribution.
+    noisier = np.sqrt([block.nobs / rows.sum() for rows in members])
     return Stability(
         position=np.array([np.median(confounder[rows]) for rows in members]),
-        spread=spread / overall[0][:, None],
-        spread_noise=np.median(spread_se, axis=0),
-        correlation=(correlation - overall[2][:, None])[:-1],
-        correlation_noise=np.median(correlation_se[: max(len(spread) - 1, 1)], axis=0),
+        spread=spreads / spread[:, None],
+        spread_noise=np.median(spread_se) * noisier,
+        correlation=(correlations - correlation[:, None])[:-1],
+        correlation_noise=np.median(correlation_se[: max(len(spread) - 1, 1)])
+        * noisier,
     )
 
 
@@ -103,4 +106,4 @@ def _second_moments(variables: Array, weights: Array) -> tuple[Array, ...]:
     correlation = share @ products
     influence = products - correlation * (squares + squares[:, -1:]) / 2
     spread_se = np.sqrt(share**2 @ (squares - 1) ** 2) / 2
-    return spread, spread_se, correlation, np.sqrt(share**2 @ influence**2)
+    return spread, correlation, spread_se, np.sqrt(share**2 @ influence**2)

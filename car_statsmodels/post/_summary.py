@@ -12,8 +12,8 @@ from statsmodels.iolib.summary import forg
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from ..core._spline import SplineFit
-from ._advice import notes
 from ._markup import Summary, Summary2, TextTable
+from ._notes import notes
 
 if TYPE_CHECKING:
     from ..results import CARResults

@@ -19,7 +19,7 @@ DESIGNS = {
 
 
 def first_slopes(rng, design):
-    """Each approach's estimate of the leading slope, and whether its interval covers."""
+    """Each approach's leading slope, and whether its interval covers."""
     model, truth, _ = design(500, rng)
     y, x, u = model.endog, model.exog, model.confounder
     divided = np.c_[x[:, 0], x[:, 1:] / u[:, None]]

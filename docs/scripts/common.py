@@ -38,7 +38,7 @@ def joined(values, spec):
 
 
 class Simulator:
-    """Repeats a run on all processors, or here if quick. Seeds do not depend on which."""
+    """Repeats a run on all processors, or here if quick, with the same seeds."""
 
     def __init__(self, args):
         self.seed, self.pool = args.seed, None

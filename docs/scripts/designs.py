@@ -187,7 +187,7 @@ def _nhanes(path, columns):
 
 
 def dilution(n, rng, path, columns=("LBXSCH", "LBXSAL", "BMXHT")):
-    """Cholesterol on albumin and height, times powers of another row's urine creatinine."""
+    """Cholesterol on albumin and height, distorted by another row's urine dilution."""
     table, truth = _nhanes(path, columns)
     factors = table[:, 3:] ** np.array([1, 0.8, 0.5])
     rows, others = rng.integers(len(table), size=(2, n))

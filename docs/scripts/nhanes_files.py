@@ -1,4 +1,4 @@
-"""Read CDC's NHANES 2017-2018 transport files, compressed or not, in any letter case."""
+"""Read CDC's NHANES transport files, compressed or not, in any letter case."""
 
 import bz2
 import gzip

@@ -11,8 +11,6 @@ from car_statsmodels.core._rows import Block
 
 from ..helpers import flat, members, model_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::car_statsmodels.CARWarning")
-
 
 def edges_of(fit):
     return np.r_[fit.bins["left"], fit.bins["right"].iloc[-1]]

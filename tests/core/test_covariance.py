@@ -10,8 +10,6 @@ from car_statsmodels.core import _rows
 
 from ..helpers import EDGES, TRUTH, arrays_of, flat, members, model_of, row_by_row
 
-pytestmark = pytest.mark.filterwarnings("ignore::car_statsmodels.CARWarning")
-
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "HC1", "HC2", "HC3"])
 @pytest.mark.parametrize("method", ["binned", "detrended"])

@@ -133,7 +133,6 @@ def test_the_scale_of_the_weights_changes_nothing(data, method):
     assert_same_fit(fits[2], fits[0], 1e-7)
 
 
-@pytest.mark.filterwarnings("ignore::car_statsmodels.CARWarning")
 @given(
     seed=st.integers(0, 1000),
     powers=st.lists(st.floats(-8, 8), min_size=5, max_size=5),
@@ -171,7 +170,6 @@ def test_the_constant_can_be_anywhere_and_any_value(data):
     assert_allclose(moved.bse * [1, 1, 4, 1], fit.bse[[1, 2, 0, 3]])
 
 
-@pytest.mark.filterwarnings("ignore::car_statsmodels.CARWarning")
 @pytest.mark.parametrize(("offset", "noise"), [(1e8, 1.0), (0.0, 1e-4), (1e4, 1e-3)])
 def test_ill_conditioned_data_match_qr(data, offset, noise):
     y, x, u = arrays_of(data)

@@ -14,8 +14,6 @@ import car_statsmodels as car
 
 from ..helpers import arrays_of, assert_same_fit, flat, model_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::car_statsmodels.CARWarning")
-
 FULL = "Y ~ X1 + np.log(age) + g + flag"
 CONVERSIONS = {
     "nullable": lambda d: d.convert_dtypes(),

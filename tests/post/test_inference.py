@@ -80,8 +80,6 @@ def test_bootstrap_resamples_clusters(data):
     )
 
 
-@pytest.mark.filterwarnings("ignore::car_statsmodels.FewBinsWarning")
-@pytest.mark.filterwarnings("ignore::car_statsmodels.BinningBiasWarning")
 def test_failed_resamples_are_counted(data):
     data.loc[0, "g"] = "single"
     with pytest.warns(car.CARWarning, match=r"\d+ of 50 resamples failed.*single"):
@@ -126,7 +124,6 @@ def test_distortion_test_finds_the_coefficient_that_varies():
     assert (test.by_coefficient["pvalue"] < 1e-3).tolist() == [False, True, False]
 
 
-@pytest.mark.filterwarnings("ignore::car_statsmodels.CARWarning")
 def test_distortion_test_holds_its_level():
     rng, rejected = np.random.default_rng(0), []
     for _ in range(400):

@@ -12,8 +12,6 @@ from car_statsmodels.post._diagnostics import diagnose
 
 from ..helpers import model_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::car_statsmodels.CARWarning")
-
 # Each plot, and its panels for Y ~ X1 + g.
 PLOTS = {
     "plot_varying_coefficients": 4,

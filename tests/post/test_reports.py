@@ -159,7 +159,6 @@ def test_a_mean_of_exactly_zero_is_not_divided_by(data):
     assert "Centring a distorted predictor breaks" in flat(absolute.summary())
 
 
-@pytest.mark.filterwarnings("ignore::car_statsmodels.BinningBiasWarning")
 class TestFewBins:
     @pytest.mark.parametrize("level", ["A reference", "rare"])
     def test_names_the_rare_level(self, data, level):
@@ -186,5 +185,11 @@ def test_notes(data):
     )
     powers = model_of(data, "Y ~ X1 + I(X1**2) + X3 + X1:X3").fit("detrended")
     assert "mean 1: 'I(X1 ** 2)', 'X1:X3'." in flat(powers.summary())
+    assert "the mixture is biased" in flat(
+        model_of(data, "Y ~ np.log(w)").fit().summary()
+    )
+    logs = model_of(data, "np.log(age) ~ np.log(w)")
+    assert "additive" not in flat(logs.fit().summary())
+    assert "the spline needs it to multiply" in flat(logs.fit("spline").summary())
     data["Y"] += np.random.default_rng(0).normal(size=600) * data["X2"] ** 2
     assert "Robust standard errors differ" in flat(model_of(data).fit().summary())

@@ -77,7 +77,7 @@ class Canvas:
 
     def legend(self) -> None:
         """One legend for all the panels, below them if the figure is ours."""
-        entries = {}
+        entries: dict[str, Any] = {}
         for panel in self.panels:
             handles, labels = panel.get_legend_handles_labels()
             entries.update(zip(labels, handles))
@@ -100,7 +100,7 @@ def legend(parent: Any, entries: dict[str, Any], **options: Any) -> None:
 
 
 def label(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
-    panel.set_title(textwrap.fill(title, 36), fontsize="medium", **LITERAL)
+    panel.set_title(textwrap.fill(title, 36), fontsize="medium", pad=8, **LITERAL)
     panel.set_xlabel(x, **LITERAL)
     panel.set_ylabel(y, **LITERAL)
 

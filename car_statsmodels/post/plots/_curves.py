@@ -59,8 +59,8 @@ def varying_coefficients(
             width = np.median(half[:, r])
             needed = np.r_[curve - width, curve + width, fit.params[r]]
             _draw_bins(panel, analysis, midpoints(fit), points[r], at, needed)
-            width = float(f"{curves.bandwidth[name]:.3g}")
-            panel.set_ylabel(f"Coefficient (bandwidth {width:g})")
+            rounded = float(f"{curves.bandwidth[name]:.3g}")
+            panel.set_ylabel(f"Coefficient (bandwidth {rounded:g})")
         confounder_axis(panel, axis)
     canvas.legend()
     return canvas.figure
@@ -87,11 +87,11 @@ def _draw_bins(
     text = "Bin estimate (area: precision)"
     panel.scatter(x[inside], y[inside], area[inside], GREY, alpha=0.6, lw=0, label=text)
     if not inside.all():
-        style: dict[str, Any] = {"marker": "x", "lw": 0.7, "clip_on": False}
+        style: dict[str, Any] = {"marker": "x", "lw": 0.7}
         panel.scatter(
             x[~inside], y[~inside], 12, GREY, label="Bin off the scale", **style
         )
-    panel.set_ylim(low, high)
+    panel.set_ylim(low - 0.03 * (high - low), high + 0.03 * (high - low))
 
 
 def distortions(analysis: Analysis, fig: Any, ax: Any) -> Figure:

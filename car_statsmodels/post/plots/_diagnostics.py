@@ -111,7 +111,8 @@ def _draw_stability(
             [("o", "-"), ("^", "--"), ("D", ":")], COLOURS
         )
     ]
-    lines = {}
+    lines: dict[str, Any] = {}
+    band: Any
     for v, name in enumerate(names):
         is_response = v == len(names) - 1
         style: dict[str, Any] = {"ms": 3.5, "lw": 1.1} | styles[v % len(styles)]

@@ -52,8 +52,9 @@ class _PlotMethods:
         --------
         >>> import car_statsmodels as car
         >>> diet = car.datasets.load_diet()
-        >>> res = car.from_formula("fiber ~ fat + sugar", diet, confounder="energy").fit()
-        >>> [panel.get_title() for panel in res.plot_varying_coefficients().axes]
+        >>> model = car.from_formula("fiber ~ fat + sugar", diet, confounder="energy")
+        >>> figure = model.fit().plot_varying_coefficients()
+        >>> [panel.get_title() for panel in figure.axes]
         ['Intercept', 'fat', 'sugar']
         """
         return _curves.varying_coefficients(self._analysis, bandwidth, alpha, fig, ax)
