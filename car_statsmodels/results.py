@@ -405,8 +405,8 @@ class CARResults(_PlotMethods, LikelihoodModelResults):
     ) -> BootstrapResults:
         """Resample the rows, or the clusters if the fit is clustered, and refit.
 
-        Bins and knots are placed anew in each resample. Resamples that cannot be
-        fitted are counted, left out, and reported in a warning.
+        Resamples that cannot be fitted are counted, left out, and reported in a
+        warning.
 
         Parameters
         ----------
@@ -421,6 +421,13 @@ class CARResults(_PlotMethods, LikelihoodModelResults):
         -------
         BootstrapResults
             With ``params``, ``bse`` and percentile ``conf_int()``.
+
+        Notes
+        -----
+        A resample has fewer distinct rows than the data, so its bins are less
+        steady. Repeated rows therefore count once towards `min_bin_size`. If the
+        bins are automatic, all resamples share a grid with 68% as many, and their
+        estimates are moved by the difference that this makes on the data themselves.
 
         Examples
         --------

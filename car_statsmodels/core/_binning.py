@@ -12,6 +12,8 @@ from ._types import Array, FitError, Layout, Options
 
 # A confounder with at most this many values always has one bin for each.
 FEW_VALUES = 10
+# The automatic number of bins grows as this power of the rows.
+BIN_RATE = 0.55
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def automatic_count(rows: Rows, k: int) -> int:
     if rows.weighted:
         total, squares = rows.total(_weight_sums)
         nobs = round(total**2 / squares)
-    return max(1, min(round(0.7 * nobs**0.55), nobs // (3 * k)))
+    return max(1, min(round(0.7 * nobs**BIN_RATE), nobs // (3 * k)))
 
 
 def _weight_sums(block: Block) -> Array:

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core._binning import BIN_RATE, choose_bins
 from ..core._fit import fit_rows
 from ..core._rows import Block
 from ..core._spline import SplineFit
-from ..core._types import Array, FitError
+from ..core._types import Array, FitError, Options
 from ..exceptions import CARWarning
 from ..inputs._options import check_alpha, whole_number
 from ._analysis import Analysis
@@ -53,7 +54,18 @@ class BootstrapResults:
         return self.params.std(axis=0, ddof=1)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """Percentile intervals at level ``1 - alpha``, one row a coefficient."""
+        """Give percentile intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The lower and upper bounds, one row a coefficient.
+        """
         check_alpha(alpha)
         # The (reps + 1) p-th order statistic, which does not shrink for few reps.
         shares = [alpha / 2, 1 - alpha / 2]
@@ -75,21 +87,18 @@ def bootstrap(
 ) -> BootstrapResults:
     reps = whole_number(reps, "reps", 2)
     block, schema = analysis.block("bootstrap"), analysis.schema
-    # The estimates are all that is kept, so ask for the covariance that costs least.
-    options = replace(analysis.options, cov_type="nonrobust")
-    if isinstance(analysis.fit, SplineFit):
-        size = analysis.fit.distortions.basis.size
-        options = replace(options, cov_type="HC0", spline_df=size)
-    draws = _resamples(block, np.random.default_rng(seed))
+    options, layout = _resample_options(analysis, block), schema.layout
+    # What the other number of bins does to the estimate is no sampling error.
+    shift = analysis.fit.params - fit_rows(block, layout, options).params
+    rng = np.random.default_rng(seed)
+    groups = np.arange(block.nobs) if block.groups is None else block.groups
+    units = groups.max() + 1
     estimates, failures = [], Counter[str]()
     for _ in _with_progress(reps) if progress else range(reps):
-        rows = next(draws)
-        weights = None if block.weights is None else block.weights[rows]
-        resample = Block(block.values.take(rows, axis=0), block.k, weights)
+        times = np.bincount(rng.integers(units, size=units), minlength=units)[groups]
         try:
-            if len(rows) <= block.k + 1:
-                raise FitError("The resampled clusters have too few rows.")
-            estimates.append(fit_rows(resample, schema.layout, options).params)
+            resample = _resample(block, times, options)
+            estimates.append(fit_rows(resample, layout, options).params + shift)
         except FitError as error:
             failures[str(error)] += 1
     if failures:
@@ -106,16 +115,37 @@ def bootstrap(
     return BootstrapResults(np.array(estimates), names, dict(failures))
 
 
-def _resamples(block: Block, rng: np.random.Generator) -> Iterator[Array]:
-    if block.groups is None:
-        while True:
-            yield rng.integers(block.nobs, size=block.nobs)
-    order, sizes = block.groups.argsort(kind="stable"), np.bincount(block.groups)
-    ends = sizes.cumsum()
-    while True:
-        drawn = rng.integers(len(sizes), size=len(sizes))
-        shifts = (ends[drawn] - sizes[drawn].cumsum()).repeat(sizes[drawn])
-        yield order[np.arange(len(shifts)) + shifts]
+def _resample_options(analysis: Analysis, block: Block) -> Options:
+    """The fit's options, with the covariance that costs least: it is not kept."""
+    fit, options = analysis.fit, analysis.options
+    if isinstance(fit, SplineFit):
+        return replace(options, cov_type="HC0", spline_df=fit.distortions.basis.size)
+    options = replace(options, cov_type="nonrobust")
+    if options.bins is not None or analysis.schema.axis.categorical:
+        return options
+    grid = fit.bins.grid
+    if not fit.bins.by_value:
+        # A resample has half the effective size, so it fills fewer bins.
+        fewer = replace(options, bins=round(grid.size * 0.5**BIN_RATE))
+        grid = choose_bins(block, analysis.schema.layout, fewer).grid
+    return replace(options, bins=grid.edges)
+
+
+def _resample(block: Block, times: Array, options: Options) -> Block:
+    """Each row as many `times` as it was drawn.
+
+    For bins, repeats become weights. A bin of eight rows may hold four distinct
+    ones, and would be fitted exactly if repeats counted towards its size.
+    """
+    rows = times.nonzero()[0]
+    if len(rows) <= block.k + 1:
+        raise FitError("The resample has too few distinct rows.")
+    weights = block.unit_weights
+    if options.method == "spline":
+        rows = rows.repeat(times[rows])
+    else:
+        weights = weights * times
+    return Block(block.values.take(rows, axis=0), block.k, weights[rows])
 
 
 def _with_progress(reps: int) -> Iterable[int]:

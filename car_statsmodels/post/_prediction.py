@@ -34,12 +34,34 @@ class PredictionResults:
         self._df = df
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Confidence intervals for the mean, at level ``1 - alpha``, in two columns."""
+        """Give confidence intervals for the mean.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        ndarray
+            The lower and upper bounds, in two columns.
+        """
         half = critical_value(alpha, self._df) * self.se_mean
         return np.c_[self.predicted_mean - half, self.predicted_mean + half]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns mean, mean_se, mean_ci_lower and mean_ci_upper, as for OLS."""
+        """Tabulate the predictions.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            The columns mean, mean_se, mean_ci_lower and mean_ci_upper, as for OLS.
+        """
         table = np.c_[self.predicted_mean, self.se_mean, self.conf_int(alpha)]
         columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(table, self.row_labels, columns)

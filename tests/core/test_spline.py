@@ -146,9 +146,9 @@ def test_the_basis_grows_to_fit_waves_and_a_fixed_one_warns(data):
 def test_additive_distortion_warns():
     rng = np.random.default_rng(0)
     u, x = rng.uniform(-1, 1, 3000), rng.normal(2, 1, 3000)
-    y = 4 + x + rng.normal(0, 0.3, 3000) + 2 * u
+    y = 4 + x + rng.normal(0, 0.3, 3000) + u / 2
     with pytest.warns(car.CARWarning, match="spline and detrended estimates"):
-        car.CAR(y, sm.add_constant(x - u), u).fit("spline")
+        car.CAR(y, sm.add_constant(x + 1.5 * u), u).fit("spline")
 
 
 def test_failure_to_converge_is_an_error(data, monkeypatch):

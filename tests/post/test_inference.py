@@ -50,12 +50,26 @@ def test_terms_and_pairs_match_ols_with_one_bin(data, term):
         fit.t_test_pairwise("X1")
 
 
-def test_a_resample_is_a_refit(data):
-    options = {"method": "detrended", "weighting": "absolute", "binning": "quantile"}
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "detrended", "weighting": "absolute", "bins": 12},
+        {"method": "spline", "spline_df": 3},
+    ],
+)
+def test_a_resample_is_a_refit(data, options):
     resampled = model_of(data, weights="w").fit(**options).bootstrap(3, seed=5)
     rows = np.random.default_rng(5).integers(600, size=600)
     expected = model_of(data.iloc[rows], weights="w").fit(**options)
     assert_allclose(resampled.params.iloc[0], expected.params)
+
+
+def test_bootstrap_is_centred_and_steady_with_sparse_tail_bins():
+    model = model_of(car.datasets.load_diet(), "fiber ~ fat + sugar", "energy")
+    fit = model.fit(cov_type="HC2")
+    resampled = fit.bootstrap(300, seed=0)
+    assert_allclose(resampled.bse, fit.bse, rtol=0.2)
+    assert (abs(resampled.params.median() - fit.params) < 0.5 * fit.bse).all()
 
 
 @pytest.mark.parametrize("method", ["binned", "spline"])

@@ -1,0 +1,28 @@
+import inspect
+
+import car_statsmodels as car
+from car_statsmodels import results
+
+
+def public_functions():
+    yield from (car.fit_dask, car.CAR)
+    yield from (getattr(car.datasets, name) for name in car.datasets.__all__)
+    for class_ in (car.CAR, *(getattr(results, name) for name in results.__all__)):
+        for name, member in inspect.getmembers(class_, inspect.isroutine):
+            if name[0] != "_" and member.__module__.startswith("car_statsmodels"):
+                yield member
+
+
+def test_every_argument_is_documented():
+    undocumented = []
+    for function in public_functions():
+        lines = inspect.getdoc(function).splitlines()
+        described = {
+            name.strip("* ")
+            for line in lines
+            if not line.startswith(" ")
+            for name in line.split(" : ")[0].split(",")
+        }
+        missing = set(inspect.signature(function).parameters) - described - {"self"}
+        undocumented += [f"{function.__qualname__}: {name}" for name in missing]
+    assert not undocumented
