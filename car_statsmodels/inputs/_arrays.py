@@ -133,9 +133,7 @@ def sample_from_arrays(
     undistorted = known_names(
         "undistorted", as_names(undistorted), names[:k], names[:k]
     )
-    plain = constant.copy()
-    varying = (~constant).nonzero()[0]
-    plain[varying] = [binary_columns(values[:, c : c + 1])[0] for c in varying]
+    plain = constant | binary_columns(values[:, :k], ~constant)
     carriers = tuple(
         UNDISTORTED if plain[c] or names[c] in undistorted else c for c in range(k)
     )

@@ -93,10 +93,10 @@ class Survey:
             return tuple(sorted(used, key=str))
 
 
-def binary_columns(matrix: Array) -> Array:
-    """Which columns hold nothing but 0 and 1."""
+def binary_columns(matrix: Array, among: Array | bool = True) -> Array:
+    """Which columns, `among` those of interest, hold nothing but 0 and 1."""
     head = matrix[:32]
-    binary = ((head == 0) | (head == 1)).all(axis=0)
+    binary = ((head == 0) | (head == 1)).all(axis=0) & among
     for c in binary.nonzero()[0]:
         column = matrix[:, c]
         binary[c] = ((column == 0) | (column == 1)).all()

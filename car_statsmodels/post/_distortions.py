@@ -11,7 +11,8 @@ from scipy import special
 
 from ..core._magnitudes import Magnitudes, with_mean_one
 from ..core._rows import Block
-from ..core._spline import SplineFit, by_column
+from ..core._spline import SplineFit
+from ..core._spline_estimate import by_column
 from ..core._types import Array
 from ._analysis import Analysis
 from ._curves import grid_of

@@ -30,11 +30,12 @@ def arrays(nobs, k, rng):
 
 
 def seconds(contenders, rounds):
-    times = {name: [] for name in contenders}
+    times, order = {name: [] for name in contenders}, np.random.default_rng(0)
     for _ in tqdm(range(rounds + 1), leave=False, mininterval=2):
-        for name, run in contenders.items():
+        # A new order each round, so that none always inherits the same caches.
+        for name in order.permutation(list(contenders)):
             start = time.perf_counter()
-            run()
+            contenders[name]()
             times[name].append(time.perf_counter() - start)
     return {name: np.median(found[1:]) for name, found in times.items()}
 
@@ -95,10 +96,10 @@ def against_ols(nobs, k, rounds, rng):
 
 def growth(nobs, k, rounds, rng):
     small, large = arrays(nobs, k, rng), arrays(10 * nobs, k, rng)
-    t = seconds({1: partial(car_fit, *small), 10: partial(car_fit, *large)}, rounds)
+    t = seconds({"1": partial(car_fit, *small), "10": partial(car_fit, *large)}, rounds)
     return {
         "Columns": k,
-        f"Time: {10 * nobs:,} rows / {nobs:,}": f"{t[10] / t[1]:.1f}",
+        f"Time: {10 * nobs:,} rows / {nobs:,}": f"{t['10'] / t['1']:.1f}",
         "Peak memory / input": f"{peak_memory(*small):.2f}",
         "With HC2": f"{peak_memory(*small, cov_type='HC2'):.2f}",
     }
@@ -124,7 +125,7 @@ def spline(nobs, rounds, rng):
 def main():
     args = parser_for(__doc__).parse_args()
     rng = np.random.default_rng(args.seed)
-    large, few, many = (20_000, 1, 5) if args.quick else (1_000_000, 7, 200)
+    large, few, many = (20_000, 1, 5) if args.quick else (1_000_000, 9, 200)
     sizes = [(508, 3, many), (large, 4, few), (large, 11, few)]
     report(pd.DataFrame([against_ols(*size, rng) for size in sizes]), "speed", args)
     report(pd.DataFrame([growth(large, k, few, rng) for k in (4, 11)]), "growth", args)

@@ -6,7 +6,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import car_statsmodels as car
-from car_statsmodels.core import _spline
+from car_statsmodels.core import _spline, _spline_estimate
 from car_statsmodels.core._magnitudes import Curves
 
 from ..helpers import TRUTH, flat, model_of
@@ -50,7 +50,7 @@ def test_influence_is_the_derivative_in_a_rows_weight(data, formula):
         weights = estimate.weights.copy()
         weights[row] *= 1 + change
         weights /= weights.mean()
-        new = _spline.SplineEstimate(
+        new = _spline_estimate.SplineEstimate(
             estimate.block, estimate.layout, weights, start, 8.0
         )
         curves = new.distortions
@@ -152,8 +152,8 @@ def test_additive_distortion_warns():
 
 
 def test_failure_to_converge_is_an_error(data, monkeypatch):
-    minimize = _spline.minimize
-    monkeypatch.setattr(_spline, "minimize", lambda loss: minimize(loss, 1))
+    minimize = _spline_estimate.minimize
+    monkeypatch.setattr(_spline_estimate, "minimize", lambda loss: minimize(loss, 1))
     with pytest.raises(ValueError, match="did not converge.*'detrended'"):
         model_of(data).fit("spline")
 
