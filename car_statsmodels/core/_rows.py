@@ -14,10 +14,12 @@ T = TypeVar("T")
 
 # Rows handled at a time: temporaries of this length stay in the processor's cache.
 CHUNK = 8192
+_SORTED_PIECE = 2**16
 
 
-def chunks(nobs: int) -> Iterator[slice]:
-    return (slice(start, start + CHUNK) for start in range(0, nobs, CHUNK))
+def chunks(nobs: int, size: int | None = None) -> Iterator[slice]:
+    size = size or CHUNK
+    return (slice(start, start + size) for start in range(0, nobs, size))
 
 
 @dataclass(frozen=True)
@@ -132,16 +134,32 @@ class Block:
         """The number of rows in each cell."""
         if grid is not self._grid:
             self._grid, self._order = grid, None
-            self._cells = grid.locate(self.confounder)
-            self._counts = np.bincount(self._cells, minlength=grid.size)
+            cells = grid.locate(self.confounder)
+            self._pieces = [cells[part] for part in chunks(self.nobs, _SORTED_PIECE)]
+            self._counts = np.zeros(grid.size, np.intp)
+            for piece in self._pieces:
+                self._counts += np.bincount(piece, minlength=grid.size)
         return self._counts
+
+    def _sort(self) -> Array:
+        """A stable sort by cell. Piece by piece, it stays in the cache."""
+        if len(self._pieces) == 1:
+            return self._pieces[0].argsort(kind="stable")
+        order = np.empty(self.nobs, np.min_scalar_type(self.nobs))
+        free = self._counts.cumsum() - self._counts
+        for number, piece in enumerate(self._pieces):
+            counts = np.bincount(piece, minlength=len(free))
+            free += counts
+            places = (free - counts.cumsum()).repeat(counts) + np.arange(len(piece))
+            order[places] = piece.argsort(kind="stable") + number * _SORTED_PIECE
+        return order
 
     def slabs(self, grid: Grid, starts: Array) -> Iterator[Slab]:
         """Walk through the bins that begin at the cells `starts`."""
         bounds = np.zeros(len(starts) + 1, np.intp)
         np.add.reduceat(self.counts(grid), starts).cumsum(out=bounds[1:])
         if self._order is None:
-            self._order = self._cells.argsort(kind="stable")
+            self._order = self._sort()
         for part in chunks(self.nobs):
             rows = self._order[part]
             cuts = np.minimum(np.maximum(bounds, part.start), part.stop)

@@ -112,12 +112,14 @@ def spline(nobs, rounds, rng):
         y, *x, u = car.datasets.simulate_paper(nobs, rng).to_numpy().T
         x = np.column_stack([np.ones(nobs), *x])
         fits = {"spline": partial(car_fit, y, x, u, method="spline")}
+        fits["fixed"] = partial(fits["spline"], spline_df=4)
         samples.append(seconds(fits | {"OLS": partial(ols_fit, y, x)}, 1))
     t = pd.DataFrame(samples).median()
     return {
         "Rows": f"{nobs:,}",
         "Time (ms)": f"{1e3 * t['spline']:,.1f}",
         "Per row (µs)": f"{1e6 * t['spline'] / nobs:.1f}",
+        "With spline_df=4 (µs)": f"{1e6 * t['fixed'] / nobs:.1f}",
         "Spline / OLS": f"{t['spline'] / t['OLS']:.0f}",
     }
 
@@ -125,7 +127,7 @@ def spline(nobs, rounds, rng):
 def main():
     args = parser_for(__doc__).parse_args()
     rng = np.random.default_rng(args.seed)
-    large, few, many = (20_000, 1, 5) if args.quick else (1_000_000, 9, 200)
+    large, few, many = (20_000, 1, 5) if args.quick else (1_000_000, 21, 200)
     sizes = [(508, 3, many), (large, 4, few), (large, 11, few)]
     report(pd.DataFrame([against_ols(*size, rng) for size in sizes]), "speed", args)
     report(pd.DataFrame([growth(large, k, few, rng) for k in (4, 11)]), "growth", args)
@@ -133,7 +135,7 @@ def main():
         (500, many),
         (large // 100, few),
         (large // 10, few),
-        (large, few // 2 or 1),
+        (large, few // 7 or 1),
     ]
     report(pd.DataFrame([spline(*size, rng) for size in sizes]), "spline_speed", args)
 

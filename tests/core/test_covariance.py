@@ -17,6 +17,7 @@ from ..helpers import EDGES, TRUTH, arrays_of, flat, members, model_of, row_by_r
 def test_against_rows(data, variant, method, cov_type, monkeypatch):
     # Small chunks, so that bins straddle them as they do in large data.
     monkeypatch.setattr(_rows, "CHUNK", 37)
+    monkeypatch.setattr(_rows, "_SORTED_PIECE", 101)
     y, x, u = arrays_of(data)
     x = x[:, 1:] if variant == "no constant" else x
     w = data["w"].to_numpy() if variant == "weighted" else None
