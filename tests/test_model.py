@@ -37,6 +37,13 @@ def test_unknown_keywords(data):
             call()
 
 
+def test_aligning_never_drops_rows_of_the_data(data):
+    with pytest.raises(ValueError, match="exog has length 600"):
+        car.CAR(data["Y"][1:], data[["X1"]], data["U"])
+    with pytest.raises(ValueError, match="'X1' has length 600"):
+        model_of({"Y": data["Y"][1:], "X1": data["X1"], "U": data["U"]}, "Y ~ X1")
+
+
 @pytest.mark.parametrize("short", range(3))
 def test_wrong_length(data, short):
     arrays = list(arrays_of(data))

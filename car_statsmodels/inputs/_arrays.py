@@ -102,6 +102,7 @@ def sample_from_arrays(
     table = Table.of_vectors(dict(enumerate([endog, exog, confounder, weights])))
     if frame is not None:
         check_width(frame.shape[1])
+        table.check_length(frame, "exog")
         matrix = as_matrix(table.align(frame, "exog", indexed))
     else:
         matrix = table.align(as_matrix(exog), "exog", labelled=False)

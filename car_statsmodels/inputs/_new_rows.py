@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core._types import Array
+from ..exceptions import CARWarning
 from ._arrays import as_frame, as_matrix
 from ._columns import check_finite, some
 from ._design import Design
@@ -15,6 +18,11 @@ from ._factor import Factor
 from ._sample import Schema
 from ._selection import Selection
 from ._table import Table
+
+# Calls that patsy does not remember from the fit, as it does center() and bs().
+_AGGREGATE = re.compile(
+    r"\b(nan)?(mean|median|std|var|sum|max|min|quantile|percentile|rank|qcut|zscore)\("
+)
 
 
 class NewRows(NamedTuple):
@@ -39,6 +47,15 @@ def new_rows(schema: Schema, exog: Any, transform: bool) -> NewRows:
             f"A model made from a formula predicts from a DataFrame or dict with the "
             f"columns {some(dict.fromkeys(wanted), 12)}. For an array of design "
             "columns, pass transform=False."
+        )
+    aggregates = [code for code in design.factors if _AGGREGATE.search(code)]
+    if aggregates:
+        warnings.warn(
+            f"{some(aggregates)} is computed anew from the rows to predict at, so it "
+            "may not mean what it did in the fit. Make it a column of the data, or use "
+            "center() or standardize(), which remember the fit's values.",
+            CARWarning,
+            stacklevel=4,
         )
     table = Table.of(exog)
     return NewRows(_from_formula(design, table), table.index, table)

@@ -82,7 +82,18 @@ class Table:
             raise ValueError(f"The data has more than one column named {name!r}.")
         if self.nrows == 1 and not pd.api.types.is_list_like(values):
             values = [values]
+        self.check_length(values, f"Column {name!r}")
         return self.vector(values, f"Column {name!r}")
+
+    def check_length(self, values: Any, label: str) -> None:
+        """For the data proper, where aligning would drop rows without a word."""
+        if hasattr(values, "__len__") and len(values) != self.nrows:
+            raise self._wrong_length(values, label)
+
+    def _wrong_length(self, values: Any, label: str) -> ValueError:
+        return ValueError(
+            f"{label} has length {len(values)}, but the data have {self.nrows} rows."
+        )
 
     def vector(self, values: Any, label: str, or_selected: bool = False) -> pd.Series:
         """`values` for the selected rows, in their order."""
@@ -103,9 +114,7 @@ class Table:
             return values if self._rows is None else values.take(self._rows)
         if or_selected and len(values) == len(self):
             return values
-        raise ValueError(
-            f"{label} has length {len(values)}, but the data have {self.nrows} rows."
-        )
+        raise self._wrong_length(values, label)
 
     def _positions(self, labels: pd.Index, label: str) -> Array:
         wanted = self.index

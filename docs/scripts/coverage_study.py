@@ -1,9 +1,9 @@
 """Measure how often 95% intervals cover the truth, for each method and design.
 
-    python docs/scripts/coverage_study.py --nhanes nhanes_adults.csv --out docs/results
+    python docs/scripts/coverage_study.py --nhanes FOLDER --out docs/results
 
-The CSV holds NHANES adults with the columns LBXSCR, LBXSCH, LBXSAL, BMXHT and
-URXUCR. Without it the two designs that resample it are left out.
+FOLDER holds CDC's transport files, as for nhanes.py. Without it the two designs
+that resample them are left out.
 """
 
 import sys
@@ -15,6 +15,7 @@ import designs
 import numpy as np
 import pandas as pd
 from common import Simulator, joined, parser_for, report
+from nhanes_files import InputError, read_adults
 
 import car_statsmodels as car
 from car_statsmodels.core._spline import fit_spline
@@ -159,10 +160,13 @@ def tails(simulator, available, runs):
 
 def main():
     parser = parser_for(__doc__)
-    parser.add_argument("--nhanes", type=Path, help="the CSV of NHANES adults")
+    parser.add_argument("--nhanes", type=Path, help="the folder of CDC's files")
     args = parser.parse_args()
-    if args.nhanes and not args.nhanes.is_file():
-        sys.exit(f"{args.nhanes} is not a file.")
+    try:
+        if args.nhanes:
+            read_adults(args.nhanes)
+    except InputError as error:
+        sys.exit(str(error))
     names = {name for cells in TABLES.values() for name, _, _ in cells}
     available = {name: getattr(designs, name) for name in names}
     for name in NEEDS_NHANES:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from nhanes_files import read_adults
 
 import car_statsmodels as car
 
@@ -181,7 +182,8 @@ def ten_predictors(n, rng):
 
 @cache
 def _nhanes(path, columns):
-    table = pd.read_csv(path)[[*columns, "URXUCR"]].dropna().to_numpy()
+    adults = read_adults(path).dropna(subset=["BMXBMI", "LBXSCR", "LBXSCH", "LBXSAL"])
+    table = adults[[*columns, "URXUCR"]].dropna().to_numpy()
     design = np.c_[np.ones(len(table)), table[:, 1:3]]
     return table, np.linalg.lstsq(design, table[:, 0], None)[0]
 

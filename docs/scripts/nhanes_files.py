@@ -12,7 +12,7 @@ import pandas as pd
 
 FILES = {
     "DEMO_J": ["RIDAGEYR"],
-    "BMX_J": ["BMXBMI"],
+    "BMX_J": ["BMXBMI", "BMXHT"],
     "BIOPRO_J": ["LBXSCR", "LBXSCH", "LBXSAL"],
     "ALB_CR_J": ["URXUCR"],
     "UM_J": ["URXUCD", "URXUTL"],
@@ -65,7 +65,7 @@ def _read(path, columns):
     absent = [name for name in ["SEQN", *columns] if name not in table]
     if absent:
         raise InputError(f"{path} lacks the columns {', '.join(absent)}.")
-    table = table.set_index("SEQN")[columns]
+    table = table.astype({"SEQN": int}).set_index("SEQN")[columns]
     # pandas reads a stored zero as 5.4e-79.
     return table.mask(table.abs() < 1e-70, 0.0)
 

@@ -87,3 +87,9 @@ def test_beyond_the_confounders_range(data):
     with pytest.warns(car.CARWarning, match="outside the fitted range"):
         beyond = fit.predict(data[:3], confounder=60)
     assert_allclose(beyond, fit.predict(data[:3], confounder=data["U"].max()))
+
+
+def test_a_term_that_patsy_cannot_remember_warns(data):
+    fit = model_of(data, "Y ~ X1 + I(age - age.mean())", undistorted="age").fit()
+    with pytest.warns(car.CARWarning, match=r"age.mean\(\).*computed anew"):
+        fit.predict(data[:3])
