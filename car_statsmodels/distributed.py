@@ -49,7 +49,7 @@ def fit_dask(
 ) -> CARResults:
     """Fit a covariate-adjusted regression to a Dask DataFrame.
 
-    The partitions are read five or six times and never gathered. The work runs
+    The partitions are read five to eight times and never gathered. The work runs
     on the active ``distributed.Client``, or else on Dask's local scheduler.
 
     Parameters

@@ -19,5 +19,9 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 html_title = project
 html_sidebars = {"**": []}
-html_theme_options = {"header_links_before_dropdown": 6}
+html_theme_options = {
+    "header_links_before_dropdown": 6,
+    # The validation tables need the whole width.
+    "secondary_sidebar_items": {"**": ["page-toc"], "validation": []},
+}
 html_show_sourcelink = False

@@ -51,6 +51,18 @@ def residual_scale(cov_type: str, leverage: Array, df_ratio: Array | float) -> A
     return usable * (1.0 if cov_type == "HC0" else np.sqrt(df_ratio))
 
 
+def local_variances(rss: Array, df_resid: Array, least_df: int) -> Array:
+    """Each bin's error variance, pooled with its neighbours' to about `least_df`."""
+    bins = np.arange(len(rss))
+    reach = np.ceil(np.maximum(least_df - df_resid, 0) / (2 * df_resid)).astype(np.intp)
+    low, high = np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(rss))
+    # Sums over windows, and not differences of running sums, which would lose a
+    # quiet bin's digits after a noisy one.
+    windows = np.c_[low, high].ravel()
+    pooled = (np.add.reduceat(np.append(x, 0), windows)[::2] for x in (rss, df_resid))
+    return np.divide(*pooled)
+
+
 def cluster_covariance(influence: Array, groups: Array) -> Array:
     """Sum each cluster's influence (one column a row of data), then square."""
     sums = np.array([np.bincount(groups, row) for row in influence])

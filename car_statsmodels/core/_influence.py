@@ -13,12 +13,12 @@ from ._covariance import (
     FULL_LEVERAGE,
     Uncertainty,
     binned_cluster_covariance,
+    local_variances,
     residual_scale,
 )
 from ._estimate import BinnedEstimate
 from ._moments import outer
 from ._rows import Block, Rows, Slab
-from ._smoothing import local_variances
 from ._types import UNDISTORTED, Array
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ._rows import chunks
 from ._types import Array
@@ -34,27 +35,24 @@ class Points(NamedTuple):
         )
 
 
-def local_variances(rss: Array, df_resid: Array, least_df: int) -> Array:
-    """Each bin's error variance, pooled with its neighbours' to about `least_df`."""
-    bins = np.arange(len(rss))
-    reach = np.ceil(np.maximum(least_df - df_resid, 0) / (2 * df_resid)).astype(np.intp)
-    low, high = np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(rss))
-    # Sums over windows, and not differences of running sums, which would lose a
-    # quiet bin's digits after a noisy one.
-    windows = np.c_[low, high].ravel()
-    pooled = (np.add.reduceat(np.append(x, 0), windows)[::2] for x in (rss, df_resid))
-    return np.divide(*pooled)
-
-
 def bin_precisions(unit_variances: Array, rss: Array, df_resid: Array) -> Array:
-    """One over each bin estimate's variance.
+    """One over each bin estimate's variance, with a smooth error variance.
 
-    A small bin's own residuals can be tiny by chance, which would give it all
-    the weight, so it borrows its neighbours'.
+    A bin's own residuals will not do. With a skewed response the bins that hold
+    its large values would count for least, and the curve would be biased.
     """
-    variance = local_variances(rss, df_resid, 30)
-    variance = np.maximum(variance, 1e-12 * variance.max()) if rss.any() else rss + 1
-    return 1 / (unit_variances * variance[:, None])
+    if not rss.any():
+        return 1 / unit_variances
+    variance = np.maximum(rss / df_resid, 1e-12 * rss.sum() / df_resid.sum())
+    score = special.ndtri((df_resid.cumsum() - df_resid / 2) / df_resid.sum())
+    root = np.sqrt(df_resid)
+    for terms in (3, 2):
+        powers = np.vander(score, terms)
+        fit = np.linalg.lstsq(powers * root[:, None], np.log(variance) * root, None)[0]
+        # A concave fit would credit the sparse end bins with the least variance.
+        if fit[0] >= 0:
+            break
+    return np.exp(-powers @ fit)[:, None] / unit_variances
 
 
 def _smoother(

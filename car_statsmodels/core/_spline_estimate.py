@@ -75,7 +75,7 @@ class SplineEstimate:
             raise _failure(f"diverged: its distortion of {name!r} contradicts the data")
 
     def lack_of_fit(self, ordered: Array) -> float:
-        """The p-value of a score test against a basis of twice the size."""
+        """The p-value of a score test against a basis of twice the size, or 1."""
         weights, basis = self.weights, self.basis
         finer = natural_basis(ordered, basis.scale, 2 * basis.size)
         if finer.size <= basis.size:
@@ -90,6 +90,10 @@ class SplineEstimate:
         between = np.linalg.pinv((stretches * weights) @ stretches.T / len(weights))
         within = np.linalg.pinv(extra @ extra.T)
         statistic = np.trace(between @ scores @ within @ scores.T)
+        # A misfit biases the estimates by about its statistic over sqrt(n) standard
+        # errors. Very large samples detect misfits that do not matter.
+        if statistic - scores.size < 0.1 * np.sqrt(len(weights)):
+            return 1.0
         return float(special.chdtrc(scores.size, max(statistic, 0.0)))
 
     def regress(self, cov_type: str) -> tuple[Array, Array, Array, int]:

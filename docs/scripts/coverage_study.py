@@ -134,11 +134,15 @@ def tail_errors(rng, design, n):
     """The Gaussian quasi-likelihood is not a public option, so this calls the core."""
     draw = design(n, rng)
     sample = draw.model._sample
-    gaussian = fit_spline(
-        sample.block(), sample.schema.layout, Options("spline", cov_type="HC2"), np.inf
-    )
+    options = Options("spline", cov_type="HC2")
+    try:
+        gaussian = fit_spline(
+            sample.block(), sample.schema.layout, options, np.inf
+        ).params
+    except ValueError:
+        gaussian = np.nan * draw.truth
     others = (draw.model.fit(method).params for method in ("spline", "detrended"))
-    return np.array([gaussian.params, *others]) - draw.truth
+    return np.array([gaussian, *others]) - draw.truth
 
 
 def tails(simulator, available, runs):
@@ -147,11 +151,12 @@ def tails(simulator, available, runs):
         if name in available:
             run = partial(tail_errors, design=available[name], n=500)
             errors = np.array(simulator.repeat(run, runs, f"{name}, tails"))
-            gaussian, student, detrended = np.sqrt((errors**2).mean(axis=0))
+            gaussian, student, detrended = np.sqrt(np.nanmean(errors**2, axis=0))
             rows.append(
                 {
                     "Design": name.replace("_", " "),
                     "Gaussian": joined(gaussian / detrended, ".2f"),
+                    "Its runs refused": np.isnan(errors[:, 0, 0]).sum(),
                     "Student t (the default)": joined(student / detrended, ".2f"),
                 }
             )
@@ -161,6 +166,8 @@ def tails(simulator, available, runs):
 def main():
     parser = parser_for(__doc__)
     parser.add_argument("--nhanes", type=Path, help="the folder of CDC's files")
+    every = [*TABLES, "tails"]
+    parser.add_argument("--tables", nargs="+", choices=every, default=every)
     args = parser.parse_args()
     try:
         if args.nhanes:
@@ -176,15 +183,17 @@ def main():
         else:
             print(f"Leaving out the {name} design, which needs --nhanes.")
     simulator, runs = Simulator(args), 4 if args.quick else 4000
-    for table, cells in TABLES.items():
+    for table in args.tables:
+        if table == "tails":
+            report(tails(simulator, available, runs), table, args)
+            continue
         rows = [
             cell(simulator, available[name], name, n, method, runs)
-            for name, n, methods in cells
+            for name, n, methods in TABLES[table]
             if name in available
             for method in methods
         ]
         report(pd.DataFrame(rows), table, args)
-    report(tails(simulator, available, runs), "tails", args)
 
 
 if __name__ == "__main__":

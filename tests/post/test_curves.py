@@ -114,3 +114,13 @@ def test_bandwidth_is_reported_and_settable(data):
     assert not np.allclose(narrow["X1"], automatic["X1"], rtol=0.01)
     with pytest.raises(ValueError, match="positive"):
         fit.varying_coefficients(bandwidth=0)
+
+
+def test_a_skewed_response_does_not_bias_the_curve():
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(40):
+        u, x = rng.uniform(size=3000), rng.normal(size=3000)
+        y = x + rng.lognormal(0, 1.5, 3000)
+        fit = car.CAR(y, sm.add_constant(x), u, undistorted="x1").fit()
+        errors.append(fit.varying_coefficients([0.5], 0.3).iloc[0, 0] - y.mean())
+    assert abs(np.mean(errors)) < 0.05
