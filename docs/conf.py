@@ -20,7 +20,7 @@ html_theme = "pydata_sphinx_theme"
 html_title = project
 html_sidebars = {"**": []}
 html_theme_options = {
-    "header_links_before_dropdown": 6,
+    "header_links_before_dropdown": 4,
     # The validation tables need the whole width.
     "secondary_sidebar_items": {"**": ["page-toc"], "validation": []},
 }

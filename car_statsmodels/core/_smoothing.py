@@ -73,7 +73,10 @@ def _smoother(
 
 
 def cross_validated_bandwidth(points: Points) -> float:
-    """The bandwidth that best predicts each point from the others."""
+    """The widest bandwidth that predicts each point from the others as well as any.
+
+    "As well" is to within one standard error: the very best often chases noise.
+    """
     points = points.thinned()
     span = float(np.ptp(points.position))
     if len(points.value) < 4:
@@ -83,8 +86,10 @@ def cross_validated_bandwidth(points: Points) -> float:
     errors = []
     for bandwidth in candidates:
         smoother = _smoother(points, points.position, bandwidth, leave_out=True)
-        errors.append(points.precision @ (smoother @ points.value - points.value) ** 2)
-    return float(candidates[np.argmin(errors)])
+        errors.append(points.precision * (smoother @ points.value - points.value) ** 2)
+    excess = np.array(errors) - min(errors, key=np.sum)
+    noise = excess.std(axis=1) / np.sqrt(len(points.value))
+    return float(candidates[excess.mean(axis=1) <= noise].max())
 
 
 def smooth(points: Points, at: Array, bandwidth: float) -> tuple[Array, Array]:
