@@ -26,12 +26,17 @@ class Uncertainty:
     exact_rows: int  # rows with leverage 1, if the covariance is robust
 
 
+def sampling_covariance(estimate: Estimate, a: Moments) -> Array:
+    """``D'D`` for rows of equal weight, from the moments of the averaging weights."""
+    return (outer(estimate.deviations) * a.products).sum(axis=0)
+
+
 def model_covariance(
     estimate: Estimate, regressions: Regressions, a: Moments, asymptotic: bool = False
 ) -> Array:
     """``D'D + s2 c'c``. If `asymptotic`, its diagonal is Theorem 2 over ``n``."""
     nobs = a.count.sum()
-    sampling = (outer(estimate.deviations) * a.products).sum(axis=0)
+    sampling = sampling_covariance(estimate, a)
     error = (outer(estimate.shares) * regressions.gram_inverse).sum(axis=0)
     if not asymptotic:
         return sampling + error * regressions.rss.sum() / regressions.df_resid.sum()

@@ -15,6 +15,7 @@ from ._covariance import (
     binned_cluster_covariance,
     local_variances,
     residual_scale,
+    sampling_covariance,
 )
 from ._estimate import BinnedEstimate
 from ._moments import outer
@@ -99,8 +100,7 @@ class Influence:
         if weighted:
             half += _between(sampling, sums.working, sampling) / 2
         else:
-            products = state.averaging_weights.products
-            half += (outer(state.estimate.deviations) * products).sum(axis=0) / 2
+            half += sampling_covariance(state.estimate, state.averaging_weights) / 2
         return half + half.T
 
     def _exact_part(self, exact: Array, bin_variances: Array) -> tuple[Array, Array]:

@@ -80,7 +80,8 @@ class Analysis:
         return self.fit
 
     def state(self, rows: Rows) -> BinnedEstimate:
-        return state_of(self.binned("This"), rows, self.schema.layout, self.options)
+        assert isinstance(self.fit, BinnedFit)
+        return state_of(self.fit, rows, self.schema.layout, self.options)
 
     def ols_state(self, rows: Rows) -> BinnedEstimate:
         state = self.fit.state if isinstance(self.fit, BinnedFit) else None
@@ -100,7 +101,7 @@ class Analysis:
 
     def robust(self) -> Uncertainty:
         """A binned fit's own robust covariance, or else HC2."""
-        fit = self.binned("This")
+        fit = self.binned("The robust covariance of bins")
         if self.options.robust:
             return Uncertainty(fit.cov, fit.bin_bse, fit.exact_rows)
         if self.known_robust is None:

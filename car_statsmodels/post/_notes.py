@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core._types import UNDISTORTED
 from ..inputs._columns import some
 from ..inputs._sample import Schema
 from ._advice import warnings_of
@@ -73,7 +72,7 @@ def _formula_notes(analysis: Analysis) -> Iterator[str]:
     if design is None:
         return
     columns = (*design.columns, None, None, *design.extras)
-    carriers = [columns[c] for c in sorted(set(design.carriers) - {UNDISTORTED})]
+    carriers = [columns[c] for c in schema.layout.variables[:-1]]
     parts = {c.name: [design.factors[code] for code in c.parts] for c in carriers if c}
     centred = [name for name in parts if _CENTRES.search(name)]
     if centred:
