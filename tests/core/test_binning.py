@@ -95,3 +95,10 @@ def test_few_values_get_a_bin_each_and_rare_ones_merge(data):
     ]
     data.loc[0, "dose"] = 5000
     assert len(model_of(data, confounder="dose").fit().bins) == 4
+
+
+def test_automatic_count_uses_the_effective_sample_size(data):
+    weights = np.resize([1.0, 1.0, 10.0], 600)
+    effective = weights.sum() ** 2 / (weights**2).sum()
+    text = flat(model_of(data, weights=weights).fit().summary())
+    assert f"Bins asked: {round(0.7 * effective**0.55)} " in text

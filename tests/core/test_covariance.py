@@ -94,3 +94,29 @@ def test_rows_with_leverage_one_keep_their_variance(data, cov_type):
     assert 0.9 < fit.bse["rare"] / model.fit(bins=EDGES).bse["rare"] < 1.4
     assert np.isfinite(fit.bin_bse).all(axis=None)
     assert "Rows with leverage 1: 12." in flat(fit.summary())
+
+
+def test_the_rule_for_leverage_one_against_rows(data):
+    """A noisy dummy is alone in every other bin. The rule is the manual's."""
+    y, x, u = arrays_of(data)
+    bins, rare = members(u, EDGES), np.zeros(len(y))
+    for j, rows in enumerate(bins):
+        rare[np.flatnonzero(rows)[: 6 if j % 2 else 1]] = 1.0
+    y = y + rare * np.random.default_rng(0).normal(0, 3, len(y))
+    fit = car.CAR(y, np.c_[x, rare], u).fit(bins=EDGES, cov_type="HC2")
+
+    a = np.c_[x, np.ones(len(y))]
+    _, d, c, e, h, _ = row_by_row(y, np.c_[x, rare], u, EDGES, a)
+    local = np.empty(len(y))
+    for j, rows in enumerate(bins):
+        df = rows.sum() - 5
+        reach = int(np.ceil((150 - df) / (2 * df)))
+        near = bins[max(j - reach, 0) : j + reach + 1]
+        local[rows] = (e[sum(near) > 0] ** 2).sum() / sum(b.sum() - 5 for b in near)
+    exact = h > 1 - 1e-7
+    scaled = np.where(exact, 0, e / np.sqrt(np.where(exact, 1, 1 - h)))
+    errors, constant = c[:, -1] * scaled, c[:, -1] ** 2 * local
+    noisier = (errors**2).sum() / constant[~exact].sum()
+    assert noisier > 2
+    variance = ((d[:, -1] + errors) ** 2).sum() + noisier * constant[exact].sum()
+    assert_allclose(fit.bse[-1] ** 2, variance)

@@ -168,3 +168,13 @@ def test_an_unbounded_likelihood_is_an_error(data):
 def test_members_for_bins_say_so(data, member):
     with pytest.raises(ValueError, match=f"{member} exists for the binned methods"):
         getattr(model_of(data).fit("spline"), member)()
+
+
+def test_hc1_allows_for_the_splines_parameters(data):
+    """With a constant alone, a row's HC0 influence has two parts that HC1 scales."""
+    hc0, hc1 = (
+        model_of(data[:60], "Y ~ 1").fit("spline", cov_type=name, spline_df=6).bse
+        for name in ("HC0", "HC1")
+    )
+    # OLS's own factor, 60 / 59, applies to one of the parts.
+    assert 60 / 54 < (hc1.item() / hc0.item()) ** 2 < 1.02 * 60 / 54

@@ -146,3 +146,17 @@ def test_distortion_test_holds_its_level():
         test = car.CAR(y, sm.add_constant(x), u).fit().test_distortion()
         rejected.append(test.pvalue < 0.05)
     assert np.mean(rejected) == pytest.approx(0.05, abs=3 * np.sqrt(0.05 * 0.95 / 400))
+
+
+def test_one_coefficients_test_leaves_the_others_free(data):
+    y, x, _ = arrays_of(data)
+    found = model_of(data, confounder="g").fit().test_distortion().by_coefficient
+    products = np.hstack([x * (data[["g"]] == level).to_numpy() for level in "bc"])
+    tested = products[:, [1, 5]]
+    free = np.c_[x, np.delete(products, [1, 5], axis=1)]
+    partialled = tested - free @ np.linalg.lstsq(free, tested, None)[0]
+    scores = partialled * sm.OLS(y, free).fit().resid[:, None]
+    leverage = (np.linalg.qr(np.c_[x, products])[0] ** 2).sum(axis=1)
+    squares = scores.T @ (scores / (1 - leverage)[:, None])
+    score = scores.sum(axis=0) @ np.linalg.solve(squares, scores.sum(axis=0))
+    assert_allclose(found.loc["X1", "statistic"], score / 2 * 598 / (600 - score))
