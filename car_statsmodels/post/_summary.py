@@ -83,7 +83,7 @@ def _coefficients(
 
 def _notes(results: CARResults) -> list[str]:
     found = notes(results._analysis)
-    if results.df_model:
+    if results._slopes_test(results.use_t) is not None:
         found.append("The joint test is of all slopes being zero.")
     return ["Notes:", *(f"[{n}] {note}" for n, note in enumerate(found, 1))] * bool(
         found

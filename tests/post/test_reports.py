@@ -193,3 +193,8 @@ def test_notes(data):
     assert "the spline needs it to multiply" in flat(logs.fit("spline").summary())
     data["Y"] += np.random.default_rng(0).normal(size=600) * data["X2"] ** 2
     assert "Robust standard errors differ" in flat(model_of(data).fit().summary())
+
+
+def test_too_few_clusters_leave_out_the_joint_test_and_its_note(data):
+    fit = model_of(data).fit(cov_type="cluster", cov_kwds={"groups": "g"})
+    assert not re.search("Wald|joint test", str(fit.summary()))
