@@ -13,6 +13,7 @@ from car_statsmodels import _storage
 
 from . import saved
 from .helpers import assert_same_fit, flat, model_of
+from .saved import byproducts
 
 FORMULA = "Y ~ X1 + X3 + np.log(w) + C(g) + bs(age, 4)"
 
@@ -151,3 +152,15 @@ def test_later_changes_in_scope_do_not_reach_the_model(data):
     expected = fit.predict(data)
     knots[0] = 70
     assert_allclose(fit.predict(data), expected)
+
+
+def test_stored_byproducts_open_whole():
+    content = (saved.FOLDER / "version1_byproducts.pickle").read_bytes()
+    found, (numbers, texts) = pickle.loads(content)
+    actual_numbers, actual_texts = byproducts.readings(found)
+    for actual, wanted in zip(actual_numbers, numbers, strict=True):
+        assert_allclose(actual, wanted, rtol=1e-10)
+    assert list(map(flat, actual_texts)) == list(map(flat, texts))
+    assert isinstance(found["bootstrap"], car.results.BootstrapResults)
+    assert isinstance(found["prediction"], car.results.PredictionResults)
+    assert isinstance(found["distortion test"], car.results.DistortionTestResults)
