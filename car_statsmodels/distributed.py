@@ -8,17 +8,18 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, Literal, TypeVar
 
-from .core._binned import fit_binned
+from ._messages import warn
 from .core._rows import Block
-from .inputs._formula import parse_formula
-from .inputs._missing import check_rows_left
-from .inputs._options import check_choices, fit_options
-from .inputs._partitions import Census, block_of, census_of, check_partitionable
-from .inputs._scope import namespace_of
-from .inputs._table import Table
+from .core.binned._fit import fit_binned
+from .inputs._options import check_choices
+from .inputs.formulas._scope import namespace_of
+from .inputs.paper._formula import parse_formula
+from .inputs.paper._options import fit_options
+from .inputs.paper._partitions import Census, block_of, census_of, check_partitionable
+from .inputs.tables._frames import Table
+from .inputs.tables._missing import check_rows_left
 from .model import CAR
-from .post._advice import warn_about
-from .post._analysis import Analysis
+from .post.paper._binned import BinnedAnalysis
 from .results import CARResults, CARResultsWrapper
 
 __all__ = ["fit_dask"]
@@ -104,7 +105,7 @@ def fit_dask(
 
     census: Census = _total(frames, partial(census_of, formula=parsed))
     check_rows_left(census.nobs, census.dropped)
-    design, axis = parsed.design(census.surveys), census.axis
+    design, axis = parsed.design(census.tallies), census.axis
     reader = partial(block_of, formula=parsed, design=design, axis=axis)
     rows = _Partitions(frames, reader, census.nobs, weights is not None)
     schema = parsed.schema(design, axis, rows, census.dropped, census.text)
@@ -119,9 +120,12 @@ def fit_dask(
         spline_df=None,
     )
     fit = fit_binned(rows, schema.layout, options)
-    analysis = Analysis(schema, options, fit, partitions=rows, from_dask=True)
+    analysis = BinnedAnalysis(
+        schema=schema, options=options, fit=fit, partitions=rows, from_dask=True
+    )
     analysis.settle()
-    warn_about(analysis)
+    for warning in analysis.warnings():
+        warn(warning)
     return CARResultsWrapper(CARResults(CAR._of(schema, None, None), analysis, use_t))
 
 

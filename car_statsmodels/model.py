@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from . import _storage
+from ._messages import warn
+from .core._covariance import Sampling
 from .core._fit import fit_rows
 from .core._types import Array
-from .inputs._arrays import sample_from_arrays
-from .inputs._formula import parse_formula
-from .inputs._options import fit_options, groups_option
-from .inputs._sample import Sample, Schema
-from .inputs._scope import namespace_of
-from .inputs._source import Source
-from .inputs._table import Table
-from .post._advice import warn_about
-from .post._analysis import Analysis
+from .inputs._options import groups_option
+from .inputs.formulas._scope import namespace_of
+from .inputs.paper._arrays import sample_from_arrays
+from .inputs.paper._clusters import Source
+from .inputs.paper._formula import parse_formula
+from .inputs.paper._options import fit_options
+from .inputs.paper._sample import Sample, Schema
+from .inputs.tables._frames import Table
+from .post.paper._estimators import analysis_of
 from .results import CARResults, CARResultsWrapper
+from .storage import _format
 
 __all__ = ["CAR"]
 
@@ -266,9 +268,17 @@ class CAR(Model):
             source, sample, groups = self._source.with_groups(sample, groups)
             if sample is not self._sample:
                 model = self._of(sample.schema, sample, source)
-        fit = fit_rows(sample.block(groups), sample.schema.layout, options)
-        analysis = Analysis(sample.schema, options, fit, sample, groups)
-        warn_about(analysis)
+        sampling = None if groups is None else Sampling.of_clusters(groups)
+        fit = fit_rows(sample.block(sampling), sample.schema.layout, options)
+        analysis = analysis_of(
+            schema=sample.schema,
+            options=options,
+            fit=fit,
+            sample=sample,
+            sampling=sampling,
+        )
+        for warning in analysis.warnings():
+            warn(warning)
         return CARResultsWrapper(CARResults(model, analysis, use_t))
 
     def predict(self, params: Any, exog: Any = None) -> Array:
@@ -325,14 +335,14 @@ class CAR(Model):
 
     def __getstate__(self) -> dict[str, Any]:
         if self._sample is None or self._source is None:
-            return _storage.pack(schema=self._schema, rows=None, missing=None)
+            return _format.pack(schema=self._schema, rows=None, missing=None)
         rows = (self._sample.values, self._sample.weights, self._sample.index)
-        return _storage.pack(
+        return _format.pack(
             schema=self._schema, rows=rows, missing=self._source.missing
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        content = _storage.unpack(state)
+        content = _format.unpack(state)
         schema, rows = content["schema"], content["rows"]
         sample = None if rows is None else Sample(schema, *rows)
         source = None if sample is None else Source.of_saved(sample, content["missing"])

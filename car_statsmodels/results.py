@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
 
-from . import _storage
 from .core._types import Array
-from .inputs._options import check_alpha
-from .post import _contrasts, _curves, _distortions, _prediction, _summary, _tables
-from .post._analysis import Analysis, NotAvailableError
-from .post._bootstrap import BootstrapResults, bootstrap
-from .post._distortion_test import DistortionTestResults, distortion_test
+from .post._bootstrap import BootstrapResults
+from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
+from .post._results import BaseResults, BaseWrapper
+from .post.paper import _curves, _distortions, _fitted, _tables
+from .post.paper._analysis import PaperAnalysis
+from .post.paper._estimators import analysis_of
 from .post.plots._methods import _PlotMethods
+from .storage import _format
 
 if TYPE_CHECKING:
     from .model import CAR
@@ -34,15 +33,14 @@ __all__ = [
 _SAVED = (
     "options",
     "fit",
-    "groups",
-    "clusters",
+    "sampling",
     "from_dask",
     "known_ols",
     "known_robust",
 )
 
 
-class CARResults(_PlotMethods, LikelihoodModelResults):
+class CARResults(_PlotMethods, BaseResults):
     """The results of a covariate-adjusted regression, as ``CAR.fit`` returns them.
 
     Attributes
@@ -74,100 +72,15 @@ class CARResults(_PlotMethods, LikelihoodModelResults):
 
     model: CAR
 
-    def __init__(self, model: CAR, _analysis: Analysis, use_t: bool = False) -> None:
-        if use_t not in (True, False, None):
-            raise ValueError(f"use_t must be True or False, not {use_t!r}.")
-        fit, options = _analysis.fit, _analysis.options
-        super().__init__(model, fit.params.copy(), fit.cov.copy(), scale=1.0)
-        self._analysis = _analysis
-        self._cache: dict[str, Any] = {}
-        self.use_t = bool(use_t)
-        self.method, self.cov_type = options.method, options.cov_type
-        self.nobs = float(_analysis.schema.nobs)
-        self.df_model = float(len(fit.params) - model.k_constant)
-        self.df_resid = float(fit.df_resid)
-        self.df_resid_inference = float(_analysis.df_inference)
+    _analysis: PaperAnalysis
+
+    def __init__(
+        self, model: CAR, _analysis: PaperAnalysis, use_t: bool = False
+    ) -> None:
+        super().__init__(model, _analysis, use_t)
+        self.method = _analysis.options.method
 
     # Reports
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-    ) -> Any:
-        """Summarize the fit, with notes on anything that limits trust in it.
-
-        Parameters
-        ----------
-        yname : str, optional
-            A name for the response.
-        xname : list of str, optional
-            Names for the coefficients.
-        title : str, optional
-            A title for the table.
-        alpha : float
-            The intervals have level ``1 - alpha``.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            Print it, or call its ``as_text``, ``as_html`` or ``as_latex``.
-        """
-        return _summary.summary(self, yname, xname, title, alpha)
-
-    def summary2(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        float_format: str = "%.4f",
-    ) -> Any:
-        """Summarize the fit in statsmodels' second layout.
-
-        Parameters
-        ----------
-        yname, xname, title, alpha
-            As in `summary`.
-        float_format : str
-            The format of the coefficient table's numbers.
-
-        Returns
-        -------
-        statsmodels.iolib.summary2.Summary
-            Its ``tables`` are DataFrames.
-        """
-        return _summary.summary2(self, yname, xname, title, alpha, float_format)
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate the coefficients.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have level ``1 - alpha``.
-
-        Returns
-        -------
-        DataFrame
-            One row a coefficient, with the columns estimate, std_error, statistic,
-            p_value, conf_low and conf_high.
-        """
-        check_alpha(alpha)
-        table = np.c_[
-            self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
-        ]
-        columns = [
-            "estimate",
-            "std_error",
-            "statistic",
-            "p_value",
-            "conf_low",
-            "conf_high",
-        ]
-        return pd.DataFrame(table, _tables.term_index(self._analysis), columns)
 
     def compare_ols(self, alpha: float = 0.05) -> pd.DataFrame:
         """Set the estimates beside least squares on the observed data.
@@ -231,150 +144,7 @@ class CARResults(_PlotMethods, LikelihoodModelResults):
         """
         return _tables.bin_sensitivity(self._analysis, bins, alpha, self.use_t)
 
-    # Tests
-
-    def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> Any:
-        """Test linear hypotheses one at a time, as in statsmodels.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            Hypotheses such as ``"fat = sugar"``, a matrix R, or a pair (R, q).
-        cov_p : array_like, optional
-            A covariance to use in place of the fit's.
-        use_t : bool, optional
-            Whether to use Student's t. The default is the fit's `use_t`.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            The estimate, test and interval for each hypothesis.
-        """
-        constraints = _contrasts.parse_constraints(self._analysis.schema, r_matrix)
-        return super().t_test(constraints, cov_p=cov_p, use_t=use_t)
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test linear hypotheses jointly, as in statsmodels.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            Hypotheses such as ``"fat = 0, sugar = 0"``, a matrix R, or a pair (R, q).
-        cov_p, invcov : array_like, optional
-            A covariance of the params, or an inverse covariance of the hypotheses,
-            to use in place of the fit's.
-        use_f : bool, optional
-            Whether to use F and not chi-squared. The default is the fit's `use_t`.
-        df_constraints : int, optional
-            The number of constraints, if it is not the rank of R.
-        scalar : bool
-            Whether the statistic is a number and not a 1 by 1 array.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            The test's statistic and pvalue.
-        """
-        constraints = _contrasts.parse_constraints(self._analysis.schema, r_matrix)
-        if invcov is None:
-            cov = self.cov_params() if cov_p is None else np.asarray(cov_p)
-            constraints = _contrasts.standardized(*constraints, cov)
-        return super().wald_test(
-            constraints, cov_p, invcov, use_f, df_constraints, scalar
-        )
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test each term of the formula, as in statsmodels.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Leave out the terms of one column.
-        extra_constraints : list of tuple, optional
-            Further tests, each a name and a constraint matrix.
-        combine_terms : list of str, optional
-            For each string, test jointly all the terms whose names contain it.
-        scalar : bool
-            Whether statistics are numbers and not 1 by 1 arrays.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has one row a test.
-        """
-        tests = _contrasts.by_term(
-            self._analysis.schema, skip_single, combine_terms or ()
-        )
-        return super().wald_test_terms(
-            True, [*tests, *(extra_constraints or ())], None, scalar
-        )
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str | list[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Sequence[str] | None = None,
-    ) -> Any:
-        """Compare all pairs of a factor's levels, as in statsmodels.
-
-        Parameters
-        ----------
-        term_name : str
-            A categorical term, as the formula writes it.
-        method : str or list of str
-            Corrections for multiple testing, named as in ``multipletests``.
-        alpha : float
-            The level of the tests.
-        factor_labels : list of str, optional
-            Names for the levels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.MultiCompResult
-            Its ``result_frame`` has one row a pair.
-        """
-        schema = self._analysis.schema
-        return _contrasts.pairwise(
-            self, schema, term_name, method, alpha, factor_labels
-        )
-
-    def _slopes_test(self, use_f: bool) -> Any:
-        matrix = _contrasts.slopes(self._analysis.schema)
-        # Clusters give the covariance at most one dimension fewer than their number.
-        testable = 0 < len(matrix) <= self.df_resid_inference
-        return self.wald_test(matrix, use_f=use_f) if testable else None
-
-    @property
-    def fvalue(self) -> float:
-        """The F statistic of the joint test that all slopes are zero."""
-        return float(getattr(self._slopes_test(True), "statistic", np.nan))
-
-    @property
-    def f_pvalue(self) -> float:
-        """The p-value of `fvalue`."""
-        return float(getattr(self._slopes_test(True), "pvalue", np.nan))
-
-    @property
-    def llf(self) -> float:
-        """Not available: CAR maximizes no likelihood, so there is no AIC either."""
-        raise NotAvailableError("CAR has no likelihood. Compare models with wald_test.")
+    # Tests and prediction
 
     def test_distortion(self) -> DistortionTestResults:
         """Test whether the coefficients vary with the confounder.
@@ -394,52 +164,7 @@ class CARResults(_PlotMethods, LikelihoodModelResults):
         alike, and also when it is zero, so a constant slope does not show that
         its predictor is undistorted.
         """
-        return distortion_test(self._analysis)
-
-    def bootstrap(
-        self,
-        reps: int = 1000,
-        seed: int | np.random.Generator | None = None,
-        *,
-        progress: bool = True,
-    ) -> BootstrapResults:
-        """Resample the rows, or the clusters if the fit is clustered, and refit.
-
-        Resamples that cannot be fitted are counted, left out, and reported in a
-        warning.
-
-        Parameters
-        ----------
-        reps : int
-            The number of resamples.
-        seed : int or numpy.random.Generator, optional
-            Makes the resamples repeatable.
-        progress : bool
-            Show progress once a run has lasted two seconds, with tqdm if installed.
-
-        Returns
-        -------
-        BootstrapResults
-            With ``params``, ``bse`` and percentile ``conf_int()``.
-
-        Notes
-        -----
-        A resample has fewer distinct rows than the data, so its bins are less
-        steady. Repeated rows therefore count once towards `min_bin_size`. If the
-        bins are automatic, all resamples share a grid with 68% as many, and their
-        estimates are moved by the difference that this makes on the data themselves.
-
-        Examples
-        --------
-        >>> import car_statsmodels as car
-        >>> data = car.datasets.simulate_paper(400, seed=0)
-        >>> res = car.from_formula("Y ~ X1 + X2 + X3", data, confounder="U").fit()
-        >>> res.bootstrap(200, seed=0).conf_int().shape
-        (4, 2)
-        """
-        return bootstrap(self._analysis, reps, seed, progress)
-
-    # Prediction
+        return _tables.distortion_test(self._analysis)
 
     def predict(
         self, exog: Any = None, transform: bool = True, *, confounder: Any = None
@@ -472,29 +197,10 @@ class CARResults(_PlotMethods, LikelihoodModelResults):
         [18.0, 16.0]
         """
         if exog is not None:
-            return _prediction.predict(self._analysis, exog, transform, confounder)
+            return _fitted.predict(self._analysis, exog, transform, confounder)
         if confounder is not None:
             raise ValueError("confounder needs exog, the observed predictors.")
         return self.model.data.wrap_output(self.fittedvalues, "rows")
-
-    def get_prediction(
-        self, exog: Any = None, transform: bool = True
-    ) -> PredictionResults:
-        """Estimate the undistorted mean response, with confidence intervals.
-
-        Parameters
-        ----------
-        exog : DataFrame, dict, Series or array_like
-            Undistorted predictors, as in `predict`. It must be given.
-        transform : bool
-            Whether to apply the model's formula. If false, pass design columns.
-
-        Returns
-        -------
-        PredictionResults
-            Its ``summary_frame()`` has one row for each row of `exog`.
-        """
-        return _prediction.get_prediction(self._analysis, exog, transform, self.use_t)
 
     @property
     def fittedvalues(self) -> Array:
@@ -502,7 +208,7 @@ class CARResults(_PlotMethods, LikelihoodModelResults):
 
         It includes the distortion, which ``predict(exog)`` leaves out.
         """
-        return _prediction.fitted_values(self._analysis, "fittedvalues")
+        return _fitted.fitted_values(self._analysis, "fittedvalues")
 
     @property
     def resid(self) -> Array:
@@ -511,7 +217,7 @@ class CARResults(_PlotMethods, LikelihoodModelResults):
         These are on the observed scale: they allow for the distortion, which
         ``predict(exog)`` leaves out, and their spread follows it.
         """
-        fitted = _prediction.fitted_values(self._analysis, "resid")
+        fitted = _fitted.fitted_values(self._analysis, "resid")
         return self.model.endog - fitted
 
     # Curves
@@ -599,23 +305,19 @@ class CARResults(_PlotMethods, LikelihoodModelResults):
 
     def __getstate__(self) -> dict[str, Any]:
         saved = {name: getattr(self._analysis, name) for name in _SAVED}
-        return _storage.pack(model=self.model, use_t=self.use_t, analysis=saved)
+        return _format.pack(model=self.model, use_t=self.use_t, analysis=saved)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        content = _storage.unpack(state)
+        content = _format.unpack(state)
         model = content["model"]
-        analysis = Analysis(model._schema, sample=model._sample, **content["analysis"])
+        analysis = analysis_of(
+            schema=model._schema, sample=model._sample, **content["analysis"]
+        )
         CARResults.__init__(self, model, analysis, content["use_t"])
 
 
-class CARResultsWrapper(LikelihoodResultsWrapper):
+class CARResultsWrapper(BaseWrapper):
     """Labels the results' arrays. Saved files refer to it by this name and place."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"results": self._results}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__init__(state["results"])
 
 
 populate_wrapper(CARResultsWrapper, CARResults)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import car_statsmodels as car
-from car_statsmodels import _storage
+from car_statsmodels.storage import _format
 
 from . import saved
 from .helpers import assert_same_fit, flat, model_of
@@ -22,7 +22,7 @@ def round_trip(value):
     return pickle.loads(pickle.dumps(value))
 
 
-@pytest.mark.parametrize("version", range(1, _storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, _format.FORMAT_VERSION + 1))
 def test_stored_files_open_whole(version):
     stored = pickle.loads((saved.FOLDER / f"version{version}.pickle").read_bytes())
     assert len(stored) == 4
@@ -36,7 +36,7 @@ def test_stored_files_open_whole(version):
 
 def test_a_newer_format_is_refused(data, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_storage, "FORMAT_VERSION", 99)
+        patch.setattr(_format, "FORMAT_VERSION", 99)
         content = pickle.dumps(model_of(data).fit())
     with pytest.raises(ValueError, match="format version 99.*Upgrade"):
         pickle.loads(content)

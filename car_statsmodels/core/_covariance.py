@@ -1,18 +1,14 @@
-"""Covariance formulas.
+"""From each row's influence to a covariance: the one place where that is done.
 
-A row moves a binned estimate in two ways: through which confounder values were
-sampled (``D``), and through its error (``c``). The mathematics page derives both.
+An influence matrix has one row an estimate and one column a row of data.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._estimate import Estimate
-from ._moments import Moments, outer
-from ._regressions import Regressions
 from ._types import Array, FitError
 
 # Above this leverage a row is fitted exactly, and its residual says nothing.
@@ -20,31 +16,60 @@ FULL_LEVERAGE = 1 - 1e-7
 
 
 @dataclass(frozen=True)
-class Uncertainty:
-    cov: Array
-    bin_bse: Array
-    exact_rows: int  # rows with leverage 1, if the covariance is robust
+class Sampling:
+    """Rows drawn in units: clusters, or a survey's primary sampling units."""
+
+    unit: Array | None  # of each row used, until the rows are removed
+    units: int  # those with rows used
+
+    @classmethod
+    def of_clusters(cls, groups: Array) -> Sampling:
+        """`groups` are numbered from 0, with no gaps."""
+        units = int(groups.max()) + 1
+        if units < 2:
+            raise FitError(
+                "cov_type='cluster' needs at least 2 groups, and there is 1."
+            )
+        return cls(groups, units)
+
+    @property
+    def df(self) -> int:
+        return self.units - 1
+
+    def without_rows(self) -> Sampling:
+        return replace(self, unit=None)
+
+    def sums(self, influence: Array) -> Array:
+        """One column a unit."""
+        assert self.unit is not None
+        return np.array([np.bincount(self.unit, row) for row in influence])
+
+    def covariance(self, influence: Array) -> Array:
+        sums = self.sums(influence)
+        return sums @ sums.T * self.units / (self.units - 1)
+
+    def own_squares(self, influence: Array) -> Array:
+        """The part of `covariance` that multiplies a row by itself."""
+        return influence @ influence.T * self.units / (self.units - 1)
+
+    def resample(self, rng: np.random.Generator) -> Array:
+        """What a bootstrap resample multiplies each row's weight by."""
+        return _draws(self.units, rng)[self.unit]
 
 
-def sampling_covariance(estimate: Estimate, a: Moments) -> Array:
-    """``D'D`` for rows of equal weight, from the moments of the averaging weights."""
-    return (outer(estimate.deviations) * a.products).sum(axis=0)
+def covariance(influence: Array, sampling: Sampling | None) -> Array:
+    """The sandwich. Without `sampling` the rows are independent."""
+    if sampling is None:
+        return influence @ influence.T
+    return sampling.covariance(influence)
 
 
-def model_covariance(
-    estimate: Estimate, regressions: Regressions, a: Moments, asymptotic: bool = False
-) -> Array:
-    """``D'D + s2 c'c``. If `asymptotic`, its diagonal is Theorem 2 over ``n``."""
-    nobs = a.count.sum()
-    sampling = sampling_covariance(estimate, a)
-    error = (outer(estimate.shares) * regressions.gram_inverse).sum(axis=0)
-    if not asymptotic:
-        return sampling + error * regressions.rss.sum() / regressions.df_resid.sum()
-    # Theorem 2 takes the predictor's variance over n - 1, where D'D has n.
-    pooled = a.pooled()
-    variance = pooled.cross[0].diagonal() / (nobs - 1)
-    divisor = variance * (estimate.params / (nobs * pooled.mean[0])) ** 2
-    return sampling + error * regressions.rss.sum() / nobs + np.diag(divisor)
+def resample(nobs: int, sampling: Sampling | None, rng: np.random.Generator) -> Array:
+    return _draws(nobs, rng) if sampling is None else sampling.resample(rng)
+
+
+def _draws(units: int, rng: np.random.Generator) -> Array:
+    return np.bincount(rng.integers(units, size=units), minlength=units)
 
 
 def residual_scale(cov_type: str, leverage: Array, df_ratio: Array | float) -> Array:
@@ -54,46 +79,3 @@ def residual_scale(cov_type: str, leverage: Array, df_ratio: Array | float) -> A
         left = np.maximum(1 - leverage, 1 - FULL_LEVERAGE)
         return usable / (np.sqrt(left) if cov_type == "HC2" else left)
     return usable * (1.0 if cov_type == "HC0" else np.sqrt(df_ratio))
-
-
-def local_variances(rss: Array, df_resid: Array, least_df: int) -> Array:
-    """Each bin's error variance, pooled with its neighbours' to about `least_df`."""
-    bins = np.arange(len(rss))
-    reach = np.ceil(np.maximum(least_df - df_resid, 0) / (2 * df_resid)).astype(np.intp)
-    low, high = np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(rss))
-    # Sums over windows, and not differences of running sums, which would lose a
-    # quiet bin's digits after a noisy one.
-    windows = np.c_[low, high].ravel()
-    pooled = (np.add.reduceat(np.append(x, 0), windows)[::2] for x in (rss, df_resid))
-    return np.divide(*pooled)
-
-
-def cluster_covariance(influence: Array, groups: Array) -> Array:
-    """Sum each cluster's influence (one column a row of data), then square."""
-    sums = np.array([np.bincount(groups, row) for row in influence])
-    clusters = np.count_nonzero(np.bincount(groups))
-    if clusters < 2:
-        raise FitError("cov_type='cluster' needs at least 2 groups, and there is 1.")
-    return sums @ sums.T * clusters / (clusters - 1)
-
-
-def binned_cluster_covariance(own: Array, shared: Array, groups: Array) -> Array:
-    """The clustered covariance, with residuals scaled for two kinds of product.
-
-    A bin's fit shrinks a residual's square by ``1 - h``, but its product with a
-    residual of another bin by ``1 - h`` twice over. `own` is the influence scaled
-    for the squares, and `shared` for the products. What the second adds is kept
-    where it is positive, so that the sum stays a covariance.
-    """
-    cov, squares = cluster_covariance(own, groups), own @ own.T
-    clusters = np.count_nonzero(np.bincount(groups))
-    own_terms = (shared @ shared.T - squares) * clusters / (clusters - 1)
-    added = cluster_covariance(shared, groups) - cov - own_terms
-    # Positive relative to the unclustered covariance, so that units do not matter.
-    scale = np.sqrt(squares.diagonal()) + 1e-150
-    values, vectors = np.linalg.eigh(squares / np.outer(scale, scale))
-    root = np.sqrt(np.maximum(values, 1e-12))
-    whiten, colour = (vectors / root).T / scale, scale[:, None] * vectors * root
-    values, vectors = np.linalg.eigh(whiten @ added @ whiten.T)
-    positive = colour @ vectors * np.sqrt(np.maximum(values, 0))
-    return cov + positive @ positive.T

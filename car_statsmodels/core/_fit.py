@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from ._binned import BinnedFit, fit_binned
 from ._rows import Block, Rows
-from ._spline import SplineFit, fit_spline
 from ._types import Layout, Options
+from .binned._fit import BinnedFit, fit_binned
+from .spline._fit import SplineFit, fit_spline
 
 Fit = BinnedFit | SplineFit
 

@@ -8,7 +8,8 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ._types import Array
+from ._covariance import Sampling
+from ._types import Array, FitError
 
 T = TypeVar("T")
 
@@ -99,12 +100,12 @@ class Block:
         values: Array,
         k: int,
         weights: Array | None = None,
-        groups: Array | None = None,
+        sampling: Sampling | None = None,
     ) -> None:
         self.values = values
         self.k = k
         self.weights = weights
-        self.groups = groups
+        self.sampling = sampling
         self._grid: Grid | None = None
         self._order: Array | None = None
 
@@ -129,6 +130,18 @@ class Block:
 
     def total(self, summarize: Callable[[Block], T]) -> T:
         return summarize(self)
+
+    def resampled(self, times: Array) -> Block:
+        """The rows that were drawn, with their repeats as weights.
+
+        A bin of eight rows may hold four distinct ones, and would be fitted
+        exactly if repeats counted towards its size.
+        """
+        rows = times.nonzero()[0]
+        if len(rows) <= self.k + 1:
+            raise FitError("The resample has too few distinct rows.")
+        weights = (self.unit_weights * times)[rows]
+        return Block(self.values.take(rows, axis=0), self.k, weights)
 
     def counts(self, grid: Grid) -> Array:
         """The number of rows in each cell."""

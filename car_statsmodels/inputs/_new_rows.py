@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._messages import some
 from ..core._types import Array
 from ..exceptions import CARWarning
-from ._arrays import as_frame, as_matrix
-from ._columns import check_finite, some
-from ._design import Design
-from ._factor import Factor
-from ._sample import Schema
-from ._selection import Selection
-from ._table import Table
+from ._confounder import Axis
+from ._description import Description
+from .formulas._complete_rows import Selection
+from .formulas._design import Design
+from .formulas._factor import Factor
+from .tables._dtypes import check_finite
+from .tables._frames import Table
+from .tables._matrices import as_frame, as_matrix
 
 # Calls that patsy does not remember from the fit, as it does center() and bs().
 _AGGREGATE = re.compile(
@@ -31,7 +33,7 @@ class NewRows(NamedTuple):
     table: Table
 
 
-def new_rows(schema: Schema, exog: Any, transform: bool) -> NewRows:
+def new_rows(schema: Description, exog: Any, transform: bool) -> NewRows:
     design = schema.design if transform else None
     wanted = schema.exog_names
     if design is not None:
@@ -81,7 +83,7 @@ def _from_formula(design: Design, table: Table) -> Array:
     return exog
 
 
-def _from_columns(schema: Schema, exog: Any) -> NewRows:
+def _from_columns(schema: Description, exog: Any) -> NewRows:
     names, frame = schema.exog_names, as_frame(exog)
     if frame is None:
         one_row = np.ndim(exog) == 1 and len(names) > 1
@@ -111,18 +113,15 @@ def _from_columns(schema: Schema, exog: Any) -> NewRows:
     return NewRows(matrix, None if frame is None else frame.index, table)
 
 
-def new_confounder(schema: Schema, table: Table, confounder: Any) -> Array:
+def new_confounder(
+    axis: Axis, factor: Factor | None, table: Table, confounder: Any
+) -> Array:
     """From a column's name, the model's own expression, a vector, or one value."""
-    axis, design = schema.axis, schema.design
     if isinstance(confounder, str):
         if table.key(confounder) is not None:
             return axis.encode(table.column(confounder))
-        if (
-            design is not None
-            and confounder == axis.name
-            and not design.confounder.bare
-        ):
-            return _evaluate_confounder(schema, design.confounder, table)
+        if factor is not None and confounder == axis.name and not factor.bare:
+            return _evaluate_confounder(axis, factor, table)
         if axis.kind == "number" or confounder == axis.name:
             raise ValueError(f"The confounder {confounder!r} is not a column of exog.")
     if not pd.api.types.is_list_like(confounder):
@@ -130,10 +129,10 @@ def new_confounder(schema: Schema, table: Table, confounder: Any) -> Array:
     return axis.encode(table.vector(confounder, "The confounder"))
 
 
-def _evaluate_confounder(schema: Schema, factor: Factor, table: Table) -> Array:
+def _evaluate_confounder(axis: Axis, factor: Factor, table: Table) -> Array:
     selection = Selection.of(table, [factor], {}, "drop")
     numbers = np.full(len(table), np.nan)
     if len(selection):
         value = factor.raw(selection.columns)
-        numbers[selection.kept] = schema.axis.encode(value, computed=True)
+        numbers[selection.kept] = axis.encode(value, computed=True)
     return numbers

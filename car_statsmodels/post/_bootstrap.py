@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import sys
 import time
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core._binning import BIN_RATE, choose_bins
-from ..core._fit import fit_rows
-from ..core._rows import Block
-from ..core._spline import SplineFit
-from ..core._types import Array, FitError, Options
+from .._messages import warn
+from ..core._covariance import resample
+from ..core._types import Array, FitError
 from ..exceptions import CARWarning
 from ..inputs._options import check_alpha, whole_number
 from ._analysis import Analysis
@@ -86,19 +82,12 @@ def bootstrap(
     analysis: Analysis, reps: int, seed: Any, progress: bool
 ) -> BootstrapResults:
     reps = whole_number(reps, "reps", 2)
-    block, schema = analysis.block("bootstrap"), analysis.schema
-    options, layout = _resample_options(analysis, block), schema.layout
-    # What the other number of bins does to the estimate is no sampling error.
-    shift = analysis.fit.params - fit_rows(block, layout, options).params
+    refit, schema = analysis.refitter(), analysis.schema
     rng = np.random.default_rng(seed)
-    groups = np.arange(block.nobs) if block.groups is None else block.groups
-    units = groups.max() + 1
     estimates, failures = [], Counter[str]()
     for _ in _with_progress(reps) if progress else range(reps):
-        times = np.bincount(rng.integers(units, size=units), minlength=units)[groups]
         try:
-            resample = _resample(block, times, options)
-            estimates.append(fit_rows(resample, layout, options).params + shift)
+            estimates.append(refit(resample(schema.nobs, analysis.sampling, rng)))
         except FitError as error:
             failures[str(error)] += 1
     if failures:
@@ -108,44 +97,9 @@ def bootstrap(
         )
         if len(estimates) < 2:
             raise ValueError(report)
-        warnings.warn(
-            f"{report} The intervals leave them out.", CARWarning, stacklevel=3
-        )
+        warn(CARWarning(f"{report} The intervals leave them out."))
     names = schema.exog_names if schema.labelled else None
     return BootstrapResults(np.array(estimates), names, dict(failures))
-
-
-def _resample_options(analysis: Analysis, block: Block) -> Options:
-    """The fit's options, with the covariance that costs least: it is not kept."""
-    fit, options = analysis.fit, analysis.options
-    if isinstance(fit, SplineFit):
-        return replace(options, cov_type="HC0", spline_df=fit.distortions.basis.size)
-    options = replace(options, cov_type="nonrobust")
-    if options.bins is not None or analysis.schema.axis.categorical:
-        return options
-    grid = fit.bins.grid
-    if not fit.bins.by_value:
-        # A resample has half the effective size, so it fills fewer bins.
-        fewer = replace(options, bins=round(grid.size * 0.5**BIN_RATE))
-        grid = choose_bins(block, analysis.schema.layout, fewer).grid
-    return replace(options, bins=grid.edges)
-
-
-def _resample(block: Block, times: Array, options: Options) -> Block:
-    """Each row as many `times` as it was drawn.
-
-    For bins, repeats become weights. A bin of eight rows may hold four distinct
-    ones, and would be fitted exactly if repeats counted towards its size.
-    """
-    rows = times.nonzero()[0]
-    if len(rows) <= block.k + 1:
-        raise FitError("The resample has too few distinct rows.")
-    weights = block.unit_weights
-    if options.method == "spline":
-        rows = rows.repeat(times[rows])
-    else:
-        weights = weights * times
-    return Block(block.values.take(rows, axis=0), block.k, weights[rows])
 
 
 def _with_progress(reps: int) -> Iterable[int]:

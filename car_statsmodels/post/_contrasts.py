@@ -14,12 +14,12 @@ import numpy as np
 import patsy
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
+from .._messages import some
 from ..core._types import Array
-from ..inputs._columns import some
-from ..inputs._sample import Schema
+from ..inputs._description import Description
 
 
-def parse_constraints(schema: Schema, constraints: Any) -> tuple[Array, Array]:
+def parse_constraints(schema: Description, constraints: Any) -> tuple[Array, Array]:
     """``R`` and ``q`` in ``R @ params = q``."""
     parsed = patsy.DesignInfo(schema.exog_names).linear_constraint(constraints)
     return parsed.coefs, parsed.constants
@@ -36,18 +36,18 @@ def standardized(matrix: Array, values: Array, cov: Array) -> tuple[Array, Array
     return matrix / scale, values / scale
 
 
-def slopes(schema: Schema) -> Array:
+def slopes(schema: Description) -> Array:
     """Constraints that leave nothing but a constant."""
-    layout = schema.layout
-    matrix = np.eye(layout.k)
-    if layout.constant is None or layout.pivot is None:
+    matrix, constant = np.eye(len(schema.exog_names)), schema.constant
+    if constant is None:
         return matrix
-    matrix[:, layout.pivot] -= layout.constant / layout.constant[layout.pivot]
-    return np.delete(matrix, layout.pivot, axis=0)
+    pivot = constant.nonzero()[0][0]
+    matrix[:, pivot] -= constant / constant[pivot]
+    return np.delete(matrix, pivot, axis=0)
 
 
 def by_term(
-    schema: Schema, skip_single: bool, combine_terms: Sequence[str]
+    schema: Description, skip_single: bool, combine_terms: Sequence[str]
 ) -> list[tuple[str, Array]]:
     terms = {name: [c] for c, name in enumerate(schema.exog_names)}
     if schema.design is not None:
@@ -60,12 +60,12 @@ def by_term(
         if not columns:
             raise ValueError(f"combine_terms has {part!r}, which is in no term's name.")
         chosen.append((part, columns))
-    return [(name, np.eye(schema.layout.k)[columns]) for name, columns in chosen]
+    return [(name, np.eye(len(schema.exog_names))[columns]) for name, columns in chosen]
 
 
 def pairwise(
     results: Any,
-    schema: Schema,
+    schema: Description,
     term: str,
     method: Any,
     alpha: float,
@@ -83,7 +83,7 @@ def pairwise(
     if labels is not None and len(labels) != len(levels):
         raise ValueError(f"factor_labels must hold {len(levels)} labels.")
     names = levels if labels is None else labels
-    coding = np.zeros((len(levels), schema.layout.k))
+    coding = np.zeros((len(levels), len(schema.exog_names)))
     for c in terms[term]:
         coding[:, c] = design.columns[c].parts[term]
     pairs = list(combinations(range(len(levels)), 2))

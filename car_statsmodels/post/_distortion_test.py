@@ -3,11 +3,6 @@
 from __future__ import annotations
 
 import pandas as pd
-from scipy import stats
-
-from ..core._constancy import constancy_tests
-from ._analysis import Analysis
-from ._tables import term_index
 
 
 class DistortionTestResults:
@@ -36,12 +31,3 @@ class DistortionTestResults:
             f"Overall: {test}, p = {self.pvalue:.3g}\n"
             f"{self.by_coefficient.to_string(float_format='{:.3g}'.format)}"
         )
-
-
-def distortion_test(analysis: Analysis) -> DistortionTestResults:
-    rows = analysis.rows("test_distortion")
-    found = constancy_tests(rows, analysis.ols_state(rows))
-    table = pd.DataFrame(dict(zip(["statistic", "df_num", "df_denom"], found)))
-    table["pvalue"] = stats.f.sf(*found)
-    by_coefficient = table[1:].set_axis(term_index(analysis))
-    return DistortionTestResults(table.iloc[0], by_coefficient)

@@ -18,8 +18,8 @@ from common import Simulator, joined, parser_for, report
 from nhanes_files import InputError, read_adults
 
 import car_statsmodels as car
-from car_statsmodels.core._spline import fit_spline
 from car_statsmodels.core._types import Options
+from car_statsmodels.core.spline._fit import fit_spline
 
 METHODS = {
     "default": {},

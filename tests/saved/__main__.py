@@ -1,6 +1,6 @@
 import pickle
 
-from car_statsmodels._storage import FORMAT_VERSION
+from car_statsmodels.storage._format import FORMAT_VERSION
 
 from . import FOLDER, fits, readings
 

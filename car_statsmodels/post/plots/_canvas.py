@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...core._types import Array
-from ...inputs._axis import Axis
+from ...inputs._confounder import Axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...core._binned import BinnedFit
-from ...core._smoothing import Points
 from ...core._types import Array
-from .._analysis import Analysis, critical_value
-from .._curves import bin_points, coefficient_curves, grid_of
-from .._distortions import distortion_curves, variable_names
-from .._tables import midpoints
+from ...core.curves._smoothing import Points
+from .._analysis import critical_value
+from ..paper._analysis import PaperAnalysis
+from ..paper._curves import grid_of
+from ..paper._distortions import variable_names
 from ._canvas import (
     BLUE,
     GREY,
@@ -30,14 +29,12 @@ if TYPE_CHECKING:
 
 
 def varying_coefficients(
-    analysis: Analysis, bandwidth: Any, alpha: float, fig: Any, ax: Any
+    analysis: PaperAnalysis, bandwidth: Any, alpha: float, fig: Any, ax: Any
 ) -> Figure:
     fit, axis, names = analysis.fit, analysis.schema.axis, analysis.schema.exog_names
     at = grid_of(analysis, None)[0]
-    curves = coefficient_curves(analysis, at, bandwidth)
+    curves = analysis.coefficient_curves(at, bandwidth)
     half, x = critical_value(alpha) * curves.se, positions(axis, at)
-    smoothed = isinstance(fit, BinnedFit) and not axis.categorical
-    points = bin_points(analysis, fit) if isinstance(fit, BinnedFit) else []
     level = f"{100 * (1 - alpha):g}%"
     canvas = Canvas(len(names), fig, ax)
     for r, (panel, name) in enumerate(zip(canvas.panels, names)):
@@ -46,7 +43,7 @@ def varying_coefficients(
             text = f"Estimate and {level} interval"
             panel.errorbar(x, curve, half[:, r], fmt="o", color=BLUE, label=text)
         else:
-            panel.plot(x, curve, color=BLUE, label="Smooth" if smoothed else "Spline")
+            panel.plot(x, curve, color=BLUE, label="Smooth" if curves.raw else "Spline")
             band: dict[str, Any] = {"color": BLUE, "alpha": 0.18, "linewidth": 0}
             bounds = curve - half[:, r], curve + half[:, r]
             panel.fill_between(x, *bounds, label=f"{level} pointwise band", **band)
@@ -54,11 +51,11 @@ def varying_coefficients(
             fit.params[r], color=VERMILION, ls="--", label="Adjusted estimate"
         )
         label(panel, name, y="Coefficient")
-        if smoothed and isinstance(fit, BinnedFit):
+        if curves.raw:
             # The band's usual width counts towards the axis, and its flare does not.
             width = np.median(half[:, r])
             needed = np.r_[curve - width, curve + width, fit.params[r]]
-            _draw_bins(panel, analysis, midpoints(fit), points[r], at, needed)
+            _draw_bins(panel, analysis, curves.raw[0], curves.raw[1][r], at, needed)
             rounded = float(f"{curves.bandwidth[name]:.3g}")
             panel.set_ylabel(f"Coefficient (bandwidth {rounded:g})")
         confounder_axis(panel, axis)
@@ -68,7 +65,7 @@ def varying_coefficients(
 
 def _draw_bins(
     panel: Axes,
-    analysis: Analysis,
+    analysis: PaperAnalysis,
     middle: Array,
     points: Points,
     at: Array,
@@ -94,10 +91,10 @@ def _draw_bins(
     panel.set_ylim(low - 0.03 * (high - low), high + 0.03 * (high - low))
 
 
-def distortions(analysis: Analysis, fig: Any, ax: Any) -> Figure:
+def distortions(analysis: PaperAnalysis, fig: Any, ax: Any) -> Figure:
     axis, names = analysis.schema.axis, variable_names(analysis)
     at = grid_of(analysis, None)[0]
-    curves = distortion_curves(analysis, "plot_distortions")(at)
+    curves = analysis.distortion_curves("plot_distortions")(at)
     division = None
     if axis.kind == "number" and analysis.sample is not None:
         block = analysis.sample.block()

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from ...core._types import Array
-from ...inputs._axis import Axis
-from .._analysis import Analysis
-from .._diagnostics import Stability, diagnose
-from .._distortions import variable_names
+from ...inputs._confounder import Axis
+from ..paper._analysis import PaperAnalysis
+from ..paper._diagnostics import Stability, diagnose
+from ..paper._distortions import variable_names
 from ._canvas import (
     BLUE,
     COLOURS,
@@ -35,7 +35,7 @@ _EXTREMES = 100
 _MOST_INFLUENTIAL = 8
 
 
-def diagnostics(analysis: Analysis, fig: Any, ax: Any) -> Figure:
+def diagnostics(analysis: PaperAnalysis, fig: Any, ax: Any) -> Figure:
     found, schema = diagnose(analysis, "plot_diagnostics"), analysis.schema
     canvas = Canvas(6, fig, ax, size=(3.9, 3.2))
     on_fitted, on_confounder, normal, influence, spread, correlation = canvas.panels
@@ -84,7 +84,7 @@ def _thinned(nobs: int) -> Array:
     return np.r_[:_EXTREMES, middle.astype(np.intp), nobs - _EXTREMES : nobs]
 
 
-def _draw_influence(panel: Axes, analysis: Analysis, shifts: Array) -> None:
+def _draw_influence(panel: Axes, analysis: PaperAnalysis, shifts: Array) -> None:
     sizes = np.abs(shifts)
     rows = sizes.max(axis=0).argsort()[-_MOST_INFLUENTIAL:]
     terms = sizes[:, rows].argmax(axis=0)

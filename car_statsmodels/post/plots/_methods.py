@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .. import _tables
-from .._analysis import Analysis
+from ..paper import _tables
+from ..paper._analysis import PaperAnalysis
 from . import _curves, _diagnostics, _estimates
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class _PlotMethods:
-    _analysis: Analysis
+    _analysis: PaperAnalysis
     use_t: bool
 
     def plot_varying_coefficients(

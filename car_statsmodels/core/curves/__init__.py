@@ -1,0 +1,1 @@
+"""Bases and smoothers for functions of the confounder."""

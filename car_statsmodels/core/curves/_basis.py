@@ -1,0 +1,85 @@
+"""Natural cubic splines of the confounder, on a scale that draws in its tails."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Scale:
+    """``log u``, or else ``asinh((u - centre) / spread)``, linear in the bulk."""
+
+    log: bool
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def __call__(self, confounder: Array) -> Array:
+        if self.log:
+            return np.log(confounder)
+        return np.arcsinh((confounder - self.centre) / self.spread)
+
+
+def quantiles(ordered: Array, shares: Array) -> Array:
+    return ordered[np.rint(shares * (len(ordered) - 1)).astype(np.intp)]
+
+
+def candidate_scales(ordered: Array) -> list[Scale]:
+    """The scales that suit a sorted confounder, the log ahead if it is skewed."""
+    low, centre, high = quantiles(ordered, np.array([0.1, 0.5, 0.9]))
+    spread = high - low or ordered[-1] - ordered[0]
+    bulk = Scale(False, float(centre), float(spread))
+    if ordered[0] <= 0:
+        return [bulk]
+    right_skewed = high - centre > 1.2001 * (centre - low)
+    return [Scale(True), bulk] if right_skewed else [bulk, Scale(True)]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """One spline for each knot but the lowest: 1 there and 0 at the others."""
+
+    scale: Scale
+    knots: Array
+    low: float
+    high: float
+    bulk: Array  # the central 99% of the confounder
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) - 1
+
+    def __call__(self, confounder: Array) -> Array:
+        """One row a function. Outside the data it keeps its value at the end."""
+        position = self.scale(np.clip(confounder, self.low, self.high))
+        return np.ascontiguousarray(self._spline(position).T)
+
+    @cached_property
+    def _spline(self) -> CubicSpline:
+        heights = np.eye(len(self.knots))[:, 1:]
+        return CubicSpline(self.knots, heights, bc_type="natural")
+
+
+def natural_basis(ordered: Array, scale: Scale, size: int) -> Basis:
+    """At most `size` functions and no constant, with knots at quantiles."""
+    shares = np.linspace(0, 1, size + 1)
+    knots = np.unique(quantiles(ordered, shares))
+    if len(knots) <= size:
+        # Ties have swallowed some knots: spread them over the distinct values.
+        knots = np.unique(quantiles(np.unique(ordered), shares))
+    knots = np.unique(scale(knots))
+    bulk = quantiles(ordered, np.array([0.005, 0.995]))
+    return Basis(scale, knots, float(ordered[0]), float(ordered[-1]), bulk)
+
+
+def orthonormal(functions: Array, weights: Array) -> Array:
+    """Centre rows of function values, and give them unit weighted covariance."""
+    centred = functions - (functions @ weights / weights.sum())[:, None]
+    values, vectors = np.linalg.eigh((centred * weights) @ centred.T / weights.sum())
+    keep = values > 1e-13 * values[-1]
+    return (vectors[:, keep] / np.sqrt(values[keep])).T @ centred

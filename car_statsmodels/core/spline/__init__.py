@@ -1,0 +1,1 @@
+"""The joint estimator of all distortions, as splines."""

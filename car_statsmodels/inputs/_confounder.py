@@ -1,0 +1,129 @@
+"""The confounder as numbers, and the way back to dates and categories."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import warn
+from ..core._types import Array
+from ..exceptions import CARWarning
+from .tables._categories import Categories, Tally
+from .tables._dtypes import as_numbers, as_series, check_finite, plain, read_text
+
+_EPOCH = pd.Timestamp("1970-01-01")
+_DAY = pd.Timedelta(days=1)
+
+
+def read_confounder(value: Any, name: str) -> pd.Series | Categories:
+    """Decide whether a complete confounder is a quantity or a set of categories."""
+    if isinstance(value, Categories):
+        return value
+    label = f"The confounder {name!r}"
+    column = plain(as_series(value, label), label)
+    column = read_text(column, label, codes_allowed=True)
+    return Categories.of(column) if column.dtype.kind in "Ob" else column
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Dates count days since 1970, durations days, and categories their position."""
+
+    name: str
+    kind: str = "number"  # or "date", "duration", "category"
+    levels: tuple[Any, ...] = ()
+    timezone: Any = None
+
+    @classmethod
+    def of(cls, name: str, value: pd.Series | Categories) -> Axis:
+        if isinstance(value, Categories):
+            return cls(name, "category", Tally.of(name, value).levels)
+        kind = {"M": "date", "m": "duration"}.get(value.dtype.kind, "number")
+        return cls(name, kind, timezone=getattr(value.dtype, "tz", None))
+
+    @property
+    def categorical(self) -> bool:
+        return self.kind == "category"
+
+    def encode(self, values: Any, computed: bool = False) -> Array:
+        """`numbers`, checked to be finite."""
+        numbers = self.numbers(values)
+        check_finite(numbers, f"The confounder {self.name!r}", computed)
+        return numbers
+
+    def numbers(self, values: Any) -> Array:
+        """Values of the confounder as floats, with NaN where they are missing."""
+        label = f"The confounder {self.name!r}"
+        if not isinstance(values, Categories):
+            values = plain(as_series(values, label), label)
+        if self.categorical:
+            found = values if isinstance(values, Categories) else Categories.of(values)
+            positions = found.positions(self.levels, label)
+            return np.where(positions < 0, np.nan, positions)
+        if self.kind == "number":
+            return as_numbers(values, label)
+        return self._days(values, label)
+
+    def _days(self, column: pd.Series, label: str) -> Array:
+        if column.dtype.kind in "iuf" and column.notna().any():
+            raise ValueError(
+                f"{label} is a {self.kind}, but numbers were given for it."
+            )
+        if self.kind == "duration":
+            return (pd.to_timedelta(column) / _DAY).to_numpy(float)
+        dates = pd.to_datetime(column)
+        if dates.dt.tz is None and self.timezone is not None:
+            dates = dates.dt.tz_localize(self.timezone)
+        if dates.dt.tz is not None:
+            dates = dates.dt.tz_convert(None)
+        return ((dates - _EPOCH) / _DAY).to_numpy(float)
+
+    def within(self, at: Array, low: float, high: float) -> Array:
+        """Hold values at the ends of a fitted range; warn if they lie well beyond."""
+        inside = np.clip(at, low, high)
+        beyond = np.count_nonzero(np.abs(at - inside) > 0.01 * (high - low))
+        if beyond:
+            start, end = self.decode(np.array([low, high]))
+            warn(
+                CARWarning(
+                    f"{beyond} values of the confounder {self.name!r} lie outside the "
+                    f"fitted range, {start} to {end}. The distortion is unknown there, "
+                    "and the one at the nearest end was used."
+                )
+            )
+        return inside
+
+    def grid(
+        self, at: Any, extent: tuple[float, float], bulk: tuple[float, float]
+    ) -> tuple[Array, pd.Index]:
+        """Where to evaluate curves: as numbers, and as the user knows them."""
+        if at is not None:
+            numbers = self.encode(at if pd.api.types.is_list_like(at) else [at])
+            if np.isnan(numbers).any():
+                raise ValueError("at holds missing values.")
+            return self.within(numbers, *extent), self.decode(numbers)
+        if self.categorical:
+            numbers = np.arange(len(self.levels), dtype=float)
+        else:
+            # A short tail is shown, and a long thin one is not.
+            near = np.abs(np.subtract(extent, bulk)) < 0.1 * (bulk[1] - bulk[0])
+            start, end = np.where(near, extent, bulk)
+            numbers = np.linspace(start, end, 100)
+        return numbers, self.decode(numbers)
+
+    def decode(self, numbers: Array) -> pd.Index:
+        if self.categorical:
+            levels = pd.Index(self.levels, name=self.name, tupleize_cols=False)
+            return levels[np.rint(numbers).astype(np.intp)]
+        if self.kind == "number":
+            return pd.Index(numbers, name=self.name)
+        days = pd.to_timedelta(np.rint(numbers * 86400e3), unit="ms").rename(self.name)
+        if self.kind == "duration":
+            return days
+        dates = (_EPOCH + days).rename(self.name)
+        if self.timezone is None:
+            return dates
+        return dates.tz_localize("UTC").tz_convert(self.timezone)

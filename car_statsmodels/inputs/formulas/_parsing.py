@@ -1,0 +1,77 @@
+"""A formula's text, and the arguments beside it, become factors."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import patsy
+
+from ..._messages import some
+from ..tables._dtypes import as_series
+from ..tables._frames import Table
+from ._factor import Factor
+
+Terms = tuple[tuple[str, ...], ...]
+
+
+class Parser:
+    """Makes factors, and gathers the vectors they use that are not in the table."""
+
+    def __init__(self, table: Table, namespace: Mapping[str, Any]) -> None:
+        self.table, self.namespace = table, namespace
+        self.vectors: dict[str, Any] = {}
+
+    def expression(self, code: str) -> Factor:
+        factor, borrowed = Factor.parse(code, self.table, self.namespace)
+        self.vectors.update(borrowed)
+        return factor
+
+    def factors(self, terms: Terms) -> dict[str, Factor]:
+        return {code: self.expression(code) for term in terms for code in term}
+
+    def argument(self, value: Any, role: str) -> Factor:
+        """A column's name, an expression, or a vector."""
+        if not isinstance(value, str):
+            name = as_series(value, f"The {role}").name
+            key = role if name is None else f"{name} ({role})"
+            while self.table.key(key) is not None or key in self.vectors:
+                key += " (vector)"
+            self.vectors[key] = value
+            return Factor.of_column(key, role if name is None else str(name))
+        if self.table.key(value) is not None:
+            return Factor.of_column(value)
+        try:
+            return self.expression(quote_backticks(value))
+        except (SyntaxError, ValueError) as error:
+            raise ValueError(
+                f"The {role} {value!r} is not a column of the data, nor an expression "
+                f"of its columns, which are {some(self.table.names, 12)}."
+            ) from error
+
+
+def quote_backticks(text: str) -> str:
+    return re.sub(r"`([^`]+)`", lambda match: f"Q({match[1]!r})", text)
+
+
+def parse_terms(text: str) -> tuple[str, Terms]:
+    """The code of the response, and of each factor of each term."""
+    if not isinstance(text, str):
+        raise TypeError(f"formula must be a string, not {type(text).__name__}.")
+    try:
+        description = patsy.ModelDesc.from_formula(quote_backticks(text))
+        left, right = (
+            tuple(tuple(factor.code for factor in term.factors) for term in side)
+            for side in (description.lhs_termlist, description.rhs_termlist)
+        )
+        for code in {code for term in left + right for code in term}:
+            compile(code, "<formula>", "eval")
+    except (patsy.PatsyError, SyntaxError) as error:
+        raise ValueError(
+            f"The formula {text!r} cannot be read. Write a name with spaces or "
+            f"symbols as Q('body mass').\n{error}"
+        ) from None
+    if len(left) != 1 or len(left[0]) != 1:
+        raise ValueError(f"The formula {text!r} needs one response, left of a '~'.")
+    return left[0][0], right

@@ -1,0 +1,1 @@
+"""The inputs of the paper's model: arrays, a formula, or partitions."""

@@ -1,0 +1,1 @@
+"""Containers, dtypes, alignment and missing rows."""

@@ -1,0 +1,168 @@
+"""Which rows: the user's frame, `subset`, and the alignment of other vectors."""
+
+from __future__ import annotations
+
+import copy
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import some
+from ...core._types import Array
+from ._dtypes import as_series, is_polars
+
+
+class Table:
+    """Named columns and a selection of their rows. Nothing is copied or changed."""
+
+    def __init__(
+        self, columns: Mapping[Any, Any], nrows: int, index: pd.Index | None
+    ) -> None:
+        """Without an `index`, vectors are matched by position."""
+        self._columns, self.nrows, self._index = columns, nrows, index
+        self._rows: Array | None = None
+
+    @classmethod
+    def of(cls, data: Any) -> Table:
+        if isinstance(data, pd.DataFrame):
+            return cls(data.copy(deep=False), len(data), data.index)
+        if is_polars(data) and hasattr(data, "get_column"):
+            return cls({name: data[name] for name in data.columns}, len(data), None)
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            data = {name: data[name] for name in data.dtype.names}
+        if isinstance(data, list) and data and isinstance(data[0], Mapping):
+            return cls.of(pd.DataFrame(data))
+        if isinstance(data, Mapping) and data:
+            return cls.of_vectors(dict(data))
+        hint = " For a Dask DataFrame, use fit_dask." * hasattr(data, "npartitions")
+        raise TypeError(
+            "data must be a pandas or polars DataFrame, or a dict of columns, not "
+            f"{type(data).__name__}.{hint}"
+        )
+
+    @classmethod
+    def of_vectors(cls, columns: Mapping[Any, Any]) -> Table:
+        """The leading pandas object, if there is one, gives the rows their labels."""
+        for values in columns.values():
+            if isinstance(values, pd.Series | pd.DataFrame):
+                return cls(columns, len(values), values.index)
+        sized = [v for v in columns.values() if pd.api.types.is_list_like(v)]
+        return cls(columns, len(sized[0]) if sized else 1, None)
+
+    def __len__(self) -> int:
+        return self.nrows if self._rows is None else len(self._rows)
+
+    @property
+    def names(self) -> list[Any]:
+        return list(self._columns.keys())
+
+    @property
+    def index(self) -> pd.Index:
+        index = pd.RangeIndex(self.nrows) if self._index is None else self._index
+        return index if self._rows is None else index[self._rows]
+
+    def key(self, name: str) -> Any:
+        """The column called `name`, or None. Python folds some letters in names."""
+        if name in self._columns:
+            return name
+        folded = {unicodedata.normalize("NFKC", str(key)): key for key in self.names}
+        return folded.get(name)
+
+    def column(self, name: str) -> pd.Series:
+        key = self.key(name)
+        if key is None:
+            raise ValueError(
+                f"{name!r} is not a column of the data, which has "
+                f"{some(self.names, 12)}."
+            )
+        values = self._columns[key]
+        if isinstance(values, pd.DataFrame):
+            raise ValueError(f"The data has more than one column named {name!r}.")
+        if self.nrows == 1 and not pd.api.types.is_list_like(values):
+            values = [values]
+        self.check_length(values, f"Column {name!r}")
+        return self.vector(values, f"Column {name!r}")
+
+    def check_length(self, values: Any, label: str) -> None:
+        """For the data proper, where aligning would drop rows without a word."""
+        if hasattr(values, "__len__") and len(values) != self.nrows:
+            raise self._wrong_length(values, label)
+
+    def _wrong_length(self, values: Any, label: str) -> ValueError:
+        return ValueError(
+            f"{label} has length {len(values)}, but the data have {self.nrows} rows."
+        )
+
+    def vector(self, values: Any, label: str, or_selected: bool = False) -> pd.Series:
+        """`values` for the selected rows, in their order."""
+        labelled = isinstance(values, pd.Series | pd.DataFrame)
+        return self.align(as_series(values, label), label, labelled, or_selected)
+
+    def align(
+        self, values: Any, label: str, labelled: bool = True, or_selected: bool = False
+    ) -> Any:
+        """Select rows of a pandas object: by label if both sides have labels.
+
+        With `or_selected`, unlabelled values may also match the selected rows.
+        """
+        index = self._index if labelled else None
+        if index is not None and not values.index.equals(index):
+            return values.take(self._positions(values.index, label))
+        if len(values) == self.nrows:
+            return values if self._rows is None else values.take(self._rows)
+        if or_selected and len(values) == len(self):
+            return values
+        raise self._wrong_length(values, label)
+
+    def _positions(self, labels: pd.Index, label: str) -> Array:
+        wanted = self.index
+        if labels.equals(wanted):
+            return np.arange(len(labels))
+        advice = "To match by position instead, pass its values with .to_numpy()."
+        if len(labels) != self.nrows:
+            advice = f"It has length {len(labels)} and the data have {self.nrows} rows."
+        if not (labels.is_unique and wanted.is_unique):
+            raise ValueError(
+                f"{label} has another index than the data, and labels repeat, so "
+                f"aligning the rows is ambiguous. {advice}"
+            )
+        comparable = labels.nlevels == wanted.nlevels
+        positions = labels.get_indexer(wanted) if comparable else np.full(len(self), -1)
+        if (positions < 0).any():
+            raise ValueError(
+                f"{label} cannot be aligned with the data: its index lacks the labels "
+                f"{some(wanted[positions < 0][:4], 4)}. {advice}"
+            )
+        return positions
+
+    def narrowed(self, keep: Array) -> Table:
+        """Select among the selected rows, by mask or by position."""
+        table = copy.copy(self)
+        table._rows = (np.arange(self.nrows) if self._rows is None else self._rows)[
+            keep
+        ]
+        return table
+
+    def subset(self, subset: Any) -> Table:
+        """Select as ``DataFrame.loc`` does: by a boolean mask, or by labels."""
+        if subset is None:
+            return self
+        if not isinstance(subset, slice):
+            given = as_series(subset, "subset")
+            if pd.api.types.infer_dtype(given, skipna=True) == "boolean":
+                mask = self.vector(subset, "subset").astype("boolean")
+                return self.narrowed(mask.to_numpy(bool, na_value=False))
+            if len(given) == self.nrows > 2 and given.isin([0, 1]).all():
+                raise ValueError(
+                    "subset holds 0 and 1, which would be read as row labels. For a "
+                    "mask, convert it with .astype(bool)."
+                )
+            subset = given.to_numpy()
+        try:
+            rows = pd.Series(np.arange(len(self)), self.index).loc[subset]
+        except KeyError as error:
+            raise ValueError(f"subset names rows that the data lack: {error}") from None
+        return self.narrowed(rows.to_numpy())

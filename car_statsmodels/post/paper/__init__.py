@@ -1,0 +1,1 @@
+"""What follows a fit of the paper's model."""

@@ -1,0 +1,139 @@
+"""statsmodels' summary classes, with users' text kept as text in HTML and LaTeX."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from functools import partial
+from typing import Any
+
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import Cell, SimpleTable
+from statsmodels.iolib.tableformatting import fmt_latex
+
+_LATEX = str.maketrans(
+    {
+        **{character: "\\" + character for character in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        # After a line break, LaTeX would read a bare bracket as an argument.
+        "[": "{[}",
+        "]": "{]}",
+        "\n": " ",
+    }
+)
+
+
+def _escape(text: str, output_format: str) -> str:
+    if output_format == "html":
+        # In a notebook, MathJax would typeset whatever lies between two dollars.
+        return html.escape(text, quote=False).replace("$", "<span>$</span>")
+    return text.translate(_LATEX) if output_format == "latex" else text
+
+
+class _TextCell(Cell):
+    def format(self, width: int, output_format: str = "txt", **options: Any) -> str:
+        if output_format not in ("html", "latex"):
+            return super().format(width, output_format, **options)
+        # statsmodels escapes some characters itself, and which depends on its version.
+        marker = Cell("\0", datatype=self.datatype, row=self.row)
+        text = _escape(str(self.data).strip(), output_format)
+        return marker.format(0, output_format, **options).replace("\0", text)
+
+
+class TextTable(SimpleTable):
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, celltype=_TextCell, **options)
+
+    def _titled(self, output_format: str, render: Any) -> str:
+        title, self.title = self.title, "\1" if self.title else self.title  # type: ignore[has-type]
+        try:
+            return render().replace("\1", _escape(title or "", output_format))
+        finally:
+            self.title = title
+
+    def as_html(self, **options: Any) -> str:
+        return self._titled("html", partial(super().as_html, **options))
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        return self._titled(
+            "latex", partial(super().as_latex_tabular, center, **options)
+        )
+
+
+def _html_notes(notes: list[str]) -> str:
+    return "<br/>\n".join(_escape(note, "html") for note in notes)
+
+
+def _latex_notes(notes: list[str]) -> str:
+    return "\n\n".join(rf"\noindent {_escape(note, 'latex')}" for note in notes)
+
+
+class Summary(summary.Summary):
+    """`extra_txt` holds the notes wrapped for text; HTML and LaTeX wrap their own."""
+
+    def add_notes(self, notes: list[str]) -> None:
+        width = len(self.tables[0].as_text().splitlines()[-1])
+        self.add_extra_txt(
+            [
+                textwrap.fill(
+                    note,
+                    width,
+                    subsequent_indent="    ",
+                    break_on_hyphens=False,
+                    break_long_words=False,
+                )
+                for note in notes
+            ]
+        )
+
+    @property
+    def _notes(self) -> list[str]:
+        return (self.extra_txt or "").replace("\n    ", " ").splitlines()
+
+    def as_html(self) -> str:
+        tables = "\n".join(table.as_html() for table in self.tables)
+        return f"{tables}<br/>\n{_html_notes(self._notes)}"
+
+    def as_latex(self) -> str:
+        tables = "\n".join(table.as_latex_tabular() for table in self.tables)
+        return f"{tables}\n\n{_latex_notes(self._notes)}"
+
+
+class Summary2(summary2.Summary):
+    def _text_tables(self) -> list[TextTable]:
+        tables = []
+        for frame, settings in zip(self.tables, self.settings):
+            number = settings["float_format"]
+            cells = [
+                [number % cell if isinstance(cell, float) else cell for cell in row]
+                for row in frame.to_numpy(object)
+            ]
+            headers = list(map(str, frame.columns)) if settings["header"] else None
+            stubs = list(map(str, frame.index)) if settings["index"] else None
+            latex = {
+                "data_aligns": settings["align"],
+                "header_align": settings["align"],
+            }
+            tables.append(TextTable(cells, headers, stubs, ltx_fmt=fmt_latex | latex))
+        return tables
+
+    def as_html(self) -> str:
+        tables = "\n".join(table.as_html() for table in self._text_tables())
+        return f"{tables}<br/>\n{_html_notes(self.extra_txt)}"
+
+    def as_latex(self, label: str = "") -> str:
+        return "\n".join(
+            [
+                r"\begin{table}",
+                rf"\caption{{{_escape(self.title or '', 'latex')}}}",
+                rf"\label{{{label}}}",
+                *(table.as_latex_tabular() for table in self._text_tables()),
+                _latex_notes(self.extra_txt),
+                r"\end{table}",
+            ]
+        )

@@ -1,0 +1,44 @@
+"""The notes under a summary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..._messages import some
+from ...inputs._description import Description
+from .._analysis import Analysis
+
+_FEW_CLUSTERS = 30
+
+
+def notes(analysis: Analysis) -> list[str]:
+    """Everything that a reader of the summary should know."""
+    return [
+        *(f"{type(warning).__name__}: {warning}" for warning in analysis.warnings()),
+        *_covariance_notes(analysis),
+        *analysis.notes(),
+        *_data_notes(analysis.schema),
+    ]
+
+
+def _covariance_notes(analysis: Analysis) -> Iterator[str]:
+    sampling, weights = analysis.sampling, analysis.schema.weights_name
+    if analysis.fit.exact_rows:
+        yield (
+            f"Rows with leverage 1: {analysis.fit.exact_rows}. They leave no residual, "
+            "so their error variance is estimated from other rows."
+        )
+    if sampling is not None and sampling.units < _FEW_CLUSTERS:
+        yield (
+            f"With {sampling.units} clusters the standard errors are themselves "
+            "noisy, and intervals tend to be too short. use_t=True helps."
+        )
+    if weights is not None:
+        yield f"Sampling weights: {weights}. Strata are not modelled."
+
+
+def _data_notes(schema: Description) -> Iterator[str]:
+    if schema.dropped.total:
+        yield schema.dropped.describe()
+    if schema.read_as_numbers:
+        yield f"Text was read as numbers in {some(schema.read_as_numbers)}."

@@ -1,0 +1,139 @@
+"""The two summaries, in statsmodels' layouts."""
+
+from __future__ import annotations
+
+import time
+from itertools import zip_longest
+from typing import Any, Protocol
+
+import pandas as pd
+from statsmodels.iolib.summary import forg
+from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
+
+from .._analysis import Analysis, Items
+from ._markup import Summary, Summary2, TextTable
+from ._notes import notes
+
+_TITLE = "Covariate-Adjusted Regression Results"
+
+
+class Reported(Protocol):
+    """What a summary reads from any results."""
+
+    _analysis: Any
+    use_t: bool
+    df_model: float
+
+    def tidy(self, alpha: float) -> pd.DataFrame: ...
+
+    def _slopes_test(self, use_f: bool) -> Any: ...
+
+
+def _header(results: Reported, yname: str | None) -> tuple[Items, Items]:
+    analysis: Analysis = results._analysis
+    schema, (model, right) = analysis.schema, analysis.header()
+    left = [
+        ("Dep. Variable:", yname or schema.endog_name),
+        *model,
+        ("Date:", time.strftime("%a, %d %b %Y")),
+        ("No. Observations:", str(schema.nobs)),
+        ("Rows dropped:", str(schema.dropped.total)),
+        ("Df Residuals:", str(analysis.fit.df_resid)),
+        ("Df Model:", f"{results.df_model:.0f}"),
+    ]
+    right.append(("Covariance Type:", analysis.cov_type))
+    if analysis.sampling is not None:
+        right.append(("No. Clusters:", str(analysis.sampling.units)))
+    test = results._slopes_test(results.use_t)
+    if test is not None:
+        name = "F-statistic" if results.use_t else "Wald chi2"
+        right.append((f"{name}:", f"{test.statistic:#.4g}"))
+        right.append((f"Prob ({name}):", f"{test.pvalue:#.3g}"))
+    return left, right
+
+
+def _coefficients(
+    results: Reported, xname: list[str] | None, alpha: float, leading: list[str]
+) -> pd.DataFrame:
+    table = results.tidy(alpha).rename_axis(None)
+    statistic = "t" if results.use_t else "z"
+    bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    table.columns = [*leading, statistic, f"P>|{statistic}|", *bounds]
+    if xname is not None:
+        if len(xname) != len(table):
+            raise ValueError(f"xname must hold {len(table)} names, not {len(xname)}.")
+        table.index = xname
+    return table
+
+
+def _notes(results: Reported) -> list[str]:
+    found = notes(results._analysis)
+    if results._slopes_test(results.use_t) is not None:
+        found.append("The joint test is of all slopes being zero.")
+    return ["Notes:", *(f"[{n}] {note}" for n, note in enumerate(found, 1))] * bool(
+        found
+    )
+
+
+def _number(value: float, digits: int) -> str:
+    """As statsmodels prints it, unless that would leave a single digit."""
+    if value and abs(value) < 10 ** (1 - digits):
+        return f"{value:.2e}" if abs(value) < 1e-4 else f"{value:.{digits + 2}f}"
+    return str(forg(value, digits))
+
+
+def summary(
+    results: Reported,
+    yname: str | None,
+    xname: list[str] | None,
+    title: str | None,
+    alpha: float,
+) -> Summary:
+    sides = zip(*zip_longest(*_header(results, yname), fillvalue=("", "")))
+    left, right = (
+        TextTable(
+            [[value] for _, value in side],
+            stubs=[template.format(label) for label, _ in side],
+            title=title or _TITLE,
+            txt_fmt=fmt_2cols,
+        )
+        for side, template in zip(sides, ("{}", "  {:<19}"))
+    )
+    left.extend_right(right)
+
+    table = _coefficients(results, xname, alpha, ["coef", "std err"])
+    cells = [
+        [
+            _number(b, 4),
+            _number(se, 3),
+            forg(z),
+            f"{p:#6.3f}",
+            *(_number(x, 3) for x in ci),
+        ]
+        for b, se, z, p, *ci in table.to_numpy()
+    ]
+    stubs = list(map(str, table.index))
+    report = Summary()
+    report.tables = [left, TextTable(cells, list(table), stubs, txt_fmt=fmt_params)]
+    report.add_notes(_notes(results))
+    return report
+
+
+def summary2(
+    results: Reported,
+    yname: str | None,
+    xname: list[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str,
+) -> Summary2:
+    pairs = zip_longest(*_header(results, yname), fillvalue=("", ""))
+    report = Summary2()
+    report.add_array([[*left, *right] for left, right in pairs], align="l")
+    report.settings[0]["float_format"] = float_format
+    table = _coefficients(results, xname, alpha, ["Coef.", "Std.Err."])
+    report.add_df(table, float_format=float_format)
+    report.add_title(title or _TITLE)
+    for note in _notes(results):
+        report.add_text(note)
+    return report
