@@ -1,23 +1,37 @@
 """Covariate-adjusted regression (CAR) as a statsmodels model."""
 
 from . import datasets
+from .adjusted import AdjustedGLM, AdjustedPHReg, glm, logit, ols, phreg
+from .adjusted_results import AdjustedResults
+from .calibration import Calibration, calibrate
 from .distributed import fit_dask
 from .exceptions import BinningBiasWarning, CARWarning, FewBinsWarning, WeakMeanWarning
+from .inputs._survey import Survey
 from .model import CAR
 from .results import CARResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 from_formula = CAR.from_formula
 
 __all__ = [
     "CAR",
+    "AdjustedGLM",
+    "AdjustedPHReg",
+    "AdjustedResults",
     "BinningBiasWarning",
     "CARResults",
     "CARWarning",
+    "Calibration",
     "FewBinsWarning",
+    "Survey",
     "WeakMeanWarning",
+    "calibrate",
     "datasets",
     "fit_dask",
     "from_formula",
+    "glm",
+    "logit",
+    "ols",
+    "phreg",
 ]

@@ -23,9 +23,14 @@ class NotAvailableError(AttributeError, ValueError):
     """A member that this fit lacks. ``hasattr`` is false, as other tools expect."""
 
 
+def own_frames() -> int:
+    """How many frames, from the caller's up, lie below the user's own line."""
+    frame, count = sys._getframe(1), 0
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OURS):
+        frame, count = frame.f_back, count + 1
+    return count
+
+
 def warn(warning: Warning) -> None:
     """Raise a warning at the user's own line, however deep the call."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OURS):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)
+    warnings.warn(warning, stacklevel=own_frames() + 1)

@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-import numpy as np
-import pandas as pd
-from statsmodels.base.model import Model
-
+from ._base_model import BaseModel
 from ._messages import warn
 from .core._covariance import Sampling
 from .core._fit import fit_rows
-from .core._types import Array
 from .inputs._options import groups_option
+from .inputs._survey import Survey, sampling_of, weights_option
+from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
 from .inputs.paper._arrays import sample_from_arrays
 from .inputs.paper._clusters import Source
@@ -21,6 +19,7 @@ from .inputs.paper._formula import parse_formula
 from .inputs.paper._options import fit_options
 from .inputs.paper._sample import Sample, Schema
 from .inputs.tables._frames import Table
+from .inputs.tables._missing import check_rows_left
 from .post.paper._estimators import analysis_of
 from .results import CARResults, CARResultsWrapper
 from .storage import _format
@@ -31,7 +30,7 @@ _Missing = Literal["none", "drop", "raise"]
 _CovType = Literal["nonrobust", "asymptotic", "HC0", "HC1", "HC2", "HC3", "cluster"]
 
 
-class CAR(Model):
+class CAR(BaseModel):
     """Covariate-adjusted regression.
 
     The response and each predictor are observed after being multiplied by an
@@ -49,14 +48,20 @@ class CAR(Model):
         Numbers, dates, or categories. Pandas objects are aligned by index.
     undistorted : str or list of str, optional
         Columns of `exog` that the confounder does not distort, such as age.
-        Columns of 0 and 1 are undistorted without being named. An array's
+        Columns with two values are undistorted without being named. An array's
         columns are called ``"x1"``, ``"x2"`` and so on, skipping the constant.
     weights : array_like, optional
         Sampling weights. Their scale does not matter, and rows of weight zero are
-        dropped. Strata are not modelled.
+        dropped.
     missing : {"none", "drop", "raise"}
         ``"drop"`` drops incomplete rows, and the summary counts them. With the
         others a missing value is an error.
+    survey : Survey, optional
+        The survey's design, in place of `weights`. It gives the covariance, and t
+        intervals with the design's degrees of freedom.
+    distortion : {"multiplicative", "additive"} or dict
+        How the confounder distorts the variables: one for all, or by name. Choose
+        ``"additive"`` for columns that are logs already.
 
     Attributes
     ----------
@@ -97,9 +102,11 @@ class CAR(Model):
         undistorted: str | Sequence[str] | None = None,
         weights: Any = None,
         missing: _Missing = "none",
+        survey: Survey | None = None,
+        distortion: str | Mapping[str, str] = "multiplicative",
     ) -> None:
         sample, table = sample_from_arrays(
-            endog, exog, confounder, undistorted, weights, missing
+            endog, exog, confounder, undistorted, weights, missing, survey, distortion
         )
         self._set_up(sample.schema, sample, Source(table, missing))
 
@@ -116,6 +123,8 @@ class CAR(Model):
         weights: Any = None,
         missing: _Missing = "drop",
         eval_env: Any = None,
+        survey: Survey | None = None,
+        distortion: str | Mapping[str, str] = "multiplicative",
     ) -> CAR:
         """Make a covariate-adjusted regression from a formula and a frame.
 
@@ -124,7 +133,7 @@ class CAR(Model):
         formula : str
             A patsy formula, such as ``"fiber ~ fat + C(sex)"``. It is run as code.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns. It is never changed.
+            A pandas, polars or Arrow table, or a dict of columns. It is never changed.
         subset : array_like, optional
             The rows to use: a boolean mask, or index labels.
         drop_cols : list of str, optional
@@ -134,16 +143,23 @@ class CAR(Model):
             Categories, and numbers with few distinct values, get one bin a value.
         undistorted : str or list of str, optional
             Variables, terms or design columns that the confounder does not distort,
-            such as age. Categorical terms and 0/1 columns need not be named.
+            such as age. Categories and two-valued columns need not be named.
         weights : str or array_like, optional
             Sampling weights, as a column's name or a vector. Their scale does not
-            matter, and rows of weight zero are dropped. Strata are not modelled.
+            matter, and rows of weight zero are dropped.
         missing : {"drop", "raise", "none"}
             ``"drop"`` drops incomplete rows, and the summary counts them. With the
             others a missing value is an error.
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where the formula finds names that are not columns. The default is the
             caller's scope; an integer counts frames up from there, and -1 is none.
+        survey : Survey, optional
+            The survey's design, in place of `weights`. It gives the covariance, and t
+            intervals with the design's degrees of freedom.
+        distortion : {"multiplicative", "additive"} or dict
+            How the confounder distorts the variables: one for all, or by name. Choose
+            ``"additive"`` for columns that are logs already. A term such as
+            ``np.log(x)`` is found to be additive without it.
 
         Returns
         -------
@@ -161,18 +177,20 @@ class CAR(Model):
         ['Intercept', 'sex[T.male]', 'fat', 'age']
         """
         table = Table.of(data).subset(subset)
-        parsed, vectors = parse_formula(
+        parser = Parser(table, namespace_of(eval_env))
+        parsed = parse_formula(
             formula,
-            table,
-            namespace_of(eval_env),
+            parser,
             confounder=confounder,
-            weights=weights,
+            weights=weights_option(weights, survey),
             undistorted=undistorted,
             missing=missing,
             drop_cols=drop_cols,
+            distortion=distortion,
         )
-        selection = parsed.select(table, vectors)
-        sample = parsed.sample(selection)
+        selection = parsed.select(table)
+        check_rows_left(len(selection), selection.dropped)
+        sample = parsed.sample(selection, sampling_of(survey, selection.table, parser))
         source = Source(selection.table, missing, (parsed, selection))
         return cls._of(sample.schema, sample, source)
 
@@ -185,7 +203,7 @@ class CAR(Model):
         weighting: Literal["signed", "absolute"] = "signed",
         cov_type: _CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
         spline_df: int | None = None,
         *,
         start_params: Any = None,
@@ -219,12 +237,13 @@ class CAR(Model):
             ``"asymptotic"`` is the paper's Theorem 2, and ``"nonrobust"`` corrects
             it for degrees of freedom. The HC types allow unequal error variance.
             The default is ``"nonrobust"``, or ``"HC2"`` with sampling weights and
-            for ``"spline"``, where a sandwich is required.
+            for ``"spline"``, where a sandwich is required. Leave it out with
+            a survey.
         cov_kwds : dict, optional
             ``{"groups": column name or vector}``, for ``cov_type="cluster"``.
-        use_t : bool
-            Use Student's t and not the normal, with `df_resid` degrees of freedom,
-            or one fewer than the number of clusters.
+        use_t : bool, optional
+            Use Student's t and not the normal, with `df_resid_inference` degrees of
+            freedom. By default it is used under a survey.
         spline_df : int, optional
             The number of basis functions in each distortion. By default it grows
             with the number of rows, and until a test finds no lack of fit.
@@ -261,6 +280,7 @@ class CAR(Model):
             weighting=weighting,
             cov_type=cov_type,
             spline_df=spline_df,
+            has_survey=self._schema.has_survey,
         )
         model, sample = self, self._sample
         groups = groups_option(options.cov_type, cov_kwds)
@@ -268,7 +288,7 @@ class CAR(Model):
             source, sample, groups = self._source.with_groups(sample, groups)
             if sample is not self._sample:
                 model = self._of(sample.schema, sample, source)
-        sampling = None if groups is None else Sampling.of_clusters(groups)
+        sampling = sample.survey if groups is None else Sampling.of_clusters(groups)
         fit = fit_rows(sample.block(sampling), sample.schema.layout, options)
         analysis = analysis_of(
             schema=sample.schema,
@@ -281,25 +301,6 @@ class CAR(Model):
             warn(warning)
         return CARResultsWrapper(CARResults(model, analysis, use_t))
 
-    def predict(self, params: Any, exog: Any = None) -> Array:
-        """The undistorted response at undistorted design columns.
-
-        Parameters
-        ----------
-        params : array_like
-            Coefficients.
-        exog : array_like
-            Design columns. The model's own are distorted, so there is no default.
-
-        Returns
-        -------
-        ndarray
-            ``exog @ params``.
-        """
-        if exog is None:
-            raise ValueError("exog is needed: the model's own columns are distorted.")
-        return np.asarray(exog, float) @ np.asarray(params, float)
-
     @classmethod
     def _of(cls, schema: Schema, sample: Sample | None, source: Source | None) -> CAR:
         model = cls.__new__(cls)
@@ -310,33 +311,22 @@ class CAR(Model):
         self, schema: Schema, sample: Sample | None, source: Source | None
     ) -> None:
         self._schema, self._sample, self._source = schema, sample, source
-        k = schema.layout.k
-        values = np.empty((0, k + 2)) if sample is None else sample.values
-        endog: Any = values[:, k + 1]
-        exog: Any = values[:, :k]
-        if schema.labelled:
-            index = None if sample is None else sample.index
-            endog = pd.Series(endog, index, name=schema.endog_name, copy=False)
-            exog = pd.DataFrame(exog, index, schema.exog_names, copy=False)
-        # The inputs are checked and the constant is known, so statsmodels' own
-        # search for it, which costs a third of an OLS fit, is turned off.
-        super().__init__(endog, exog, hasconst=False)
-        self._init_keys = list[str]()
-        self.k_constant = self.data.k_constant = int(schema.layout.constant is not None)
-        self.data.const_idx = schema.intercept
-        self.data.xnames, self.data.ynames = schema.exog_names, schema.endog_name
-        if schema.design is not None:
-            self.formula = schema.design.formula
-        self.confounder = None if sample is None else values[:, k]
+        k, rows = schema.layout.k, None
+        if sample is not None:
+            rows = sample.values[:, k + 1], sample.values[:, :k], sample.index
+        self._attach(schema, rows)
+        self.confounder = None if sample is None else sample.values[:, k]
         self.weights = None if sample is None else sample.weights
-        if sample is None:
-            self.endog = self.exog = self.data.endog = self.data.exog = None
-            self.data.orig_endog = self.data.orig_exog = None
 
     def __getstate__(self) -> dict[str, Any]:
         if self._sample is None or self._source is None:
             return _format.pack(schema=self._schema, rows=None, missing=None)
-        rows = (self._sample.values, self._sample.weights, self._sample.index)
+        rows = (
+            self._sample.values,
+            self._sample.weights,
+            self._sample.index,
+            self._sample.survey,
+        )
         return _format.pack(
             schema=self._schema, rows=rows, missing=self._source.missing
         )

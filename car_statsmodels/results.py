@@ -13,10 +13,10 @@ from .post._bootstrap import BootstrapResults
 from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
 from .post._results import BaseResults, BaseWrapper
-from .post.paper import _curves, _distortions, _fitted, _tables
+from .post.paper import _curves, _fitted, _methods, _tables
 from .post.paper._analysis import PaperAnalysis
 from .post.paper._estimators import analysis_of
-from .post.plots._methods import _PlotMethods
+from .post.plots._paper_methods import PaperPlotMethods
 from .storage import _format
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ _SAVED = (
 )
 
 
-class CARResults(_PlotMethods, BaseResults):
+class CARResults(PaperPlotMethods, BaseResults):
     """The results of a covariate-adjusted regression, as ``CAR.fit`` returns them.
 
     Attributes
@@ -54,6 +54,8 @@ class CARResults(_PlotMethods, BaseResults):
         The number of coefficients, not counting a constant.
     df_resid : float
         `nobs` less the parameters fitted in all bins, or in all splines.
+    df_resid_inference : float
+        The degrees of freedom of t and F: the survey's or the clusters', if any.
     method, cov_type : str
         The estimator and the covariance that were used.
     use_t : bool
@@ -75,18 +77,17 @@ class CARResults(_PlotMethods, BaseResults):
     _analysis: PaperAnalysis
 
     def __init__(
-        self, model: CAR, _analysis: PaperAnalysis, use_t: bool = False
+        self, model: CAR, _analysis: PaperAnalysis, use_t: bool | None = None
     ) -> None:
         super().__init__(model, _analysis, use_t)
         self.method = _analysis.options.method
 
-    # Reports
+    def compare_methods(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Set least squares and every adjusted estimator side by side.
 
-    def compare_ols(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Set the estimates beside least squares on the observed data.
-
-        This is the paper's Table 1. The least squares fit has the same rows and
-        weights, and the same covariance type if that is robust.
+        All have this fit's rows, weights and design, and its covariance if that is
+        robust, or else HC2. They rest on different assumptions, so a gap between
+        them is a finding. A method that cannot be fitted is left out, with a warning.
 
         Parameters
         ----------
@@ -96,10 +97,20 @@ class CARResults(_PlotMethods, BaseResults):
         Returns
         -------
         DataFrame
-            One row a coefficient, with the columns ols_lower, ols_estimate,
-            ols_upper, car_lower, car_estimate and car_upper.
+            The columns of `tidy`, indexed by method and term. The methods are ols,
+            binned, detrended, spline and two_step. The last calibrates each distorted
+            column given the undistorted ones, as `ols` would.
+
+        Examples
+        --------
+        >>> import car_statsmodels as car
+        >>> diet = car.datasets.load_diet()
+        >>> model = car.from_formula("fiber ~ fat + sugar", diet, confounder="energy")
+        >>> table = model.fit().compare_methods()
+        >>> table.xs("fat", level="term")["estimate"].round(2).tolist()
+        [0.08, -0.09, -0.1, -0.1, -0.11]
         """
-        return _tables.compare_ols(self._analysis, alpha, self.use_t)
+        return _methods.compare_methods(self._analysis, alpha, self.use_t)
 
     # Bins
 
@@ -245,7 +256,8 @@ class CARResults(_PlotMethods, BaseResults):
             rest are chosen by leave-one-bin-out cross-validation.
         bands : bool
             Add pointwise confidence bands. The columns then have an outer level:
-            estimate, lower and upper. For bins they ignore clusters.
+            estimate, lower and upper. For bins they ignore clusters and the survey's
+            design, with a warning; for the spline they follow them.
         alpha : float
             The bands have level ``1 - alpha``.
 
@@ -257,28 +269,8 @@ class CARResults(_PlotMethods, BaseResults):
         """
         return _curves.varying_coefficients(self._analysis, at, bandwidth, bands, alpha)
 
-    def distortions(self, at: Any = None) -> pd.DataFrame:
-        """Estimate the factor by which the confounder multiplies each variable.
-
-        Each has mean 1 over the sample. A spline fit uses its own splines, and a
-        binned fit smooths each variable's mean magnitude over the confounder.
-        Both take the distortion to be multiplicative.
-
-        Parameters
-        ----------
-        at : array_like, optional
-            Values of the confounder. By default, 100 across the bulk of its range.
-
-        Returns
-        -------
-        DataFrame
-            One row a value. The columns are the response (psi) and each distorted
-            predictor (phi), by name.
-        """
-        return _distortions.distortions(self._analysis, at)
-
     def adjusted_data(self) -> pd.DataFrame:
-        """Divide the response and predictors by their `distortions`.
+        """Divide the response and predictors by their `distortions`, or subtract them.
 
         Use the result for pictures. A regression on it would give intervals that
         ignore the estimation of the distortions.
@@ -289,7 +281,7 @@ class CARResults(_PlotMethods, BaseResults):
             The response and the design's columns but the constant, with the rows'
             own index. Undistorted columns are unchanged.
         """
-        return _distortions.adjusted_data(self._analysis)
+        return _tables.adjusted_data(self._analysis)
 
     # Saving
 
@@ -298,7 +290,9 @@ class CARResults(_PlotMethods, BaseResults):
 
         Summaries, intervals, Wald tests, prediction and the coefficient curves
         still work. Per-bin summaries stay, and with them the confounder's smallest
-        and largest value. Other results from the same model keep their data.
+        and largest value. A bin that would give away one person's response is pooled
+        with its neighbours, with a warning. Other results from the same model keep
+        their data.
         """
         self._analysis = self._analysis.without_rows()
         self.model = type(self.model)._of(self._analysis.schema, None, None)

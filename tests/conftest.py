@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import matplotlib
@@ -13,8 +14,6 @@ matplotlib.use("agg")
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None)
 settings.load_profile("quick")
 
-SHARED = Path(__file__).parents[2] / "shared" / "data"
-
 
 @pytest.fixture(autouse=True)
 def close_figures():
@@ -24,9 +23,10 @@ def close_figures():
 
 @pytest.fixture(scope="session")
 def shared():
-    if not SHARED.is_dir():
-        pytest.skip("the NHANES files are not beside the checkout, in ../shared/data")
-    return SHARED
+    folder = os.environ.get("CAR_NHANES")
+    if not folder:
+        pytest.skip("CAR_NHANES does not name a folder of NHANES files")
+    return Path(folder)
 
 
 @pytest.fixture
@@ -43,5 +43,22 @@ def data():
         g=rng.choice(["a", "b", "c"], 600).astype(object),
         age=rng.integers(20, 80, 600),
         w=rng.uniform(0.5, 2, 600),
+        clinic=rng.integers(40, size=600),
+    )
+
+
+@pytest.fixture
+def people():
+    """A synthetic survey, with short names and a factor beside it."""
+    rng = np.random.default_rng(2)
+    frame = car.datasets.simulate_biomonitoring(600, rng)
+    return frame.rename(
+        columns={"exposure": "x", "creatinine": "u", "pressure": "y"}
+    ).assign(
+        g=rng.choice(["a", "b", "c"], 600).astype(object),
+        w=rng.uniform(0.5, 2, 600),
+        count=rng.poisson(np.sqrt(frame["true_exposure"])),
+        z=rng.lognormal(0, 0.5, 600)
+        * np.sqrt(frame["true_exposure"] * frame["creatinine"]),
         clinic=rng.integers(40, size=600),
     )

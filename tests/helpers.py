@@ -1,5 +1,6 @@
 """Independent implementations to check against, and shorthands."""
 
+import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -86,3 +87,21 @@ def row_by_row(y, x, u, edges, a, w=None, detrend=False):
         ratio[rows] = len(design) / (len(design) - design.shape[1])
     gamma = (a * b).sum(axis=0) / a.sum(axis=0)
     return gamma, (b - gamma) * a / a.sum(axis=0), c, e, h, ratio
+
+
+SURVEY = car.Survey("w", "stratum", "psu")
+
+
+def two_step(data, formula="y ~ np.log(x) + age + male", model=car.ols, **options):
+    options = {"distorted": "x", "confounder": "u", "eval_env": 1} | options
+    return model(formula, data, **options)
+
+
+def cox_of(data, formula="years ~ np.log(x) + age + male", **options):
+    return two_step(data, formula, car.phreg, **{"status": "died"} | options)
+
+
+def assert_quiet(call):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", car.CARWarning)
+        return call()

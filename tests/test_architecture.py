@@ -7,7 +7,7 @@ from pathlib import Path
 import car_statsmodels as car
 
 ROOT = Path(car.__file__).parent
-LEAVES = {"_messages", "exceptions"}
+LEAVES = {"_copying", "_messages", "exceptions"}
 MAY_IMPORT = {
     "core": {"core"},
     "inputs": {"core", "inputs"},

@@ -29,6 +29,14 @@ CASES = {
     "no intercept": ("Y ~ 0 + g + X1", {}, {"cov_type": "HC1"}),
     "categories": (FORMULA, {"confounder": "g"}, {"cov_type": "HC0"}),
     "few values": (FORMULA, {"confounder": "np.round(U)"}, {}),
+    "logs": ("np.log(w) ~ np.log(age) * flag", {}, {"cov_type": "HC2"}),
+    "broken terms": ("Y ~ I(X1 - 3) + I(X3 > 1)", {}, {}),
+    "two values apart": ("Y ~ X1 + I(1 + (g == 'a'))", {}, {}),
+    "contrasts": (
+        "Y ~ X1 + C(g, Treatment('b')) + C(clinic % 3, Poly) + C(flag, [[1], [-1]])",
+        {},
+        {},
+    ),
     "dates": (FORMULA, {"confounder": "day"}, {"method": "detrended"}),
 }
 
@@ -70,7 +78,7 @@ def test_local_scheduler(frame, case):
 def test_two_workers(frame):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
-        for case in ("default", "weights", "leverage 1"):
+        for case in ("default", "weights", "leverage 1", "contrasts"):
             check_case(frame, case)
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert min(done.values()) > 0
@@ -151,3 +159,104 @@ def test_stateful_transforms_are_refused(frame, term):
 def test_refusals(frame, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         car.fit_dask(FORMULA, partitioned(frame), confounder="U", **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "passes"),
+    [({}, 3), ({"method": "detrended", "cov_type": "HC2"}, 4), ({"weights": "w"}, 4)],
+)
+def test_the_number_of_passes(frame, options, passes):
+    reads = []
+
+    def read(start):
+        reads.append(start)
+        return frame[start : start + 200]
+
+    data = dd.from_delayed(
+        [dask.delayed(read)(start) for start in (0, 200, 400)], meta=frame[:0]
+    )
+    fit = car.fit_dask("Y ~ X1 + X3 + g", data, confounder="U", **options)
+    fit.summary(), fit.compare_ols(), fit.varying_coefficients(bands=True)
+    assert len(reads) == 3 * passes
+
+
+@pytest.mark.parametrize("change", ["X1", "g", "U", "rows"])
+def test_a_source_that_changes(frame, change):
+    reads = []
+
+    def read():
+        reads.append(0)
+        if change == "rows":
+            return frame[len(reads) :]
+        return frame.assign(**{change: np.roll(frame[change], len(reads))})
+
+    with pytest.raises(ValueError, match="changed between two passes"):
+        car.fit_dask(
+            "Y ~ X1 + g",
+            dd.from_delayed([dask.delayed(read)()], meta=frame[:0]),
+            confounder="U",
+        )
+
+
+def halves(first, second):
+    return dd.from_delayed(
+        [dask.delayed(first), dask.delayed(second)], meta=first[:0], verify_meta=False
+    )
+
+
+def test_what_partitions_cannot_agree_on_is_refused(frame):
+    first, second = frame[:300], frame[300:]
+
+    def both(make):
+        return [
+            part.assign(v=make(part, number))
+            for number, part in enumerate((first, second))
+        ]
+
+    for parts, formula, confounder, message in [
+        (both(lambda d, _: np.log(d["U"])), "Y ~ X1 + v", "U", "also a predictor"),
+        (
+            both(lambda d, _: d["g"].astype("category")),
+            "Y ~ X1 + v.cat.codes",
+            "U",
+            "do not read alike",
+        ),
+        (
+            both(lambda d, _: d["w"].mask(d["w"] > 1.9)),
+            "Y ~ X1 + v.fillna(v.mean())",
+            "U",
+            "stateful",
+        ),
+        (
+            both(lambda d, n: d["w"] * (np.nan if n else 1)),
+            "Y ~ X1 + v.fillna(v.mean())",
+            "U",
+            "stateful",
+        ),
+        (
+            both(lambda d, n: d["w"] * 0 + n),
+            "Y ~ X1 + I(v - v.mean())",
+            "U",
+            "stateful",
+        ),
+        (
+            both(lambda d, n: d["w"].round(2).astype(str) + (" g", " mg")[n]),
+            "Y ~ X1 + v",
+            "U",
+            "do not read alike",
+        ),
+        (
+            both(lambda d, n: (d["clinic"] % 15 + 15 * n).astype(str)),
+            "Y ~ X1",
+            "v",
+            "do not read alike",
+        ),
+        (
+            both(lambda d, n: (d["clinic"] % (15, 40)[n]).astype(str)),
+            "Y ~ X1",
+            "v",
+            "do not read alike",
+        ),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            car.fit_dask(formula, halves(*parts), confounder=confounder)

@@ -5,9 +5,16 @@ from car_statsmodels import results
 
 
 def public_functions():
-    yield from (car.fit_dask, car.CAR)
+    yield from (car.fit_dask, car.CAR, car.Survey, car.calibrate)
+    yield from (car.ols, car.logit, car.glm, car.phreg)
     yield from (getattr(car.datasets, name) for name in car.datasets.__all__)
-    for class_ in (car.CAR, *(getattr(results, name) for name in results.__all__)):
+    for class_ in (
+        car.CAR,
+        car.glm,
+        car.AdjustedResults,
+        car.Calibration,
+        *(getattr(results, name) for name in results.__all__),
+    ):
         for name, member in inspect.getmembers(class_, inspect.isroutine):
             if name[0] != "_" and member.__module__.startswith("car_statsmodels"):
                 yield member

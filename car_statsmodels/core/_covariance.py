@@ -5,6 +5,7 @@ An influence matrix has one row an estimate and one column a row of data.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,10 +18,16 @@ FULL_LEVERAGE = 1 - 1e-7
 
 @dataclass(frozen=True)
 class Sampling:
-    """Rows drawn in units: clusters, or a survey's primary sampling units."""
+    """Rows drawn in units: clusters, or a survey's primary sampling units (PSUs).
+
+    A survey's PSUs all stay in the design. Those with no row used count as zeros.
+    """
 
     unit: Array | None  # of each row used, until the rows are removed
     units: int  # those with rows used
+    stratum: Array | None = None  # of each of a survey's PSUs
+    strata: int = 0  # those with rows used; 0 for clusters
+    lonely: str = "raise"  # how a stratum of one PSU counts
 
     @classmethod
     def of_clusters(cls, groups: Array) -> Sampling:
@@ -32,29 +39,91 @@ class Sampling:
             )
         return cls(groups, units)
 
+    @classmethod
+    def of_survey(cls, unit: Array, stratum: Array, lonely: str) -> Sampling:
+        used = np.flatnonzero(np.bincount(unit))
+        strata = np.count_nonzero(np.bincount(stratum[used]))
+        if len(used) == strata:
+            raise FitError(
+                "The survey has no degrees of freedom: no stratum has rows used in "
+                "more than one PSU, so the variance cannot be estimated. Pool strata, "
+                "or widen the subset."
+            )
+        return cls(unit, len(used), stratum, int(strata), lonely)
+
+    @property
+    def is_survey(self) -> bool:
+        return self.strata > 0
+
     @property
     def df(self) -> int:
-        return self.units - 1
+        return self.units - max(self.strata, 1)
+
+    @property
+    def size(self) -> int:
+        """The number of units, empty ones included."""
+        return self.units if self.stratum is None else len(self.stratum)
 
     def without_rows(self) -> Sampling:
-        return replace(self, unit=None)
+        return replace(self, unit=None, stratum=None)
 
-    def sums(self, influence: Array) -> Array:
-        """One column a unit."""
+    def narrowed(self, keep: Array) -> Sampling:
+        """The same design, with fewer rows used."""
         assert self.unit is not None
-        return np.array([np.bincount(self.unit, row) for row in influence])
+        if self.stratum is None:
+            return self.of_clusters(np.unique(self.unit[keep], return_inverse=True)[1])
+        return self.of_survey(self.unit[keep], self.stratum, self.lonely)
+
+    def _peers(self) -> Array:
+        """For each PSU, the number in its stratum."""
+        assert self.stratum is not None
+        return np.bincount(self.stratum)[self.stratum]
 
     def covariance(self, influence: Array) -> Array:
-        sums = self.sums(influence)
-        return sums @ sums.T * self.units / (self.units - 1)
+        assert self.unit is not None
+        sums = [np.bincount(self.unit, row, self.size) for row in influence]
+        return self.covariance_of_sums(np.array(sums))
+
+    def covariance_of_sums(self, sums: Array) -> Array:
+        """From the units' sums of influence, one column a unit."""
+        if self.stratum is None:
+            return sums @ sums.T * self.units / (self.units - 1)
+        peers = self._peers()
+        totals = np.array([np.bincount(self.stratum, row) for row in sums])
+        # A lonely PSU is its own mean if certain, and is measured from 0 if adjusted.
+        centred = (peers > 1) | (self.lonely != "adjust")
+        deviations = sums - totals[:, self.stratum] * (centred / peers)
+        deviations *= np.sqrt(peers / np.maximum(peers - 1, 1))
+        return deviations @ deviations.T
 
     def own_squares(self, influence: Array) -> Array:
         """The part of `covariance` that multiplies a row by itself."""
-        return influence @ influence.T * self.units / (self.units - 1)
+        if self.stratum is None:
+            return influence @ influence.T * self.units / (self.units - 1)
+        counted = (self._peers() > 1) | (self.lonely == "adjust")
+        return (influence * counted[self.unit]) @ influence.T
 
     def resample(self, rng: np.random.Generator) -> Array:
-        """What a bootstrap resample multiplies each row's weight by."""
-        return _draws(self.units, rng)[self.unit]
+        """What a bootstrap resample multiplies each row's weight by.
+
+        In a stratum of ``m`` PSUs, Rao and Wu draw ``m - 1`` and scale up the weights.
+        """
+        if self.stratum is None:
+            return _draws(self.units, rng)[self.unit]
+        sizes, peers = np.bincount(self.stratum), self._peers()
+        draws = np.maximum(sizes - 1, 0)
+        drawn = (sizes.cumsum() - sizes).repeat(draws) + rng.integers(
+            sizes.repeat(draws)
+        )
+        chosen = self.stratum.argsort(kind="stable")[drawn]
+        times = (
+            np.bincount(chosen, minlength=self.size) * peers / np.maximum(peers - 1, 1)
+        )
+        alone = peers == 1
+        times[alone] = (
+            2 * rng.integers(2, size=alone.sum()) if self.lonely == "adjust" else 1
+        )
+        return times[self.unit]
 
 
 def covariance(influence: Array, sampling: Sampling | None) -> Array:
@@ -62,6 +131,13 @@ def covariance(influence: Array, sampling: Sampling | None) -> Array:
     if sampling is None:
         return influence @ influence.T
     return sampling.covariance(influence)
+
+
+def covariance_by_chunks(chunks: Iterable[Array], sampling: Sampling | None) -> Array:
+    """`covariance`, without holding the influence of independent rows all at once."""
+    if sampling is None:
+        return np.asarray(sum(chunk @ chunk.T for chunk in chunks))
+    return sampling.covariance(np.hstack(list(chunks)))
 
 
 def resample(nobs: int, sampling: Sampling | None, rng: np.random.Generator) -> Array:
@@ -78,4 +154,4 @@ def residual_scale(cov_type: str, leverage: Array, df_ratio: Array | float) -> A
     if cov_type in ("HC2", "HC3"):
         left = np.maximum(1 - leverage, 1 - FULL_LEVERAGE)
         return usable / (np.sqrt(left) if cov_type == "HC2" else left)
-    return usable * (1.0 if cov_type == "HC0" else np.sqrt(df_ratio))
+    return usable * (1.0 if cov_type in ("HC0", "survey") else np.sqrt(df_ratio))

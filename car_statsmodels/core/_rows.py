@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ._covariance import Sampling
 from ._types import Array, FitError
@@ -21,6 +22,11 @@ _SORTED_PIECE = 2**16
 def chunks(nobs: int, size: int | None = None) -> Iterator[slice]:
     size = size or CHUNK
     return (slice(start, start + size) for start in range(0, nobs, size))
+
+
+def short_chunks(nobs: int) -> Iterator[slice]:
+    """For work that has many temporaries a row. All its passes cut the rows alike."""
+    return chunks(nobs, CHUNK // 2)
 
 
 @dataclass(frozen=True)
@@ -91,6 +97,10 @@ class Rows(Protocol):
     def total(self, summarize: Callable[[Block], T]) -> T:
         """Add up the summaries of all blocks."""
 
+    def span(self, most_values: int) -> Span: ...
+
+    def weight_sums(self) -> Array: ...
+
 
 class Block:
     """Rows held in memory. It remembers their order between passes over a grid."""
@@ -101,7 +111,10 @@ class Block:
         k: int,
         weights: Array | None = None,
         sampling: Sampling | None = None,
+        extent: tuple[float, float] | None = None,
     ) -> None:
+        """`extent` is the confounder's range, if it is known."""
+        self.extent = extent
         self.values = values
         self.k = k
         self.weights = weights
@@ -131,6 +144,12 @@ class Block:
     def total(self, summarize: Callable[[Block], T]) -> T:
         return summarize(self)
 
+    def span(self, most_values: int) -> Span:
+        return span_of(self, most_values)
+
+    def weight_sums(self) -> Array:
+        return weight_sums(self)
+
     def resampled(self, times: Array) -> Block:
         """The rows that were drawn, with their repeats as weights.
 
@@ -147,25 +166,25 @@ class Block:
         """The number of rows in each cell."""
         if grid is not self._grid:
             self._grid, self._order = grid, None
-            cells = grid.locate(self.confounder)
-            self._pieces = [cells[part] for part in chunks(self.nobs, _SORTED_PIECE)]
+            self._cells = grid.locate(self.confounder)
             self._counts = np.zeros(grid.size, np.intp)
-            for piece in self._pieces:
-                self._counts += np.bincount(piece, minlength=grid.size)
+            for part in chunks(self.nobs, _SORTED_PIECE):
+                self._counts += np.bincount(self._cells[part], minlength=grid.size)
         return self._counts
 
     def _sort(self) -> Array:
-        """A stable sort by cell. Piece by piece, it stays in the cache."""
-        if len(self._pieces) == 1:
-            return self._pieces[0].argsort(kind="stable")
-        order = np.empty(self.nobs, np.min_scalar_type(self.nobs))
-        free = self._counts.cumsum() - self._counts
-        for number, piece in enumerate(self._pieces):
-            counts = np.bincount(piece, minlength=len(free))
-            free += counts
-            places = (free - counts.cumsum()).repeat(counts) + np.arange(len(piece))
-            order[places] = piece.argsort(kind="stable") + number * _SORTED_PIECE
-        return order
+        """A stable sort by cell."""
+        if self.nobs <= _SORTED_PIECE:
+            return self._cells.argsort(kind="stable")
+        # Turning a sparse matrix from rows to columns is a counting sort, in C.
+        entries = (
+            np.ones(self.nobs, bool),
+            self._cells,
+            np.arange(
+                self.nobs + 1, dtype=np.int32 if self.nobs < 2**31 - 1 else np.intp
+            ),
+        )
+        return sparse.csr_array(entries, (self.nobs, len(self._counts))).tocsc().indices
 
     def slabs(self, grid: Grid, starts: Array) -> Iterator[Slab]:
         """Walk through the bins that begin at the cells `starts`."""
@@ -181,3 +200,41 @@ class Block:
             weights = None if self.weights is None else self.weights.take(rows)
             values = self.values.take(rows, axis=0)
             yield Slab(rows, values, weights, present, sizes[present])
+
+
+@dataclass(frozen=True)
+class Span:
+    """The confounder's range, and its distinct values while there are few."""
+
+    low: float
+    high: float
+    distinct: Array | None
+
+    def __add__(self, other: Span) -> Span:
+        distinct = None
+        if self.distinct is not None and other.distinct is not None:
+            distinct = np.union1d(self.distinct, other.distinct)
+        return Span(min(self.low, other.low), max(self.high, other.high), distinct)
+
+    def limited(self, most_values: int) -> Span:
+        few = self.distinct is not None and len(self.distinct) <= most_values
+        return self if few else Span(self.low, self.high, None)
+
+
+def span_of(block: Block, most_values: int = 0) -> Span:
+    low, high = block.extent or (np.inf, -np.inf)
+    for part in () if block.extent else chunks(block.nobs):
+        confounder = block.confounder[part].copy()
+        low, high = min(low, confounder.min()), max(high, confounder.max())
+    # The leading rows settle it for nearly any continuous confounder.
+    if len(set(block.confounder[: 2 * most_values + 2].tolist())) > most_values:
+        return Span(low, high, None)
+    distinct = np.unique(block.confounder)
+    return Span(low, high, distinct).limited(most_values)
+
+
+def weight_sums(block: Block) -> Array:
+    """The sum of the weights, and of their squares."""
+    if block.weights is None:
+        return np.full(2, float(block.nobs))
+    return np.array([block.weights.sum(), block.weights @ block.weights])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ class Layout:
     """What the columns of the values hold.
 
     They are the ``k`` design columns, the confounder, the response, and any
-    distorted variable that enters the design through interactions alone.
+    part of an interaction that has no design column of its own.
     """
 
     names: tuple[str, ...]
@@ -34,8 +35,13 @@ class Layout:
     constant: Array | None
     # The labels of a categorical confounder, whose column holds their codes.
     levels: tuple[str, ...] | None = None
+    # The `variables` whose distortion adds, and does not multiply.
+    additive: tuple[int, ...] = ()
+    # For a column such as ``log(x):sex``, the column that its distortion is added in
+    # proportion to.
+    multipliers: dict[int, int] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def k(self) -> int:
         return len(self.carriers)
 
@@ -47,15 +53,53 @@ class Layout:
     def response(self) -> int:
         return self.k + 1
 
-    @property
+    @cached_property
     def pivot(self) -> int | None:
         """The design column that the constant can stand in for."""
         return None if self.constant is None else int(self.constant.nonzero()[0][0])
+
+    @cached_property
+    def intercept(self) -> int | None:
+        """The pivot, if it is the constant by itself."""
+        single = self.constant is not None and np.count_nonzero(self.constant) == 1
+        return self.pivot if single else None
 
     @property
     def variables(self) -> list[int]:
         """The columns with a distortion of their own, the response last."""
         return [*sorted(set(self.carriers) - {UNDISTORTED}), self.response]
+
+    @property
+    def covariates(self) -> list[int]:
+        """The undistorted design columns, less the pivot."""
+        pivot = self.pivot
+        return [
+            c for c, v in enumerate(self.carriers) if v == UNDISTORTED and c != pivot
+        ]
+
+    @property
+    def adds(self) -> Array:
+        """For each of `variables`, whether its distortion adds."""
+        return np.array([column in self.additive for column in self.variables])
+
+    def loading(self, values: Array, column: int) -> Array | float:
+        """What an added distortion is multiplied by in a column of the `values`."""
+        return (
+            values[:, self.multipliers[column]] if column in self.multipliers else 1.0
+        )
+
+    def adjusted(self, values: Array, linear: Array) -> Array:
+        """The values without their distortions, one row a column.
+
+        `linear` holds each variable's distortion if it adds, and otherwise its log.
+        """
+        adjusted, adds = values.T.copy(), self.adds
+        for column, owner in enumerate(self.owners.tolist()):
+            if owner != UNDISTORTED and adds[owner]:
+                adjusted[column] -= linear[owner] * self.loading(values, column)
+            elif owner != UNDISTORTED:
+                adjusted[column] *= np.exp(-linear[owner])
+        return adjusted
 
     @property
     def owners(self) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,11 @@ import pandas as pd
 from .._messages import warn
 from ..core._types import Array
 from ..exceptions import CARWarning
-from .tables._categories import Categories, Tally
-from .tables._dtypes import as_numbers, as_series, check_finite, plain, read_text
+from .tables._categories import Categories
+from .tables._dtypes import as_dates, as_series, check_finite, plain
+from .tables._frames import Table
+from .tables._tally import Tally
+from .tables._text import as_numbers, lookalike_levels, read_text
 
 _EPOCH = pd.Timestamp("1970-01-01")
 _DAY = pd.Timedelta(days=1)
@@ -48,6 +52,9 @@ class Axis:
     def categorical(self) -> bool:
         return self.kind == "category"
 
+    def cautions(self) -> Iterator[str]:
+        return lookalike_levels(f"The confounder {self.name!r}", self.levels)
+
     def encode(self, values: Any, computed: bool = False) -> Array:
         """`numbers`, checked to be finite."""
         numbers = self.numbers(values)
@@ -74,7 +81,7 @@ class Axis:
             )
         if self.kind == "duration":
             return (pd.to_timedelta(column) / _DAY).to_numpy(float)
-        dates = pd.to_datetime(column)
+        dates = as_dates(column, label)
         if dates.dt.tz is None and self.timezone is not None:
             dates = dates.dt.tz_localize(self.timezone)
         if dates.dt.tz is not None:
@@ -127,3 +134,51 @@ class Axis:
         if self.timezone is None:
             return dates
         return dates.tz_localize("UTC").tz_convert(self.timezone)
+
+
+def monotone_in(confounder: Array, columns: Array) -> Iterator[int]:
+    """The columns that rise or fall with the confounder, as a stored log of it does."""
+    if len(confounder) < 30:
+        return
+
+    def steps(rows: slice, chosen: slice | int) -> Array:
+        ordered = columns[rows, chosen][confounder[rows].argsort()]
+        return ordered[1:] - ordered[:-1]
+
+    # The leading rows clear nearly every column, and spare a sort of them all.
+    leading = steps(slice(40), slice(None))
+    rises, falls = leading.max(axis=0) > 0, leading.min(axis=0) < 0
+    for column in (rises != falls).nonzero()[0].tolist():
+        every = steps(slice(None), column)
+        if np.count_nonzero(every) >= 20 and not every.min() < 0 < every.max():
+            yield column
+
+
+def several_confounders(given: Any, table: Table) -> list[Any] | None:
+    """The confounders, if `given` is a list of names or vectors, or a wide frame."""
+    if isinstance(given, pd.DataFrame):
+        return [column for _, column in given.items()]
+    if not isinstance(given, list | tuple) or len(given) == table.nrows > 10:
+        return None
+    names = [item for item in given if isinstance(item, str)]
+    if len(given) == table.nrows and any(table.key(name) is None for name in names):
+        return None
+    is_vector = pd.api.types.is_list_like
+    return (
+        list(given) if all(isinstance(c, str) or is_vector(c) for c in given) else None
+    )
+
+
+def one_confounder(given: Any, table: Table) -> Any:
+    several = several_confounders(given, table)
+    if isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == table.nrows:
+        several = list(given.T)
+    if several is None:
+        return given
+    if len(several) != 1:
+        raise ValueError(
+            f"CAR takes one confounder, and {len(several)} were given. car.ols takes "
+            "several: car.ols(formula, data, distorted=[...], confounder=['a', 'b']). "
+            "To add two columns, write confounder='I(a + b)'."
+        )
+    return several[0]

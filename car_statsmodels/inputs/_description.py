@@ -20,9 +20,13 @@ class Description:
     dropped: Dropped
     weights_name: str | None
     design: Design | None = None  # for a formula
+    has_survey: bool = False
     labelled: bool = True  # pandas came in, so pandas goes out
     named: bool = True  # the design's column names are the user's
     read_as_numbers: tuple[str, ...] = ()  # columns that held numbers as text
+    cautions: tuple[
+        str, ...
+    ] = ()  # about the inputs; each fit repeats them as warnings
 
     def __post_init__(self) -> None:
         check_rows_left(self.nobs, self.dropped)
@@ -57,5 +61,6 @@ class Description:
     @property
     def intercept(self) -> int | None:
         """The position of the constant column, if there is one."""
-        columns = [] if self.constant is None else np.flatnonzero(self.constant)
-        return int(columns[0]) if len(columns) == 1 else None
+        if self.constant is None or np.count_nonzero(self.constant) > 1:
+            return None
+        return int(self.constant.nonzero()[0][0])

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import re
-import warnings
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._messages import some
+from .._messages import some, warn
 from ..core._types import Array
 from ..exceptions import CARWarning
 from ._confounder import Axis
@@ -17,14 +16,11 @@ from ._description import Description
 from .formulas._complete_rows import Selection
 from .formulas._design import Design
 from .formulas._factor import Factor
-from .tables._dtypes import check_finite
+from .tables._categories import Categories, Value
+from .tables._dtypes import check_finite, true_zeros
 from .tables._frames import Table
 from .tables._matrices import as_frame, as_matrix
-
-# Calls that patsy does not remember from the fit, as it does center() and bs().
-_AGGREGATE = re.compile(
-    r"\b(nan)?(mean|median|std|var|sum|max|min|quantile|percentile|rank|qcut|zscore)\("
-)
+from .tables._text import as_numbers
 
 
 class NewRows(NamedTuple):
@@ -33,7 +29,13 @@ class NewRows(NamedTuple):
     table: Table
 
 
-def new_rows(schema: Description, exog: Any, transform: bool) -> NewRows:
+def new_rows(
+    schema: Description,
+    exog: Any,
+    transform: bool,
+    adjust: Callable[[Table], Table] | None = None,
+) -> NewRows:
+    """`adjust` changes the variables before the formula is applied."""
     design = schema.design if transform else None
     wanted = schema.exog_names
     if design is not None:
@@ -50,16 +52,8 @@ def new_rows(schema: Description, exog: Any, transform: bool) -> NewRows:
             f"columns {some(dict.fromkeys(wanted), 12)}. For an array of design "
             "columns, pass transform=False."
         )
-    aggregates = [code for code in design.factors if _AGGREGATE.search(code)]
-    if aggregates:
-        warnings.warn(
-            f"{some(aggregates)} is computed anew from the rows to predict at, so it "
-            "may not mean what it did in the fit. Make it a column of the data, or use "
-            "center() or standardize(), which remember the fit's values.",
-            CARWarning,
-            stacklevel=4,
-        )
     table = Table.of(exog)
+    table = adjust(table) if adjust else table
     return NewRows(_from_formula(design, table), table.index, table)
 
 
@@ -74,13 +68,30 @@ def _from_formula(design: Design, table: Table) -> Array:
     exog = np.full((len(table), len(design.columns)), np.nan)
     if len(selection):
         values = {
-            code: factor.evaluate(selection.columns, code in design.levels)
+            code: value_in_new_rows(factor, selection.columns, code in design.levels)
             for code, factor in design.factors.items()
         }
-        complete = np.empty((len(design.columns), len(selection)))
-        design.fill(values, list(complete))
-        exog[selection.kept] = complete.T
+        exog[selection.kept] = design.matrix(values, len(selection)).T
     return exog
+
+
+def value_in_new_rows(
+    factor: Factor, columns: Mapping[str, Any], categorical: bool
+) -> Value:
+    if factor.steps is None:
+        if factor.coupled:
+            warn(
+                CARWarning(
+                    f"{factor.name!r} is computed anew from the rows to predict at, so "
+                    "it may not mean what it did in the fit. Make it a column of the "
+                    "data, or use center(), standardize() or quantiles(), which "
+                    "remember the fit's values."
+                )
+            )
+        return factor.evaluate(columns, categorical)
+    (cuts, levels), (name,) = factor.steps, factor.variables
+    codes = cuts.searchsorted(as_numbers(columns[name], f"Column {name!r}"))
+    return Categories(codes, levels, ordered=True)
 
 
 def _from_columns(schema: Description, exog: Any) -> NewRows:
@@ -108,6 +119,7 @@ def _from_columns(schema: Description, exog: Any) -> NewRows:
             f"exog has {matrix.shape[1]} columns, and the model has {len(names)}: "
             f"{some(names, 12)}."
         )
+    matrix = true_zeros(matrix)
     for name, column in zip(names, matrix.T):
         check_finite(column, f"Column {name!r}")
     return NewRows(matrix, None if frame is None else frame.index, table)
@@ -133,6 +145,9 @@ def _evaluate_confounder(axis: Axis, factor: Factor, table: Table) -> Array:
     selection = Selection.of(table, [factor], {}, "drop")
     numbers = np.full(len(table), np.nan)
     if len(selection):
-        value = factor.raw(selection.columns)
+        if factor.coupled:
+            value = value_in_new_rows(factor, selection.columns, axis.categorical)
+        else:
+            value = factor.raw(selection.columns)
         numbers[selection.kept] = axis.encode(value, computed=True)
     return numbers

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from .._messages import some
@@ -13,7 +13,16 @@ CHOICES = {
     "method": ("binned", "detrended", "spline"),
     "binning": ("width", "quantile"),
     "weighting": ("signed", "absolute"),
-    "cov_type": (None, *MODEL_COVARIANCES, "HC0", "HC1", "HC2", "HC3", "cluster"),
+    "cov_type": (
+        None,
+        *MODEL_COVARIANCES,
+        "HC0",
+        "HC1",
+        "HC2",
+        "HC3",
+        "cluster",
+        "survey",
+    ),
 }
 
 
@@ -34,8 +43,39 @@ def whole_number(value: Any, option: str, least: int = 1) -> int:
 
 
 def check_alpha(alpha: float) -> None:
-    if not 0 < alpha < 1:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+
+
+def survey_cov_type(cov_type: str | None, has_survey: bool) -> str | None:
+    """A survey's design settles the covariance."""
+    if has_survey and cov_type not in (None, "survey"):
+        raise ValueError(
+            f"cov_type={cov_type!r} conflicts with survey=, whose design gives the "
+            "covariance. Leave cov_type out."
+        )
+    if cov_type == "survey" and not has_survey:
+        raise ValueError(
+            "cov_type='survey' needs a model made with survey=car.Survey(...)."
+        )
+    return "survey" if has_survey else cov_type
+
+
+def two_step_cov_type(cov_type: str | None, has_survey: bool, is_cox: bool) -> str:
+    check_choices(cov_type=cov_type)
+    cov_type = survey_cov_type(cov_type, has_survey)
+    if cov_type in MODEL_COVARIANCES:
+        raise ValueError(
+            f"cov_type={cov_type!r} is not valid for a two-step model, which needs a "
+            "sandwich to include the calibration. Leave it out, or choose 'HC0' to "
+            "'HC3' or 'cluster'."
+        )
+    if is_cox and cov_type in ("HC2", "HC3"):
+        raise ValueError(
+            f"cov_type={cov_type!r} needs leverages, which Cox's model lacks. Choose "
+            "'HC0', 'HC1' or 'cluster'."
+        )
+    return cov_type or ("HC0" if is_cox else "HC2")
 
 
 def groups_option(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Any:

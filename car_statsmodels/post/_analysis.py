@@ -8,16 +8,19 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
+from .._messages import NotAvailableError
 from ..core._covariance import Sampling
 from ..core._types import Array
 from ..exceptions import CARWarning
 from ..inputs._description import Description
 from ..inputs._options import check_alpha
+from ._pictures import AdjustedRows, Band
 
 # Labels and values for the top of a summary.
 Items = list[tuple[str, str]]
@@ -36,6 +39,15 @@ class Estimates(Protocol):
     @property
     def exact_rows(self) -> int:
         """Rows with leverage 1, if the covariance is robust."""
+
+
+@dataclass(frozen=True)
+class Unadjusted:
+    """The same regression on the observed data."""
+
+    params: Array
+    cov: Array
+    df_resid: int
 
 
 @dataclass(kw_only=True)
@@ -60,9 +72,9 @@ class Analysis(ABC):
     def header(self) -> tuple[Items, Items]:
         """What the model is, and how it was fitted."""
 
-    @abstractmethod
     def warnings(self) -> Iterator[CARWarning]:
         """The reasons to distrust the fit. They need no rows."""
+        return map(CARWarning, self.schema.cautions)
 
     @abstractmethod
     def notes(self) -> Iterator[str]:
@@ -73,11 +85,27 @@ class Analysis(ABC):
         """From what a resample multiplies each row's weight by, to its params."""
 
     @abstractmethod
+    def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
+        """The distortions, with bands of no width unless `alpha` is given."""
+
+    def band_panels(self, alpha: float) -> list[Band]:
+        return self.bands(None, alpha)[0]
+
+    @abstractmethod
+    def adjusted_rows(self, member: str) -> AdjustedRows: ...
+
+    @abstractmethod
+    def influence(self, member: str) -> Array:
+        """Nearly the effect on the params of leaving each row out."""
+
+    @abstractmethod
+    def unadjusted(self) -> Unadjusted: ...
+
+    @abstractmethod
     def without_rows(self) -> Analysis: ...
 
-    def mean(self, linear: Array) -> Array:
-        """The mean response at values of the linear predictor."""
-        return linear
+    def critical(self, alpha: float, use_t: bool) -> float:
+        return critical_value(alpha, self.df_inference if use_t else None)
 
 
 def critical_value(alpha: float, df: float | None = None) -> float:
@@ -86,3 +114,18 @@ def critical_value(alpha: float, df: float | None = None) -> float:
     return float(
         stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df)
     )
+
+
+def band_critical(alpha: float | None, sampling: Sampling | None) -> float:
+    """For a band around a curve, which follows the clusters or the survey."""
+    return (
+        0.0
+        if alpha is None
+        else critical_value(alpha, sampling.df if sampling else None)
+    )
+
+
+def rows_removed(
+    member: str, cause: str = "remove_data() has removed them"
+) -> NotAvailableError:
+    return NotAvailableError(f"{member} needs the rows of data, and {cause}.")

@@ -37,6 +37,8 @@ class BootstrapResults:
         Each reason for failure, and how often it arose.
     """
 
+    __module__ = "car_statsmodels.results"
+
     def __init__(
         self, params: Array, names: list[str] | None, failures: dict[str, int]
     ) -> None:

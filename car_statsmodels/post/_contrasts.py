@@ -14,14 +14,26 @@ import numpy as np
 import patsy
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
-from .._messages import some
+from .._messages import some, warn
 from ..core._types import Array
+from ..exceptions import CARWarning
 from ..inputs._description import Description
+from ..inputs.formulas._names import quote_backticks, spelled, with_design_names
+from ._analysis import Analysis
 
 
 def parse_constraints(schema: Description, constraints: Any) -> tuple[Array, Array]:
     """``R`` and ``q`` in ``R @ params = q``."""
-    parsed = patsy.DesignInfo(schema.exog_names).linear_constraint(constraints)
+    names = schema.exog_names
+
+    def respelled(given: Any) -> Any:
+        if isinstance(given, str):
+            return with_design_names(given, names)
+        if isinstance(given, dict):
+            return {respelled(name): value for name, value in given.items()}
+        return list(map(respelled, given)) if isinstance(given, list) else given
+
+    parsed = patsy.DesignInfo(names).linear_constraint(respelled(constraints))
     return parsed.coefs, parsed.constants
 
 
@@ -56,7 +68,12 @@ def by_term(
         (t, columns) for t, columns in terms.items() if len(columns) > skip_single
     ]
     for part in combine_terms:
-        columns = [c for term, found in terms.items() if part in term for c in found]
+        columns = [
+            c
+            for term, found in terms.items()
+            if quote_backticks(part) in term
+            for c in found
+        ]
         if not columns:
             raise ValueError(f"combine_terms has {part!r}, which is in no term's name.")
         chosen.append((part, columns))
@@ -73,6 +90,7 @@ def pairwise(
 ) -> MultiCompResult:
     design = schema.design
     terms = {} if design is None else design.term_columns()
+    term = spelled(term, terms)
     if design is None or term not in terms or term not in design.levels:
         factors = [name for name in terms if design and name in design.levels]
         raise ValueError(
@@ -98,3 +116,36 @@ def pairwise(
         contrast_labels=pair_names,
         term_encoding_matrix=coding[:, terms[term]],
     )
+
+
+def positions(schema: Description, columns: Any) -> list[int]:
+    """Of coefficients given by name or position."""
+    names, found = schema.exog_names, []
+    for column in columns if np.ndim(columns) else [columns]:
+        if isinstance(column, str) and spelled(column, names) in names:
+            column = names.index(spelled(column, names))
+        if not isinstance(column, int | np.integer) or not -len(names) <= column < len(
+            names
+        ):
+            raise ValueError(
+                f"{column!r} is not the name or position of a coefficient. They are "
+                f"{some(names, 12)}."
+            )
+        found.append(int(column))
+    return found
+
+
+def check_testable(analysis: Analysis, matrix: Array) -> None:
+    """Units give a covariance no more dimensions than its degrees of freedom."""
+    sampling, size = analysis.sampling, np.linalg.matrix_rank(matrix)
+    if sampling is None or size <= sampling.df:
+        return
+    message = (
+        f"This joint test has {size} constraints, and the "
+        f"{'survey design has' if sampling.is_survey else 'clusters give'} only "
+        f"{sampling.df} degrees of freedom, so it cannot be carried out. Test at most "
+        f"{sampling.df} constraints at a time."
+    )
+    if sampling.is_survey:
+        raise ValueError(message)
+    warn(CARWarning(message))

@@ -6,17 +6,22 @@ import pandas as pd
 
 
 class DistortionTestResults:
-    """Score tests of constant coefficients, robust to unequal error variance.
+    """Tests of no distortion, robust to unequal error variance.
 
     Attributes
     ----------
     statistic, pvalue : float
-        The F test that no coefficient varies with the confounder.
+        The F test that no coefficient varies with the confounder. For a two-step
+        model, the strongest of its variables' tests, with Bonferroni's correction.
     df_num, df_denom : int
         Its degrees of freedom.
     by_coefficient : DataFrame
-        The same four, for each coefficient with the others left free to vary.
+        The same four, for each coefficient with the others left free to vary. For
+        a two-step model, for each distorted variable.
     """
+
+    __module__ = "car_statsmodels.results"
+    _question = "Do the coefficients vary with the confounder?"
 
     def __init__(self, overall: pd.Series, by_coefficient: pd.DataFrame) -> None:
         self.statistic = float(overall["statistic"])
@@ -27,7 +32,7 @@ class DistortionTestResults:
     def __repr__(self) -> str:
         test = f"F({self.df_num}, {self.df_denom}) = {self.statistic:.2f}"
         return (
-            "Do the coefficients vary with the confounder?\n"
+            f"{self._question}\n"
             f"Overall: {test}, p = {self.pvalue:.3g}\n"
             f"{self.by_coefficient.to_string(float_format='{:.3g}'.format)}"
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from ..core._types import Array
 from ..inputs._new_rows import new_rows
+from ..inputs.tables._frames import Table
 from ._analysis import Analysis, critical_value
 
 
@@ -23,9 +25,21 @@ class PredictionResults:
         The index of the rows predicted at.
     """
 
+    __module__ = "car_statsmodels.results"
+    # With a link: the link, and the linear predictor with its standard error.
+    _linked: tuple[Any, Array, Array] | None = None
+
     def __init__(
-        self, mean: Array, se: Array, df: float | None, row_labels: pd.Index | None
+        self,
+        mean: Array,
+        se: Array,
+        df: float | None,
+        row_labels: pd.Index | None,
+        _link: Any = None,
     ) -> None:
+        if _link is not None:
+            self._linked = _link, mean, se
+            mean, se = _link.inverse(mean), np.abs(_link.inverse_deriv(mean)) * se
         self.predicted_mean, self.se_mean, self.row_labels = mean, se, row_labels
         self._df = df
 
@@ -42,8 +56,10 @@ class PredictionResults:
         ndarray
             The lower and upper bounds, in two columns.
         """
-        half = critical_value(alpha, self._df) * self.se_mean
-        return np.c_[self.predicted_mean - half, self.predicted_mean + half]
+        link, mean, se = self._linked or (None, self.predicted_mean, self.se_mean)
+        half = critical_value(alpha, self._df) * se
+        bounds = np.c_[mean - half, mean + half]
+        return bounds if link is None else np.sort(link.inverse(bounds), axis=1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the predictions.
@@ -64,14 +80,21 @@ class PredictionResults:
 
 
 def get_prediction(
-    analysis: Analysis, exog: Any, transform: bool, use_t: bool
+    analysis: Analysis,
+    exog: Any,
+    transform: bool,
+    use_t: bool,
+    link: Any = None,
+    offset: Callable[[Table], Array | float] = lambda table: 0.0,
 ) -> PredictionResults:
     if exog is None:
         raise ValueError(
             "get_prediction needs exog, the undistorted predictors to predict at: the "
             "observed ones are distorted. adjusted_data() estimates them."
         )
-    matrix, index, _ = new_rows(analysis.schema, exog, transform)
+    matrix, index, table = new_rows(analysis.schema, exog, transform)
     variance = np.maximum(((matrix @ analysis.fit.cov) * matrix).sum(axis=1), 0.0)
     df = analysis.df_inference if use_t else None
-    return PredictionResults(matrix @ analysis.fit.params, variance**0.5, df, index)
+    return PredictionResults(
+        matrix @ analysis.fit.params + offset(table), variance**0.5, df, index, link
+    )

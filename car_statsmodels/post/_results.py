@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
+from .._copying import Copied
 from .._messages import NotAvailableError
-from ..inputs._options import check_alpha
-from . import _contrasts, _prediction
+from . import _contrasts, _prediction, _tables
 from ._analysis import Analysis
 from ._bootstrap import BootstrapResults, bootstrap
+from ._pictures import band_table
 from ._prediction import PredictionResults
+from .plots._methods import PlotMethods
 from .reports import _summary
 
 
-class BaseResults(LikelihoodModelResults):
+class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
     """A subclass adds its own members, and says what it saves."""
 
-    def __init__(self, model: Any, _analysis: Any, use_t: bool = False) -> None:
+    def __init__(self, model: Any, _analysis: Any, use_t: bool | None = None) -> None:
         if use_t not in (True, False, None):
             raise ValueError(f"use_t must be True or False, not {use_t!r}.")
         analysis: Analysis = _analysis
@@ -29,7 +32,7 @@ class BaseResults(LikelihoodModelResults):
         super().__init__(model, fit.params.copy(), fit.cov.copy(), scale=1.0)
         self._analysis = analysis
         self._cache: dict[str, Any] = {}
-        self.use_t = bool(use_t)
+        self.use_t = analysis.schema.has_survey if use_t is None else bool(use_t)
         self.cov_type = analysis.cov_type
         self.nobs = float(analysis.schema.nobs)
         self.df_model = float(len(fit.params) - model.k_constant)
@@ -87,8 +90,32 @@ class BaseResults(LikelihoodModelResults):
         """
         return _summary.summary2(self, yname, xname, title, alpha, float_format)
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Tabulate the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+        exponentiate : bool
+            Give odds, rate or hazard ratios: the exponentials of the estimates and
+            of their bounds. The standard errors stay on the log scale.
+
+        Returns
+        -------
+        DataFrame
+            One row a coefficient, with the columns estimate, std_error, statistic,
+            p_value, conf_low and conf_high.
+        """
+        fit, index = self._analysis.fit, self._analysis.schema.term_index
+        df = self.df_resid_inference if self.use_t else None
+        return _tables.tidy(fit.params, fit.cov, index, alpha, df, exponentiate)
+
+    def compare_ols(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Set the estimates beside the same regression on the observed data.
+
+        This is the paper's Table 1. The unadjusted fit has the same rows, weights and
+        design, and the same covariance type if that is robust.
 
         Parameters
         ----------
@@ -98,22 +125,89 @@ class BaseResults(LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            One row a coefficient, with the columns estimate, std_error, statistic,
-            p_value, conf_low and conf_high.
+            One row a coefficient, with the columns ols_lower, ols_estimate,
+            ols_upper, car_lower, car_estimate and car_upper.
         """
-        check_alpha(alpha)
-        table = np.c_[
-            self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
-        ]
-        columns = [
-            "estimate",
-            "std_error",
-            "statistic",
-            "p_value",
-            "conf_low",
-            "conf_high",
-        ]
-        return pd.DataFrame(table, self._analysis.schema.term_index, columns)
+        return _tables.compare_ols(self._analysis, alpha, self.use_t)
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Any:
+        """Give confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+        cols : int, str or list, optional
+            Some of the coefficients, by position or name.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The lower and upper bounds, one row a coefficient.
+        """
+        half = self._analysis.critical(alpha, self.use_t) * self.bse
+        bounds = np.c_[self.params - half, self.params + half]
+        return bounds if cols is None else bounds[self._positions(cols)]
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Give the covariance of the coefficients, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Give ``r_matrix @ cov @ other.T``. By default `other` is `r_matrix`.
+        column : int, str or list, optional
+            Give one coefficient's variance, or the covariance of several.
+        scale : float, optional
+            A factor to multiply by.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            The covariance.
+        """
+        if column is not None:
+            positions = self._positions(column)
+            column = positions if np.ndim(column) else positions[0]
+        return super().cov_params(r_matrix, column, scale, cov_p, other)
+
+    def _positions(self, columns: Any) -> list[int]:
+        return _contrasts.positions(self._analysis.schema, columns)
+
+    def distortions(
+        self, at: Any = None, bands: bool = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Estimate the factor by which the confounder multiplies each variable.
+
+        Each has mean 1 over the sample. An additive distortion, as of a log, is
+        the amount added, and has mean 0.
+
+        Parameters
+        ----------
+        at : array_like, optional
+            Values of the confounder. By default, 100 across the bulk of its range.
+            With several confounders, see `Calibration.distortions`.
+        bands : bool
+            Add pointwise confidence bands, which follow the clusters or the survey.
+            The columns then have an outer level: estimate, lower and upper.
+        alpha : float
+            The bands have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            One row a value, and one column a distorted variable.
+        """
+        return band_table(*self._analysis.bands(at, alpha if bands else None), bands)
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -168,6 +262,7 @@ class BaseResults(LikelihoodModelResults):
             The test's statistic and pvalue.
         """
         constraints = _contrasts.parse_constraints(self._analysis.schema, r_matrix)
+        _contrasts.check_testable(self._analysis, constraints[0])
         if invcov is None:
             cov = self.cov_params() if cov_p is None else np.asarray(cov_p)
             constraints = _contrasts.standardized(*constraints, cov)
@@ -255,8 +350,10 @@ class BaseResults(LikelihoodModelResults):
 
     @property
     def llf(self) -> float:
-        """Not available: CAR maximizes no likelihood, so there is no AIC either."""
-        raise NotAvailableError("CAR has no likelihood. Compare models with wald_test.")
+        """Not available: the fit maximizes no likelihood, so there is no AIC either."""
+        raise NotAvailableError(
+            "This fit has no likelihood. Compare models with wald_test."
+        )
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True
@@ -284,7 +381,7 @@ class BaseResults(LikelihoodModelResults):
         *,
         progress: bool = True,
     ) -> BootstrapResults:
-        """Resample the rows, or the clusters if the fit is clustered, and refit.
+        """Resample the rows, clusters or PSUs, and repeat every step of the fit.
 
         Resamples that cannot be fitted are counted, left out, and reported in a
         warning.
@@ -305,6 +402,9 @@ class BaseResults(LikelihoodModelResults):
 
         Notes
         -----
+        A survey's PSUs are drawn within strata, with Rao and Wu's rescaling. A
+        two-step model keeps its bases and its formula's knots and centres.
+
         A resample has fewer distinct rows than the data, so its bins are less
         steady. Repeated rows therefore count once towards `min_bin_size`. If the
         bins are automatic, all resamples share a grid with 68% as many, and their
@@ -323,6 +423,44 @@ class BaseResults(LikelihoodModelResults):
 
 class BaseWrapper(LikelihoodResultsWrapper):
     """Labels the results' arrays."""
+
+    _wrap_methods: ClassVar[dict[str, str]] = {}
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Any:
+        return self._labelled(self._results.conf_int(alpha, cols), cols, square=False)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        cov = self._results.cov_params(r_matrix, column, scale, cov_p, other)
+        # statsmodels would spread any of these over all the coefficients' labels.
+        plain = r_matrix is not None or np.ndim(cov) == 0
+        return cov if plain else self._labelled(cov, column, square=True)
+
+    conf_int.__doc__ = BaseResults.conf_int.__doc__
+    cov_params.__doc__ = BaseResults.cov_params.__doc__
+
+    def _labelled(self, table: Any, chosen: Any, square: bool) -> Any:
+        schema = self._results._analysis.schema
+        names = schema.exog_names
+        if chosen is not None:
+            names = [names[c] for c in self._results._positions(chosen)]
+        return (
+            pd.DataFrame(table, names, names if square else None)
+            if schema.labelled
+            else table
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> BaseWrapper:
+        return type(self)(copy.deepcopy(self._results, memo))
+
+    def __copy__(self) -> BaseWrapper:
+        return type(self)(copy.copy(self._results))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"results": self._results}

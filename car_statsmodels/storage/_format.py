@@ -1,8 +1,8 @@
 """The saved form of models and results.
 
-It is a tree of built-in values and NumPy arrays, with a format version. Private
-classes appear by tag and field name and not by import path, and pandas indexes
-are taken apart, so that files outlive moves in this package and in pandas.
+It is a tree of built-in values, with a format version. Private classes appear by
+tag and field name and not by import path, and arrays and indexes are taken apart,
+so that files outlive moves in this package, in NumPy and in pandas.
 
 To change a saved class's fields, raise FORMAT_VERSION, add a migration, and add
 a file of the new version to tests/saved.
@@ -11,22 +11,21 @@ a file of the new version to tests/saved.
 from __future__ import annotations
 
 import dataclasses
-import warnings
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
+from .._messages import warn
 from ..core._covariance import Sampling
 from ..core._rows import Grid
 from ..core._types import Layout, Options
 from ..core.binned._bins import Bins
+from ..core.binned._checks import Checks
 from ..core.binned._covariance import Uncertainty
 from ..core.binned._fit import BinnedFit
 from ..core.curves._basis import Basis, Scale
 from ..core.curves._magnitudes import Distortions
 from ..core.spline._fit import SplineFit
+from ..core.two_step._curve import Curve, Indicators
+from ..core.two_step._fit import TwoStepFit
 from ..exceptions import CARWarning
 from ..inputs._confounder import Axis
 from ..inputs.formulas._design import Column, Design
@@ -34,22 +33,16 @@ from ..inputs.formulas._factor import Factor
 from ..inputs.formulas._scope import Borrowed
 from ..inputs.paper._sample import Schema
 from ..inputs.tables._missing import Dropped
-from ..post.paper._analysis import Unadjusted
+from ..inputs.two_step._family import Family
+from ..inputs.two_step._observed import CalibrationSchema, Observed
+from ..inputs.two_step._sample import ModelSample, ModelSchema
+from ..inputs.two_step._specification import Recipe, Specification
+from ..post._analysis import Unadjusted
+from ..post.two_step._calibration import CalibrationAnalysis
+from ._migrations import MIGRATIONS
+from ._values import BUILDERS, taken_apart
 
 FORMAT_VERSION = 2
-
-
-def _from_version_1(tree: dict[str, Any]) -> dict[str, Any]:
-    """Clusters become a `Sampling`. Fields that version 2 adds have defaults."""
-    if "analysis" in tree:
-        analysis = tree["analysis"]
-        unit, units = analysis.pop("groups"), analysis.pop("clusters")
-        analysis["sampling"] = units and ["sampling", {"unit": unit, "units": units}]
-    return tree
-
-
-# _MIGRATIONS[n] turns a tree of version n into one of version n + 1.
-_MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_version_1}
 
 _CLASSES: dict[str, type] = {
     "axis": Axis,
@@ -57,6 +50,7 @@ _CLASSES: dict[str, type] = {
     "binned fit": BinnedFit,
     "bins": Bins,
     "borrowed": Borrowed,
+    "checks": Checks,
     "column": Column,
     "design": Design,
     "distortions": Distortions,
@@ -71,6 +65,18 @@ _CLASSES: dict[str, type] = {
     "spline fit": SplineFit,
     "unadjusted": Unadjusted,
     "uncertainty": Uncertainty,
+    # The two-step models'
+    "calibration": CalibrationAnalysis,
+    "calibration schema": CalibrationSchema,
+    "curve": Curve,
+    "family": Family,
+    "indicators": Indicators,
+    "model sample": ModelSample,
+    "model schema": ModelSchema,
+    "observed": Observed,
+    "recipe": Recipe,
+    "specification": Specification,
+    "two-step fit": TwoStepFit,
 }
 _TAGS = {class_: tag for tag, class_ in _CLASSES.items()}
 
@@ -87,28 +93,27 @@ def unpack(state: dict[str, Any]) -> dict[str, Any]:
             f"car_statsmodels reads up to {FORMAT_VERSION}. Upgrade it."
         )
     for older in range(version, FORMAT_VERSION):
-        tree = _MIGRATIONS[older](tree)
+        tree = MIGRATIONS[older](tree)
     return _decode(tree)
 
 
 def _encode(value: Any) -> Any:
     """Lists are kept for tagged nodes: ``[tag, content]``."""
     if isinstance(value, Borrowed) and not value.restorable:
-        warnings.warn(
-            f"The formula's {value.name!r} cannot be saved, so the loaded model will "
-            "not predict from the formula. Define it in a module that can be imported.",
-            CARWarning,
-            stacklevel=2,
+        warn(
+            CARWarning(
+                f"The formula's {value.name!r} cannot be saved, so the loaded model "
+                "will not predict from the formula. Define it in a module that can be "
+                "imported."
+            )
         )
     if type(value) in _TAGS:
         names = [
             f.name for f in dataclasses.fields(value) if f.metadata.get("saved", True)
         ]
         return [_TAGS[type(value)], {n: _encode(getattr(value, n)) for n in names}]
-    if isinstance(value, pd.Index):
-        return ["index", _encode(_take_apart(value))]
-    if isinstance(value, pd.Series):
-        return ["series", _encode((value.to_numpy(), value.index))]
+    if (found := taken_apart(value)) is not None:
+        return [found[0], _encode(found[1])]
     if type(value) is dict:
         return {key: _encode(item) for key, item in value.items()}
     if type(value) is tuple:
@@ -128,36 +133,4 @@ def _decode(node: Any) -> Any:
     tag, content = node[0], _decode(node[1])
     if tag in _CLASSES:
         return _CLASSES[tag](**content)
-    builders = {"list": list, "index": _put_together, "series": lambda c: pd.Series(*c)}
-    return builders[tag](content)  # type: ignore[operator]
-
-
-def _take_apart(index: pd.Index) -> dict[str, Any]:
-    if isinstance(index, pd.MultiIndex):
-        return {"levels": tuple(map(index.get_level_values, range(index.nlevels)))}
-    parts: dict[str, Any] = {"name": index.name}
-    if isinstance(index, pd.RangeIndex):
-        return parts | {"range": (index.start, index.stop, index.step)}
-    if isinstance(index, pd.CategoricalIndex):
-        return parts | {"codes": (index.codes, index.categories, index.ordered)}
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        return parts | {"utc": index.tz_convert(None).to_numpy(), "zone": index.tz}
-    if isinstance(index, pd.PeriodIndex):
-        return parts | {"periods": (index.to_timestamp(), index.freqstr)}
-    return parts | {"values": np.asarray(index)}
-
-
-def _put_together(parts: dict[str, Any]) -> pd.Index:
-    if "levels" in parts:
-        return pd.MultiIndex.from_arrays(parts["levels"])
-    if "range" in parts:
-        index = pd.RangeIndex(*parts["range"])
-    elif "codes" in parts:
-        index = pd.CategoricalIndex(pd.Categorical.from_codes(*parts["codes"]))
-    elif "utc" in parts:
-        index = pd.DatetimeIndex(parts["utc"], tz="UTC").tz_convert(parts["zone"])
-    elif "periods" in parts:
-        index = parts["periods"][0].to_period(parts["periods"][1])
-    else:
-        index = pd.Index(parts["values"], tupleize_cols=False)
-    return index.rename(parts["name"])
+    return BUILDERS[tag](content)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
 
 import car_statsmodels as car
 
@@ -42,6 +43,18 @@ def fits():
     stripped = car.from_formula("y ~ x * C(g)", data, confounder="day").fit("detrended")
     stripped.remove_data()
     arrays = car.CAR(data["y"], data[["x"]].assign(const=1), data["g"])
+    survey, two_step = (
+        car.Survey("w", "id % 5", "id"),
+        {"distorted": "x", "confounder": "u"},
+    )
+    logs = car.from_formula(
+        "np.log(y) ~ np.log(x) + g", data, confounder="u", survey=survey
+    )
+    family = families.Gamma(families.links.Log())
+    gamma = car.glm(
+        "y ~ x + g", data, distorted=["x", "y"], confounder="u", family=family
+    ).fit()
+    gamma.remove_data()
     return {
         "binned": (
             model.fit(bins=4, cov_type="cluster", cov_kwds={"groups": "id"}),
@@ -49,6 +62,21 @@ def fits():
         ),
         "spline": (model.fit("spline", use_t=True), "u"),
         "stripped": (stripped, "day"),
+        "logs": (logs.fit("spline"), "u"),
+        "survey": (logs.fit("detrended"), "u"),
+        "logit": (
+            car.logit(
+                "I(y > 3) ~ quantiles(x, 3) + age", data, survey=survey, **two_step
+            ).fit(),
+            "u",
+        ),
+        "cox": (
+            car.phreg(
+                "age ~ cr(x, 3)", data, status="w > 1", strata="g", **two_step
+            ).fit(),
+            "u",
+        ),
+        "stripped gamma": (gamma, "u"),
         "arrays": (arrays.fit(weighting="absolute"), "g"),
     }
 
@@ -56,10 +84,11 @@ def fits():
 def readings(fit, confounder):
     """What a loaded fit must still give."""
     data = frame().assign(const=1)
+    curves = getattr(fit, "varying_coefficients", fit.distortions)
     found = [
         fit.tidy(),
         fit.compare_ols(),
-        fit.varying_coefficients(data[confounder][:3], bands=True),
+        curves(data[confounder][:3], bands=True),
         fit.predict(data),
         fit.predict(data, confounder=confounder),
     ]

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from .._rows import Block, Grid, Rows, chunks
+from .._rows import Block, Grid, Rows, Span
 from .._types import Array, FitError, Layout, Options
 
 # A confounder with at most this many values always has one bin for each.
@@ -39,35 +39,8 @@ class Bins:
 ONE_BIN = Bins(Grid(np.array([-np.inf, np.inf])), np.zeros(1, np.intp))
 
 
-@dataclass(frozen=True)
-class Span:
-    """The confounder's range, and its distinct values while there are few."""
-
-    low: float
-    high: float
-    distinct: Array | None
-
-    def __add__(self, other: Span) -> Span:
-        distinct = None
-        if self.distinct is not None and other.distinct is not None:
-            distinct = np.union1d(self.distinct, other.distinct)
-        return Span(min(self.low, other.low), max(self.high, other.high), distinct)
-
-
-def span_of(block: Block, most_values: int = 0) -> Span:
-    low, high = np.inf, -np.inf
-    for part in chunks(block.nobs):
-        confounder = block.confounder[part].copy()
-        low, high = min(low, confounder.min()), max(high, confounder.max())
-    # The leading rows settle it for nearly any continuous confounder.
-    if len(set(block.confounder[: 2 * most_values + 2].tolist())) > most_values:
-        return Span(low, high, None)
-    distinct = np.unique(block.confounder)
-    return Span(low, high, distinct if len(distinct) <= most_values else None)
-
-
 def checked_span(rows: Rows, layout: Layout, most_values: int = 0) -> Span:
-    span = rows.total(partial(span_of, most_values=most_values))
+    span = rows.span(most_values)
     if span.low == span.high:
         raise FitError(
             f"The confounder {layout.names[layout.confounder]!r} is constant, so "
@@ -83,14 +56,9 @@ def automatic_count(rows: Rows, k: int) -> int:
     """
     nobs = rows.nobs
     if rows.weighted:
-        total, squares = rows.total(_weight_sums)
+        total, squares = rows.weight_sums()
         nobs = round(total**2 / squares)
     return max(1, min(round(0.7 * nobs**BIN_RATE), nobs // (3 * k)))
-
-
-def _weight_sums(block: Block) -> Array:
-    assert block.weights is not None
-    return np.array([block.weights.sum(), block.weights @ block.weights])
 
 
 def equal_width(low: float, high: float, count: int) -> Grid:
@@ -115,14 +83,19 @@ def merge_sparse(counts: Array, min_size: int) -> Array:
     return np.array(starts[:-1] or [0])
 
 
-def choose_bins(rows: Rows, layout: Layout, options: Options) -> Bins:
-    """The bins that `options` ask for, each with enough rows for its regression."""
+def choose_bins(
+    rows: Rows, layout: Layout, options: Options, count: Callable[[Grid], Array]
+) -> Bins:
+    """The bins that `options` ask for, each with enough rows for its regression.
+
+    `count` gives the rows in each cell of a grid.
+    """
     if layout.levels is not None:
-        return _category_bins(rows, layout, layout.levels, options)
+        return _category_bins(rows, layout, layout.levels, options, count)
     grid, by_value = _numeric_grid(rows, layout, options)
     k = layout.k + (options.method == "detrended" and not by_value)
     min_size = options.min_bin_size or max(2 * k, k + 4)
-    counts = rows.total(partial(Block.counts, grid=grid))
+    counts = count(grid)
     return Bins(grid, merge_sparse(counts, min_size), by_value)
 
 
@@ -159,11 +132,15 @@ def _finite_ends(edges: Array, span: Span) -> tuple[float, float]:
 
 
 def _category_bins(
-    rows: Rows, layout: Layout, levels: tuple[str, ...], options: Options
+    rows: Rows,
+    layout: Layout,
+    levels: tuple[str, ...],
+    options: Options,
+    count: Callable[[Grid], Array],
 ) -> Bins:
     checked_span(rows, layout)
     grid = Grid(np.arange(len(levels) + 1) - 0.5, 1.0)
-    counts = rows.total(partial(Block.counts, grid=grid))
+    counts = count(grid)
     needed = options.min_bin_size or layout.k + 1
     small = np.flatnonzero((counts > 0) & (counts < needed))
     if len(small):

@@ -20,6 +20,8 @@ from ._bins import checked_span, equal_width
 from ._estimate import BinnedEstimate
 
 _MOST_COLUMNS = 400
+# Each coefficient's test inverts a matrix three times this wide.
+MAX_COLUMNS = 200
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class _Expansion:
         sampling = block.sampling
         if sampling is not None:
             assert sampling.unit is not None
-            unit, clusters = sampling.unit, np.zeros((sampling.units, size))
+            unit, clusters = sampling.unit, np.zeros((sampling.size, size))
         for part, x, w in self.chunks(block):
             scores = x @ tested * (x @ residuals * w[:, None])
             total[-1] += scores.sum(axis=0)
@@ -88,12 +90,22 @@ class _Expansion:
                 np.add.at(clusters, unit[part], scores)
         if sampling is not None:
             total[:-1] = clusters.T @ clusters
+        if sampling is not None and sampling.is_survey:
+            # Hotelling's statistic below wants the squares about 0 of df + 1 units.
+            units = sampling.df + 1
+            total[:-1] = sampling.covariance_of_sums(clusters.T) * sampling.df / units
+            total[:-1] += np.outer(total[-1], total[-1]) / units
         return total
 
 
 def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Array]:
     """Hotelling's F and its two degrees of freedom: overall, then by coefficient."""
     layout, k = ols.layout, ols.layout.k
+    if k > MAX_COLUMNS:
+        raise FitError(
+            f"test_distortion has a limit of {MAX_COLUMNS} design columns, and there "
+            f"are {k}. Test a smaller model."
+        )
     units = rows.nobs
     if isinstance(rows, Block) and rows.sampling is not None:
         units = rows.sampling.df + 1
@@ -101,8 +113,8 @@ def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Arra
     room = min(units // (4 * k), _MOST_COLUMNS // k)
     if units < 3 * k:
         raise FitError(
-            f"The test needs at least {3 * k} rows, or clusters if the covariance is "
-            f"clustered, and there are {units}."
+            f"The test needs at least {3 * k} rows, clusters, or degrees of freedom of "
+            f"a survey, and there are {units}."
         )
     grid, functions = _rank_functions(rows, layout, max(room, 1))
     d = functions.shape[1] - 1
@@ -114,14 +126,13 @@ def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Arra
     # expanded columns: those under test, and those that stay free.
     selector = np.eye((len(gram) - 1) // k)
     constant = np.kron(selector[:, :1], np.eye(k))
-    pairs = [(np.kron(selector[:, 1 : d + 1], np.eye(k)), constant)]
+    maps = [_partial_out(gram, np.kron(selector[:, 1 : d + 1], np.eye(k)), constant)]
     for direction in ols.regressions.to_design[0, :, :k] @ whitening:
         frame = np.linalg.qr(direction[:, None], mode="complete")[0]
         others = np.kron(selector[:, 1:], frame[:, 1:])
         tested = np.kron(selector[:, 1 : d + 1], frame[:, :1])
-        pairs.append((tested, np.c_[constant, others]))
+        maps.append(_partial_out(gram, tested, np.c_[constant, others]))
 
-    maps = [_partial_out(gram, *pair) for pair in pairs]
     sums = rows.total(
         partial(
             expansion.scores,

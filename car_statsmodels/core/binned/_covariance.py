@@ -12,9 +12,8 @@ import numpy as np
 
 from .._covariance import Sampling
 from .._types import Array
-from ._estimate import Estimate
+from ._estimate import BinnedEstimate, Estimate
 from ._moments import Moments, outer
-from ._regressions import Regressions
 
 
 @dataclass(frozen=True)
@@ -22,19 +21,32 @@ class Uncertainty:
     cov: Array
     bin_bse: Array
     exact_rows: int  # rows with leverage 1, if the covariance is robust
+    leverage: Array | None = None  # the largest in each bin, likewise
 
 
 def sampling_covariance(estimate: Estimate, a: Moments) -> Array:
     """``D'D`` for rows of equal weight, from the moments of the averaging weights."""
-    return (outer(estimate.deviations) * a.products).sum(axis=0)
+    deviations, means = estimate.deviations, estimate.deviations * a.mean
+    return (
+        np.einsum("jr,js,jrs->rs", deviations, deviations, a.cross)
+        + (means.T * a.weight) @ means
+    )
 
 
-def model_covariance(
-    estimate: Estimate, regressions: Regressions, a: Moments, asymptotic: bool = False
-) -> Array:
+def model_covariance(state: BinnedEstimate, asymptotic: bool = False) -> Array:
     """``D'D + s2 c'c``. If `asymptotic`, its diagonal is Theorem 2 over ``n``."""
+    estimate, regressions, a = (
+        state.estimate,
+        state.regressions,
+        state.averaging_weights,
+    )
     nobs = a.count.sum()
     sampling = sampling_covariance(estimate, a)
+    if state.tilt is not None:
+        noise = (a.cross / outer(a.mean)).sum(axis=0) / nobs
+        sampling += noise * (
+            state.tilt_slopes @ state.tilt.inverse @ state.tilt_slopes.T
+        )
     error = (outer(estimate.shares) * regressions.gram_inverse).sum(axis=0)
     if not asymptotic:
         return sampling + error * regressions.rss.sum() / regressions.df_resid.sum()

@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from .._rows import Rows
+from .._rows import Block, Grid, Rows
 from .._types import MODEL_COVARIANCES, UNDISTORTED, Array, Layout, Options
 from ._bins import ONE_BIN, Bins, choose_bins
+from ._checks import Checks, check_slopes
 from ._covariance import Uncertainty, model_covariance
 from ._estimate import Averaging, BinnedEstimate
 from ._influence import Influence
@@ -39,6 +40,10 @@ class BinnedFit:
     detrended_params: Array
     deficient: Array  # for each design column, the bins merged because of it
     exact_rows: int  # rows with leverage 1, if the covariance is robust
+    calibrated: bool = False  # the covariates' part is out of the averaging weights
+    negative_share: Array | None = None  # of each estimate: the bins' shares below 0
+    checks: Checks | None = None
+    bin_leverage: Array | None = None  # the largest, if the covariance is robust
     state: BinnedEstimate | None = field(default=None, metadata={"saved": False})
 
     @property
@@ -56,19 +61,17 @@ class BinnedFit:
 
 
 def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
-    bins = choose_bins(rows, layout, options)
-    averaging = Averaging.of(layout, options.weighting == "absolute")
-    moments = _moments(rows, bins, averaging)
-    pooled = moments.pooled()
-    mean_over_se = _mean_over_se(averaging.of_bins(pooled))
-    centred = mean_over_se < 1e-6
+    averaging = Averaging.of(layout, options.weighting == "absolute", True)
+    bins, moments = _bins_and_moments(rows, layout, options, averaging)
+    mean_over_se = _mean_over_se(moments, averaging, options.weighting == "signed")
+    centred = (mean_over_se < 1e-6) & ~averaging.absolute
     if centred.any():
         # Equation (7) is 0/0 for a centred column. The warning tells of this.
-        averaging = Averaging.of(layout, averaging.absolute | centred)
+        averaging = Averaging.of(layout, averaging.absolute | centred, True)
         moments = _moments(rows, bins, averaging)
     # Whoever sets min_bin_size has chosen how unsteady a bin may be.
     steady = options.min_bin_size is None and not bins.by_value
-    bins, sweep, deficient = merge_deficient(bins, moments, pooled, layout, steady)
+    bins, sweep, deficient = merge_deficient(bins, moments, layout, steady)
 
     state = BinnedEstimate.of(sweep, bins, averaging, options.method == "detrended")
     regressions, estimate = state.regressions, state.estimate
@@ -92,6 +95,10 @@ def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
         detrended_params=(estimate.shares * detrended.bin_params).sum(axis=0),
         deficient=deficient,
         exact_rows=errors.exact_rows,
+        calibrated=state.tilt is not None,
+        negative_share=-np.minimum(estimate.shares, 0).sum(axis=0),
+        checks=check_slopes(state.moments, detrended, layout),
+        bin_leverage=errors.leverage,
         state=state,
     )
 
@@ -100,9 +107,9 @@ def uncertainty(rows: Rows, state: BinnedEstimate, cov_type: str) -> Uncertainty
     """The covariance. The robust types take one more pass over the rows."""
     if cov_type not in MODEL_COVARIANCES:
         return Influence(state).covariance(rows, cov_type)
-    regressions, asymptotic = state.regressions, cov_type == "asymptotic"
-    cov = model_covariance(
-        state.estimate, regressions, state.averaging_weights, asymptotic
+    regressions, cov = (
+        state.regressions,
+        model_covariance(state, cov_type == "asymptotic"),
     )
     variance = (regressions.rss / regressions.df_resid)[:, None]
     return Uncertainty(cov, np.sqrt(variance * regressions.unit_variances), 0)
@@ -114,7 +121,7 @@ def state_of(
     """A fit's working state, recomputed if the fit was loaded from a file."""
     if fit.state is not None:
         return fit.state
-    averaging = Averaging.of(layout, fit.absolute)
+    averaging = Averaging.of(layout, fit.absolute, fit.calibrated)
     sweep = Sweep(_moments(rows, fit.bins, averaging), layout)
     return BinnedEstimate.of(sweep, fit.bins, averaging, options.method == "detrended")
 
@@ -123,18 +130,50 @@ def unadjusted(
     rows: Rows, layout: Layout, pooled: Moments | None = None
 ) -> BinnedEstimate:
     """Least squares on the observed data, which is the estimate with one bin."""
-    plain = replace(layout, carriers=(UNDISTORTED,) * layout.k)
+    plain = replace(layout, carriers=(UNDISTORTED,) * layout.k, additive=())
     averaging = Averaging.of(plain, False)
     if pooled is None:
         pooled = _moments(rows, ONE_BIN, averaging)
     return BinnedEstimate.of(check_design(pooled, plain), ONE_BIN, averaging, False)
 
 
+def _bins_and_moments(
+    rows: Rows, layout: Layout, options: Options, averaging: Averaging
+) -> tuple[Bins, Moments]:
+    if isinstance(rows, Block):
+        bins = choose_bins(rows, layout, options, rows.counts)
+        return bins, _moments(rows, bins, averaging)
+    # A pass over partitions is dear, so the cells' moments also serve to count them.
+    cells = []
+
+    def count(grid: Grid) -> Array:
+        cells.append(_moments(rows, Bins(grid, np.arange(grid.size)), averaging))
+        return cells[0].count
+
+    bins = choose_bins(rows, layout, options, count)
+    filled = cells[0].count.nonzero()[0]
+    return bins, cells[0][filled].merged(filled.searchsorted(bins.starts))
+
+
 def _moments(rows: Rows, bins: Bins, averaging: Averaging) -> Moments:
-    return rows.total(partial(bin_moments, bins=bins, magnitudes=averaging.magnitudes))
+    return rows.total(
+        partial(
+            bin_moments,
+            bins=bins,
+            magnitudes=averaging.magnitudes,
+            spare=averaging.intercept,
+        )
+    )
 
 
-def _mean_over_se(pooled: Moments) -> Array:
-    variance = pooled.cross[0].diagonal() / pooled.weight[0]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.abs(pooled.mean[0]) / np.sqrt(variance / pooled.count[0])
+def _mean_over_se(moments: Moments, averaging: Averaging, signed: bool) -> Array:
+    """Infinite for the undistorted columns, whose averaging weight is 1."""
+    share = moments.weight / moments.weight.sum()
+    mean = share @ moments.mean
+    variance = (
+        moments.cross.diagonal(axis1=1, axis2=2).sum(axis=0) / moments.weight.sum()
+    )
+    variance += share @ (moments.mean - mean) ** 2
+    ratio = np.abs(mean) / (np.sqrt(variance / moments.count.sum()) + 1e-150)
+    ratio = ratio[averaging.carriers if signed else averaging.columns]
+    return np.where(averaging.carriers == UNDISTORTED, np.inf, ratio)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from .._covariance import FULL_LEVERAGE, residual_scale
 from .._rows import Block, Rows, Slab
-from .._types import UNDISTORTED, Array
+from .._types import Array
 from ._covariance import (
     Uncertainty,
     binned_cluster_covariance,
@@ -32,9 +32,12 @@ class _Sums:
     # For rows with leverage 1: the scores' products had their residuals been 1.
     exact: Array
     exact_rows: int
+    tilted: Array  # what the tilt's own error adds to ``F'F``, over all bins
+    leverage: Array  # the largest
 
     def __add__(self, other: _Sums) -> _Sums:
-        return _Sums(*map(np.add, vars(self).values(), vars(other).values()))
+        sums = _Sums(*map(np.add, vars(self).values(), vars(other).values()))
+        return replace(sums, leverage=np.maximum(self.leverage, other.leverage))
 
 
 class _Terms(NamedTuple):
@@ -43,6 +46,8 @@ class _Terms(NamedTuple):
     scores: Array  # one column a row: whitened regressors times the scaled residual
     exact: Array  # the rows with leverage 1
     exact_regressors: Array
+    leverage: Array
+    tilted: Array | None  # one column a row: its influence through the tilt's slopes
 
 
 class Influence:
@@ -57,30 +62,56 @@ class Influence:
         self.centre = np.zeros((bins, width))
         self.centre[:, : layout.k + 2] = state.regressions.centre
 
-        distorted = averaging.carriers != UNDISTORTED
+        slopes, level = averaging.linear(state.moments, state.tilt)
         to_a = np.zeros((bins, layout.k, width))
-        to_a[:, distorted, averaging.columns[distorted]] = 1.0
-        to_a[:, :, self.one] = np.where(distorted, self.centre[:, averaging.columns], 1)
+        to_a[:, :, : slopes.shape[2]] = slopes
+        to_a[:, :, self.one] = level + (to_a @ self.centre[:, :, None])[:, :, 0]
         self.from_working = state.estimate.deviations[:, :, None] * to_a
         self.from_scores = state.estimate.shares[:, :, None] * state.regressions.reach
 
     def of_rows(self, block: Block, cov_type: str) -> Array:
         """``F`` transposed, in the rows' own order."""
         influence = np.empty((self.state.layout.k, block.nobs))
-        for slab, working, scores, *_ in self._terms(block, cov_type):
-            for j, part in slab.segments():
-                influence[:, slab.rows[part]] = (
-                    self.from_working[j] @ working[part].T
-                    + self.from_scores[j] @ scores[:, part]
-                )
+        for terms in self._terms(block, cov_type):
+            direct = self._direct(terms)
+            influence[:, terms.slab.rows] = (
+                direct if terms.tilted is None else direct + terms.tilted
+            )
         return influence
+
+    def _direct(self, terms: _Terms) -> Array:
+        return np.hstack(
+            [
+                self.from_working[j] @ terms.working[part].T
+                + self.from_scores[j] @ terms.scores[:, part]
+                for j, part in terms.slab.segments()
+            ]
+        )
+
+    def _through_tilt(self, slab: Slab, values: Array) -> Array | None:
+        state, tilt = self.state, self.state.tilt
+        if tilt is None:
+            return None
+        covariates, onto = state.averaging.covariates, state.tilt_slopes @ tilt.inverse
+        z = values[:, covariates] - slab.spread(state.moments.mean[:, covariates])
+        relative = values[:, state.averaging.columns] / slab.spread(tilt.sizes) - 1
+        in_size = (
+            np.einsum("rz,jzr->jr", onto, tilt.within) / state.moments.weight[:, None]
+        )
+        found = (
+            z @ onto.T * (relative - z @ tilt.slopes.T)
+            - slab.spread(in_size) * relative
+        )
+        return found.T if slab.weights is None else found.T * slab.weights
 
     def covariance(self, rows: Rows, cov_type: str) -> Uncertainty:
         """A robust covariance, from one more pass over the rows."""
         sums = rows.total(partial(self._sums, cov_type=cov_type))
-        if cov_type == "cluster":
+        if cov_type in ("cluster", "survey"):
             assert isinstance(rows, Block) and rows.sampling is not None
-            own, shared = (self.of_rows(rows, t) for t in ("cluster", "cluster pairs"))
+            own, shared = (
+                self.of_rows(rows, t) for t in (cov_type, f"{cov_type} pairs")
+            )
             cov = binned_cluster_covariance(own, shared, rows.sampling)
         else:
             cov = self._squares(sums, rows.weighted)
@@ -89,7 +120,9 @@ class Influence:
         if sums.exact_rows:
             exact_cov, exact_variances = self._exact_part(sums.exact, bin_variances)
             cov, bin_variances = cov + exact_cov, bin_variances + exact_variances
-        return Uncertainty(cov, np.sqrt(bin_variances), int(sums.exact_rows))
+        return Uncertainty(
+            cov, np.sqrt(bin_variances), int(sums.exact_rows), sums.leverage
+        )
 
     def _squares(self, sums: _Sums, weighted: bool) -> Array:
         """``F'F``, expanded so that no row's ``F`` need be formed."""
@@ -100,7 +133,7 @@ class Influence:
             half += _between(sampling, sums.working, sampling) / 2
         else:
             half += sampling_covariance(state.estimate, state.averaging_weights) / 2
-        return half + half.T
+        return half + half.T + sums.tilted
 
     def _exact_part(self, exact: Array, bin_variances: Array) -> tuple[Array, Array]:
         """What rows with leverage 1 add to the covariance, and to `bin_variances`.
@@ -129,8 +162,14 @@ class Influence:
         (bins, width), k = self.centre.shape, self.state.layout.k
         squares, exact = np.zeros((2, bins, k + 1, k + 1))
         mixed, products = np.zeros((bins, k + 1, width)), np.zeros((bins, width, width))
-        exact_rows = 0
-        for slab, working, scores, rows, regressors in self._terms(block, cov_type):
+        exact_rows, tilted, leverage = 0, np.zeros((k, k)), np.zeros(bins)
+        for terms in self._terms(block, cov_type):
+            slab, working, scores, rows, regressors, *_ = terms
+            largest = np.maximum.reduceat(terms.leverage, slab.starts)
+            leverage[slab.bins] = np.maximum(leverage[slab.bins], largest)
+            if terms.tilted is not None:
+                half = terms.tilted @ (self._direct(terms) + terms.tilted / 2).T
+                tilted += half + half.T
             # For narrow matrices BLAS multiplies two arrays faster than one by itself.
             twin = scores.copy()
             for j, part in slab.segments():
@@ -141,7 +180,7 @@ class Influence:
             if len(rows):
                 np.add.at(exact, slab.bins.repeat(slab.sizes)[rows], outer(regressors))
                 exact_rows += len(rows)
-        return _Sums(squares, mixed, products, exact, exact_rows)
+        return _Sums(squares, mixed, products, exact, exact_rows, tilted, leverage)
 
     def _terms(self, block: Block, cov_type: str) -> Iterator[_Terms]:
         state, k = self.state, self.state.layout.k
@@ -152,6 +191,7 @@ class Influence:
         maps[:, -1, -1] = 1.0
         for slab in block.slabs(state.bins.grid, state.bins.starts):
             working = slab.with_magnitudes(state.averaging.magnitudes)
+            tilted = self._through_tilt(slab, working)
             if state.layout.pivot is None:
                 working = np.pad(working, ((0, 0), (0, 1)))
             working -= slab.spread(self.centre)
@@ -168,19 +208,21 @@ class Influence:
             exact = (leverage >= FULL_LEVERAGE).nonzero()[0]
             regressors = scores[:, exact].T
             scores *= resid * self._residual_scale(slab, leverage, cov_type)
-            yield _Terms(slab, working, scores, exact, regressors)
+            yield _Terms(slab, working, scores, exact, regressors, leverage, tilted)
 
     def _residual_scale(self, slab: Slab, leverage: Array, cov_type: str) -> Array:
         count, weight = self.state.moments.count, self.state.moments.weight
-        if not cov_type.startswith("cluster"):
+        if cov_type.startswith("HC"):
             df_ratio = slab.spread(count / self.state.regressions.df_resid)
             return residual_scale(cov_type, leverage, df_ratio)
         # OLS's correction, and one for the leverage that binning adds to OLS's.
         kept = 1 - leverage * slab.spread(weight / weight.sum())
-        if cov_type == "cluster":
+        if not cov_type.endswith("pairs"):
             scale = np.sqrt(np.abs(kept)) * residual_scale("HC2", leverage, 1.0)
         else:
             scale = kept * residual_scale("HC3", leverage, 1.0)
+        if cov_type.startswith("survey"):
+            return scale
         return scale * np.sqrt((count.sum() - 1) / (count.sum() - self.state.layout.k))
 
 

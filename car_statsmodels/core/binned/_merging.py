@@ -12,8 +12,8 @@ from ._moments import Moments
 from ._regressions import COLLINEAR, Sweep, check_design
 
 
-def merge_deficient(
-    bins: Bins, moments: Moments, pooled: Moments, layout: Layout, steady: bool
+def _merge(
+    bins: Bins, moments: Moments, layout: Layout, steady: bool
 ) -> tuple[Bins, Sweep, Array]:
     """Join bins from left to right until each has a design of full rank.
 
@@ -21,8 +21,16 @@ def merge_deficient(
     typical bin's. That is the fate of ``x:sex`` in a bin with two men of like x,
     and one such bin can swamp the average.
     """
-    check_design(pooled, layout)
+    k, cross = layout.k, moments.cross
+    if not np.isfinite(cross).all():
+        check_design(moments.pooled(), layout)
     sweep = Sweep(moments, layout)
+    # A fault of the whole design shows in every bin, so one sound bin clears it.
+    room = min(sweep.independence[0].min(), sweep.table[0, k, k])
+    if room < 1e-4 or abs(cross[0, k, k + 1]) >= 0.9999 * np.sqrt(
+        cross[0, k, k]
+    ) * np.sqrt(cross[0, k + 1, k + 1]):
+        check_design(moments.pooled(), layout)
 
     def own_variance(sweep: Sweep) -> Array:
         spread = sweep.scale[:, : layout.k] ** 2 / sweep.moments.weight[:, None]
@@ -56,6 +64,28 @@ def merge_deficient(
     kept = np.array(starts[:-1] or [0])
     merged = replace(bins, starts=bins.starts[kept])
     return merged, Sweep(moments.merged(kept), layout), deficient
+
+
+def merge_deficient(
+    bins: Bins, moments: Moments, layout: Layout, steady: bool
+) -> tuple[Bins, Sweep, Array]:
+    """As `_merge`, with ``log(x):sex`` centred so that x's units do not matter."""
+    if not layout.multipliers:
+        return _merge(bins, moments, layout, steady)
+    centring, mean = np.eye(moments.mean.shape[1]), moments.pooled().mean[0]
+    for column, multiplier in layout.multipliers.items():
+        centring[column, multiplier] = -mean[layout.carriers[column]]
+    centred = replace(
+        moments,
+        mean=moments.mean @ centring.T,
+        cross=centring @ moments.cross @ centring.T,
+    )
+    merged, _, deficient = _merge(bins, centred, layout, steady)
+    return (
+        merged,
+        Sweep(moments.merged(bins.starts.searchsorted(merged.starts)), layout),
+        deficient,
+    )
 
 
 def _deficient_category(

@@ -43,11 +43,6 @@ class Moments:
             self.cross + other.cross + between,
         )
 
-    @property
-    def products(self) -> Array:
-        """The cross-products about zero."""
-        return self.cross + self.weight[:, None, None] * outer(self.mean)
-
     def merged(self, starts: Array) -> Moments:
         """Pool the runs of bins that begin at `starts`."""
         run = starts.searchsorted(np.arange(len(self.count)), "right") - 1
@@ -67,8 +62,13 @@ class Moments:
         return self.merged(np.zeros(1, np.intp))
 
 
-def bin_moments(block: Block, bins: Bins, magnitudes: tuple[int, ...] = ()) -> Moments:
-    """Moments of the block's columns, then of the absolute values of `magnitudes`."""
+def bin_moments(
+    block: Block, bins: Bins, magnitudes: tuple[int, ...] = (), spare: int | None = None
+) -> Moments:
+    """Moments of the block's columns, then of the absolute values of `magnitudes`.
+
+    A `spare` column is constant. Ones in its place make one product give the sums too.
+    """
     width = block.values.shape[1] + len(magnitudes)
     count = np.zeros(bins.size, np.intp)
     weight = np.zeros(bins.size)
@@ -83,16 +83,22 @@ def bin_moments(block: Block, bins: Bins, magnitudes: tuple[int, ...] = ()) -> M
         new = count[slab.bins] == 0
         origin[slab.bins[new]] = values[leading[new]]
         values -= slab.spread(origin)
+        count[slab.bins] += slab.sizes
         if slab.weights is None:
             # For narrow matrices BLAS multiplies two arrays faster than one by itself.
-            row_weights, weighted = np.ones(len(values)), values.copy()
+            weighted = values.copy()
+            weight[slab.bins] += slab.sizes
         else:
-            row_weights, weighted = slab.weights, values * slab.weights[:, None]
-        count[slab.bins] += slab.sizes
-        weight[slab.bins] += np.add.reduceat(row_weights, leading)
-        parts = [part for _, part in slab.segments()]
-        sums[slab.bins] += [row_weights[part].dot(values[part]) for part in parts]
+            weighted = values * slab.weights[:, None]
+            weight[slab.bins] += np.add.reduceat(slab.weights, leading)
+        if spare is None:
+            sums[slab.bins] += np.add.reduceat(weighted, leading)
+        else:
+            values[:, spare] = 1.0
+        parts = map(slice, leading.tolist(), (leading + slab.sizes).tolist())
         cross[slab.bins] += [weighted[part].T.dot(values[part]) for part in parts]
+    if spare is not None:
+        sums, cross[:, :, spare] = cross[:, :, spare].copy(), 0.0
     shift = sums / np.where(weight > 0, weight, 1)[:, None]
     cross -= weight[:, None, None] * outer(shift)
     return Moments(count, weight, origin + shift, cross)

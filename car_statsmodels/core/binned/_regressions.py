@@ -63,31 +63,50 @@ class Sweep:
         self.scale = np.sqrt(np.where(varies, diagonal, 1.0))
         self.table = gram * outer(varies / self.scale)
         self.whitening = np.zeros((len(gram), layout.k + 1, layout.k + 1))
-        swept = [_sweep(self.table, self.whitening, c) for c in range(layout.k)]
+        swept = [
+            self._sweep_ones(varies[:, c])
+            if c == layout.pivot
+            else _sweep(self.table, self.whitening, c)
+            for c in range(layout.k)
+        ]
         inflation = -self.table.diagonal(axis1=1, axis2=2)[:, : layout.k]
         # 1 - R^2 of each design column on the others; 0 where it is redundant.
         self.independence = np.array(swept).T / np.maximum(inflation, 1.0)
 
+    def _sweep_ones(self, filled: Array) -> Array:
+        """The other columns are centred, so sweeping the pivot leaves them alone."""
+        pivot = self.layout.pivot
+        self.whitening[:, pivot, pivot] = filled
+        self.table[:, pivot, pivot] *= -1
+        return filled
+
+    @cached_property
+    def _to_design(self) -> tuple[Array, Array | float]:
+        """From working coefficients to the design's: a matrix, and what to add."""
+        layout, k = self.layout, self.layout.k
+        matrix = np.zeros((len(self.centre), k, k + 1))
+        matrix.reshape(len(matrix), -1)[:, :: k + 2] = 1.0
+        if layout.constant is None:
+            return matrix, 0.0
+        intercept = -self.centre[:, :k]
+        intercept[:, layout.pivot] = 1.0
+        matrix[:, :, layout.pivot] = 0.0
+        matrix[:, :, :k] += layout.constant[:, None] * intercept[:, None, :]
+        return matrix, self.centre[:, -1:] * layout.constant
+
     def solve(self, detrend: bool) -> Regressions:
         layout, k, count = self.layout, self.layout.k, self.moments.count
-        table, whitening = self.table.copy(), self.whitening.copy()
+        table, whitening = self.table, self.whitening
         trend = np.zeros(len(count), bool)
         if detrend:
+            table, whitening = table.copy(), whitening.copy()
             trend = _sweep(table, whitening, layout.confounder, allowed=count > k + 1)
         unscale = 1 / self.scale[:, : k + 1]
         unscale[:, k] *= trend
         response_scale = self.scale[:, layout.response]
         coefficients = table[:, : k + 1, -1] * unscale * response_scale[:, None]
 
-        to_design = np.zeros((len(count), k, k + 1))
-        to_design[:, :, :k] = np.eye(k)
-        level: Array | float = 0.0
-        if layout.constant is not None:
-            intercept = -self.centre[:, :k]
-            intercept[:, layout.pivot] = 1.0
-            to_design[:, :, layout.pivot] = 0.0
-            to_design[:, :, :k] += layout.constant[:, None] * intercept[:, None, :]
-            level = self.centre[:, -1:] * layout.constant
+        to_design, level = self._to_design
         return Regressions(
             centre=self.centre,
             whitening=whitening * unscale[:, None, :],

@@ -4,11 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._types import Array
+from .._types import Array, FitError
+
+# An automatic basis doubles, up to a point, while its lack of fit has a p-value below
+# this.
+LACK_OF_FIT = 1e-3
+LARGEST_AUTOMATIC = 24
+MAX_SIZE = 100
 
 
 @dataclass(frozen=True)
@@ -18,11 +25,13 @@ class Scale:
     log: bool
     centre: float = 0.0
     spread: float = 1.0
+    straight: bool = False  # standardized, and no more
 
     def __call__(self, confounder: Array) -> Array:
         if self.log:
             return np.log(confounder)
-        return np.arcsinh((confounder - self.centre) / self.spread)
+        standardized = (confounder - self.centre) / self.spread
+        return standardized if self.straight else np.arcsinh(standardized)
 
 
 def quantiles(ordered: Array, shares: Array) -> Array:
@@ -65,6 +74,28 @@ class Basis:
         return CubicSpline(self.knots, heights, bc_type="natural")
 
 
+@dataclass(frozen=True)
+class Refinement:
+    """A basis, followed by the functions that one of twice the size adds to it."""
+
+    basis: Basis
+    size: int  # of what is added
+    _spline: CubicSpline
+
+    @classmethod
+    def of(cls, basis: Basis, ordered: Array) -> Refinement:
+        finer = natural_basis(ordered, basis.scale, 2 * basis.size)
+        knots = np.union1d(basis.knots, finer.knots)
+        added = np.eye(len(knots))[:, ~np.isin(knots, basis.knots)]
+        heights = np.c_[basis._spline(knots), added]
+        return cls(
+            basis, added.shape[1], CubicSpline(knots, heights, bc_type="natural")
+        )
+
+    def __call__(self, confounder: Array) -> Array:
+        return self._spline(self.basis.scale(confounder)).T
+
+
 def natural_basis(ordered: Array, scale: Scale, size: int) -> Basis:
     """At most `size` functions and no constant, with knots at quantiles."""
     shares = np.linspace(0, 1, size + 1)
@@ -77,9 +108,21 @@ def natural_basis(ordered: Array, scale: Scale, size: int) -> Basis:
     return Basis(scale, knots, float(ordered[0]), float(ordered[-1]), bulk)
 
 
-def orthonormal(functions: Array, weights: Array) -> Array:
-    """Centre rows of function values, and give them unit weighted covariance."""
-    centred = functions - (functions @ weights / weights.sum())[:, None]
-    values, vectors = np.linalg.eigh((centred * weights) @ centred.T / weights.sum())
-    keep = values > 1e-13 * values[-1]
-    return (vectors[:, keep] / np.sqrt(values[keep])).T @ centred
+def starting_size(nobs: int) -> int:
+    return int(np.clip(round(1.2 * nobs**0.2), 2, 6))
+
+
+def check_size(size: int) -> None:
+    if size > MAX_SIZE:
+        raise FitError(
+            f"spline_df={size} is too many functions: the limit is {MAX_SIZE}. A "
+            "distortion seldom needs more than 10."
+        )
+
+
+def is_material(statistic: Any, df: int, nobs: int) -> Any:
+    """Whether a lack of fit matters. Very large samples detect some that do not.
+
+    A misfit biases the estimates by about its statistic over sqrt(n) standard errors.
+    """
+    return statistic - df >= 0.1 * nobs**0.5

@@ -1,7 +1,7 @@
 """Distortions read off mean magnitudes: ``E(|observed| given u) = phi(u) E|X|``.
 
-This holds whatever the variable's mean and coefficient. It gives the binned
-fits their distortion curves, and the spline estimator its scale and start.
+This holds whatever the variable's mean and coefficient. It gives the spline
+estimator its scale and start.
 """
 
 from __future__ import annotations
@@ -19,25 +19,32 @@ _CELLS = 500
 
 @dataclass(frozen=True)
 class Distortions:
-    """Curves ``exp(coefficients @ basis(u) + offset)``, one a variable."""
+    """Curves ``exp(coefficients @ basis(u) + offset)``, one a variable.
+
+    Those that add are the exponent itself.
+    """
 
     basis: Basis
     coefficients: Array
     offset: Array
+    additive: tuple[int, ...] = ()
 
-    def __call__(self, confounder: Array) -> Array:
+    def linear(self, confounder: Array) -> Array:
         """One row a variable."""
-        return np.exp(self.coefficients @ self.basis(confounder) + self.offset[:, None])
+        return self.coefficients @ self.basis(confounder) + self.offset[:, None]
 
 
-def with_mean_one(
-    basis: Basis, coefficients: Array, functions: Array, weights: Array
+def identified(
+    basis: Basis, coefficients: Array, functions: Array, weights: Array, additive: Array
 ) -> Distortions:
-    """Scale the curves to meet the identifiability condition (3) in the sample."""
+    """Meet condition (3) in the sample: mean 1, or mean 0 if additive."""
     logs = coefficients @ functions
     top = logs.max(axis=1)
     mean = np.exp(logs - top[:, None]) @ weights / weights.sum()
-    return Distortions(basis, coefficients, -top - np.log(mean))
+    offset = np.where(additive, -logs @ weights / weights.sum(), -top - np.log(mean))
+    return Distortions(
+        basis, coefficients, offset, tuple(np.flatnonzero(additive).tolist())
+    )
 
 
 class Curves(NamedTuple):
@@ -60,13 +67,14 @@ class Magnitudes:
         lefts = self.ordered if few else quantiles(self.ordered, shares)
         starts = np.unique(self.ordered.searchsorted(lefts))
         weights = weights[order] / weights.mean()
-        sizes = np.abs(variables[:, order])
+        sizes = np.abs(variables.take(order, axis=1))
         sizes /= sizes.mean(axis=1, keepdims=True)
         self.weight = np.add.reduceat(weights, starts)
         self.position = np.add.reduceat(self.ordered * weights, starts) / self.weight
-        self.mean = np.add.reduceat(sizes * weights, starts, axis=1) / self.weight
-        self.square = np.add.reduceat((sizes * weights) ** 2, starts, axis=1)
-        self.cross = np.add.reduceat(sizes * weights**2, starts, axis=1)
+        sizes *= weights
+        self.mean = np.add.reduceat(sizes, starts, axis=1) / self.weight
+        self.square = np.add.reduceat(sizes**2, starts, axis=1)
+        self.cross = np.add.reduceat(sizes * weights, starts, axis=1)
         self.weight_square = np.add.reduceat(weights**2, starts)
 
     def fit(self, scale: Scale, size: int) -> Curves:

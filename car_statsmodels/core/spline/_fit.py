@@ -13,15 +13,20 @@ from ..binned._bins import ONE_BIN, checked_span
 from ..binned._fit import fit_binned
 from ..binned._moments import bin_moments
 from ..binned._regressions import check_design
+from ..curves._basis import (
+    LACK_OF_FIT,
+    LARGEST_AUTOMATIC,
+    MAX_SIZE,
+    check_size,
+    starting_size,
+)
 from ..curves._magnitudes import Distortions, Magnitudes
-from ._estimate import SplineEstimate, by_column
+from ._estimate import SplineEstimate
+from ._likelihood import check_parameters
 
 # Degrees of freedom of the Student t. The validation page compares it with the
 # Gaussian, which is the limit at infinity.
 TAIL_DF = 8.0
-# The automatic basis grows while its lack of fit has a p-value below this.
-LACK_OF_FIT = 1e-3
-_LARGEST_BASIS = 24
 
 
 @dataclass(frozen=True)
@@ -41,61 +46,138 @@ class SplineFit:
     lack_of_fit: float  # p-value against a basis twice the size
     disagreement: Array  # with the detrended estimates, in their standard errors
     exact_rows: int
+    # For each design column and then the response, the coefficients that take up a
+    # distortion added to it.
+    absorbers: Array | None = None
+    reversal: Array | None = None  # of the detrended fit's `Checks`
 
     def coefficients_at(self, confounder: Array) -> tuple[Array, Array]:
         """Equation (5) at each value. There is no trend to add."""
-        return self.params * self.ratios_at(confounder), np.zeros(len(confounder))
+        found = self._coefficients(self.params, self.distortions.linear(confounder))
+        return found.T, np.zeros(len(confounder))
 
-    def ratios_at(self, confounder: Array) -> Array:
-        """``psi / phi_r``, one row a value."""
-        curves = self.distortions(confounder)
-        return (curves[-1] / by_column(curves, self.owners)).T
+    def _coefficients(self, params: Array, linear: Array) -> Array:
+        """One row a coefficient, from the distortions' exponents."""
+        adds = np.isin(np.arange(len(linear)), self.distortions.additive)[:, None]
+        # A last row of zeros serves the undistorted columns.
+        logs, added = (
+            np.vstack([x, 0 * x[0]]) for x in (linear * ~adds, linear * adds)
+        )
+        found = params[:, None] * np.exp(-logs[self.owners])
+        if self.absorbers is not None:
+            found = found + self.absorbers.T @ np.vstack(
+                [-params[:, None] * added[self.owners], added[-2]]
+            )
+        return found * np.exp(logs[-2])
 
     def coefficient_errors(self, confounder: Array) -> Array:
         """The standard errors of `coefficients_at`, by the delta method."""
-        k, count = len(self.params), len(self.distortions.offset)
+        linear, k = self.distortions.linear(confounder), len(self.params)
         functions = self.distortions.basis(confounder)
-        ones, variances = np.ones(len(confounder)), []
-        for r, owner in enumerate(self.owners):
-            signs = np.eye(count)[-1] - (np.arange(count) == owner)
-            through_curves = np.vstack(
-                [np.kron(signs[:, None], functions), np.outer(signs, ones)]
-            )
-            own = np.outer(np.eye(k)[r], ones)
-            slope = np.vstack([own, self.params[r] * through_curves])
+        # A complex step gives a derivative to full precision.
+        steps = 1e-100j * np.eye(k + len(linear))
+        moves = [
+            self._coefficients(self.params + s[:k], linear + s[k:, None]).imag * 1e100
+            for s in steps
+        ]
+        variances = []
+        for own in np.swapaxes(moves, 0, 1):
+            through_basis = (own[k:, None, :] * functions).reshape(-1, len(confounder))
+            slope = np.vstack([own[:k], through_basis, own[k:]])
             variances.append((self.joint_cov @ slope * slope).sum(axis=0))
-        return self.ratios_at(confounder) * np.sqrt(variances).T
+        return np.sqrt(variances).T
 
-
-def _starting_size(nobs: int) -> int:
-    return int(np.clip(round(1.2 * nobs**0.2), 2, 6))
+    def distortion_errors(self, confounder: Array) -> Array:
+        """The standard errors of the distortions' exponents, one row a variable."""
+        k, (count, size) = len(self.params), self.distortions.coefficients.shape
+        x = np.vstack([self.distortions.basis(confounder), np.ones(len(confounder))])
+        places = [
+            np.r_[k + v * size : k + (v + 1) * size, v - count] for v in range(count)
+        ]
+        return np.sqrt(
+            [(self.joint_cov[np.ix_(p, p)] @ x * x).sum(axis=0) for p in places]
+        )
 
 
 def estimate_spline(
     block: Block, layout: Layout, spline_df: int | None, tail_df: float = TAIL_DF
 ) -> tuple[SplineEstimate, float]:
     """The estimate, and the p-value of its basis' lack of fit."""
+    check_parameters(layout, min(spline_df or starting_size(block.nobs), MAX_SIZE))
     checked_span(block, layout)
     check_design(bin_moments(block, ONE_BIN), layout)
     count = len(layout.variables)
     # Every coefficient of a distortion needs a few rows to itself.
     largest = (block.nobs - layout.k) // (3 * count)
-    size = spline_df or min(_starting_size(block.nobs), largest)
+    size = spline_df or min(starting_size(block.nobs), largest)
     if not 1 <= size <= largest:
         raise FitError(
             f"Too few rows: {block.nobs} cannot carry {count} distortions with "
             f"spline_df={max(size, 1)}. Lower spline_df, or use method='detrended'."
         )
+    check_size(size)
     weights = block.unit_weights
-    magnitudes = Magnitudes(block.confounder, block.values.T[layout.variables], weights)
+    magnitudes, units = _magnitudes(block.values, layout, weights)
     while True:
         guess = magnitudes.on_best_scale(size)
+        guess = guess._replace(coefficients=guess.coefficients * units)
         estimate = SplineEstimate(block, layout, weights, guess, tail_df)
         lack_of_fit = estimate.lack_of_fit(magnitudes.ordered)
         size *= 2
-        room = size <= min(_LARGEST_BASIS, largest // 2)
+        room = size <= min(LARGEST_AUTOMATIC, largest // 2)
         if spline_df or lack_of_fit >= LACK_OF_FIT or not room:
             return estimate, lack_of_fit
+
+
+def _magnitudes(
+    values: Array, layout: Layout, weights: Array
+) -> tuple[Magnitudes, Array]:
+    """What adds to a variable multiplies its exponential, in the units returned."""
+    variables, units = (
+        np.array([values[:, c] for c in layout.variables]),
+        np.ones((len(layout.variables), 1)),
+    )
+    for v in np.flatnonzero(layout.adds):
+        units[v] = 2 * variables[v].std()
+        variables[v] = np.exp(
+            np.clip((variables[v] - variables[v].mean()) / units[v], -2, 2)
+        )
+    return Magnitudes(values[:, layout.confounder], variables, weights), units
+
+
+def resample_params(estimate: SplineEstimate, times: Array) -> Array:
+    """The params of a resample, with its own knots and scale but the fit's size."""
+    block, layout, size = estimate.block, estimate.layout, estimate.basis.size
+    rows = times.nonzero()[0]
+    weights = estimate.weights[rows] * times[rows]
+    resample = Block(block.values[rows], block.k, weights)
+    if (times % 1 == 0).all():
+        repeated = rows.repeat(times[rows].astype(np.intp))
+        resample = Block(block.values[repeated], block.k, estimate.weights[repeated])
+    checked_span(resample, layout)
+    basis = (
+        _magnitudes(resample.values, layout, resample.unit_weights)[0]
+        .on_best_scale(size)
+        .basis
+    )
+    try:
+        found = estimate.params_near(rows, weights / weights.mean(), basis)
+    except (FitError, np.linalg.LinAlgError):
+        found = None
+    return (
+        estimate_spline(resample, layout, size)[0].regress("HC0")[0]
+        if found is None
+        else found
+    )
+
+
+def _absorbers(layout: Layout) -> Array | None:
+    if not layout.additive or layout.constant is None:
+        return None
+    absorbers = np.tile(layout.constant, (layout.k + 1, 1))
+    for column, multiplier in layout.multipliers.items():
+        absorbers[column] = np.arange(layout.k) == multiplier
+    return absorbers
 
 
 def fit_spline(
@@ -106,6 +188,7 @@ def fit_spline(
     joint_cov = covariance(influence, block.sampling)
     k = layout.k
     joint_cov[:k, :k] += exact_part
+    disagreement, reversal = _second_opinion(block, layout, params)
     return SplineFit(
         params=params,
         cov=joint_cov[:k, :k].copy(),
@@ -116,15 +199,20 @@ def fit_spline(
         tail_df=estimate.likelihood.tail_df,
         iterations=estimate.minimum.iterations,
         lack_of_fit=lack_of_fit,
-        disagreement=_disagreement(block, layout, params),
+        disagreement=disagreement,
+        reversal=reversal,
+        absorbers=_absorbers(layout),
         exact_rows=exact_rows,
     )
 
 
-def _disagreement(block: Block, layout: Layout, params: Array) -> Array:
-    """A second opinion from the detrended fit, which assumes less, if it has one."""
+def _second_opinion(
+    block: Block, layout: Layout, params: Array
+) -> tuple[Array, Array | None]:
+    """From the detrended fit, which makes other assumptions, if it has one."""
     options = Options("detrended", weighting="absolute", cov_type="HC2")
     other = fit_binned(block, layout, options)
     if other.barely_adjusts or other.bins.size < 3:
-        return np.zeros(layout.k)
-    return np.abs(params - other.params) / np.sqrt(other.cov.diagonal() + 1e-300)
+        return np.zeros(layout.k), None
+    apart = np.abs(params - other.params) / np.sqrt(other.cov.diagonal() + 1e-300)
+    return apart, other.checks.reversal if other.checks else None

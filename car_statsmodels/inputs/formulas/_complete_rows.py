@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import ast
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...core._types import Array
+from ..tables._categories import Value
 from ..tables._dtypes import is_missing, plain
 from ..tables._frames import Table
-from ..tables._missing import Dropped, complete_rows
+from ..tables._missing import Dropped, complete_rows, weighted_rows
+from ..tables._tally import Tally
 from ._factor import Factor
+from ._syntax import exposed_calls, is_passed_nan, names_in, tree_of
 
 
 @dataclass(frozen=True)
@@ -33,23 +37,26 @@ class Selection:
         vectors: Mapping[str, Any],
         missing: str,
     ) -> Selection:
-        columns, masks = {}, {}
+        columns, masks, factors = {}, {}, list(factors)
         for factor in factors:
             for name in factor.variables:
                 if name not in columns:
                     columns[name] = _fetch(name, table, vectors)
                 column = columns[name]
                 # A whole frame from the caller's scope may have unused, empty columns.
-                if factor.handles_missing or isinstance(column, pd.DataFrame):
+                if name in factor.handled or isinstance(column, pd.DataFrame):
                     continue
                 if name not in masks:
                     masks[name] = _missing_rows(column)
         keep, dropped = complete_rows(masks, len(table), missing)
         rows = keep if dropped.total else None
         taken = {name: _take(column, rows, name) for name, column in columns.items()}
-        return cls(
-            table if rows is None else table.narrowed(rows), taken, dropped, keep
-        )
+        table = table if rows is None else table.narrowed(rows)
+        selection = cls(table, taken, dropped, keep)
+        if not len(selection):
+            return selection
+        masks = {c: m for f in factors for c, m in _made_missing(f, taken)}
+        return selection.narrowed(*complete_rows(masks, len(table), missing))
 
     def __len__(self) -> int:
         return len(self.table)
@@ -59,8 +66,17 @@ class Selection:
         return {
             name
             for name, column in self.columns.items()
-            if isinstance(column, pd.Series) and column.dtype == object
+            if isinstance(column, pd.Series) and column.dtype.kind == "O"
         }
+
+    def weighted(self, weights: Factor | None) -> Selection:
+        """Less the rows of weight zero."""
+        if weights is None or not len(self):
+            return self
+        label = f"The weights {weights.name!r}"
+        return self.narrowed(
+            *weighted_rows(weights.numbers(self.columns, label), label)
+        )
 
     def narrowed(self, keep: Array, dropped: Dropped) -> Selection:
         if keep.all():
@@ -71,6 +87,45 @@ class Selection:
         return Selection(
             self.table.narrowed(keep), columns, self.dropped + dropped, kept
         )
+
+
+def _made_missing(
+    factor: Factor, columns: Mapping[str, Any]
+) -> Iterator[tuple[str, Array]]:
+    """The rows that a call in the code marks as missing: ``x.replace(9999, np.nan)``.
+
+    A NaN from invalid arithmetic is not among them. It is an error, later on.
+    """
+    if factor.bare:
+        return
+    for call in exposed_calls(tree_of(factor.code)):
+        variables = tuple(v for v in factor.variables if v in names_in(call))
+        if not variables or _cannot_mark(call, factor.namespace):
+            continue
+        code = ast.unparse(call)
+        part = replace(factor, code=code, variables=variables, learned={})
+        invalid: list[Any] = []
+        try:
+            with np.errstate(
+                invalid="call", call=lambda *found, to=invalid: to.append(found)
+            ):
+                value = None if part.stateful else part.raw(columns)
+        except ValueError:
+            continue
+        if isinstance(value, pd.Series | np.ndarray) and (
+            not invalid or is_passed_nan(call)
+        ):
+            yield code, _missing_rows(value)
+
+
+def _cannot_mark(call: ast.Call, namespace: Mapping[str, Any]) -> bool:
+    """Arithmetic and patsy's own functions, which spares common terms an evaluation."""
+    match call.func:
+        case ast.Name(id=name):
+            return name in ("I", "C", "Q") or isinstance(namespace.get(name), np.ufunc)
+        case ast.Attribute(value=ast.Name(id=module), attr=name):
+            return isinstance(getattr(namespace.get(module), name, None), np.ufunc)
+    return False
 
 
 def _fetch(name: str, table: Table, vectors: Mapping[str, Any]) -> Any:
@@ -96,3 +151,29 @@ def _take(column: Any, keep: Array | None, name: str) -> Any:
         return column
     column.index = pd.RangeIndex(len(column))
     return plain(column, f"Column {name!r}") if column.ndim == 1 else column
+
+
+def tally_of(
+    factor: Factor, value: Value, table: Table, vectors: Mapping[str, Any]
+) -> Tally:
+    """A contrast refers to all the levels, so those of rows left out count too."""
+    tally = Tally.of(factor.code, value)
+    if (
+        tally.contrast is None
+        or tally.counts is None
+        or tally.ordered
+        or table.is_whole
+    ):
+        return tally
+    try:
+        every = Selection.of(table.whole(), [factor], vectors, "drop")
+        offered = factor.raw(every.columns).levels
+    except ValueError:
+        return tally
+    return replace(tally, counts=dict.fromkeys(offered, 0) | tally.counts)
+
+
+def read_as_numbers(numeric: Iterable[Factor], text: set[str]) -> tuple[str, ...]:
+    """Those of the `text` columns that these numeric factors converted."""
+    read = {name for f in numeric if not f.reads_text for name in f.variables}
+    return tuple(sorted(text & read))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,9 +12,13 @@ import numpy as np
 import patsy
 
 from ..._messages import some
-from ...core._types import UNDISTORTED, Array
-from ..tables._categories import Categories, Tally, Value
+from ...core._types import Array
+from ..tables._categories import Categories, Value
+from ..tables._tally import Tally
+from ..tables._text import lookalike_levels, numeric_levels
+from ._coding import contrast_for
 from ._factor import Factor
+from ._names import known_names
 
 # A bin's moments grow with the square of this, and the rows it needs with it.
 MAX_COLUMNS = 300
@@ -28,6 +32,14 @@ class Column:
     term: str
     parts: dict[str, int | Array]
 
+    def of(self, coded: Mapping[str, Array]) -> Array | float:
+        """Its values, from `Design.coded` ones."""
+        parts = [
+            coded[code][:, part] if isinstance(part, int) else part[coded[code]]
+            for code, part in self.parts.items()
+        ]
+        return math.prod(parts[1:], start=parts[0]) if parts else 1.0
+
 
 @dataclass(frozen=True)
 class Design:
@@ -38,29 +50,80 @@ class Design:
     levels: dict[str, tuple[Any, ...]]
     level_counts: dict[str, tuple[int, ...]]
     columns: tuple[Column, ...]
-    # Distorted variables that are in no column of their own, as x in ``x:C(g)``.
-    extras: tuple[Column, ...]
-    carriers: tuple[int, ...]
-    confounder: Factor
+    # The rest serve the paper's model. Extras are parts of columns that have no
+    # column of their own, as x in ``x:C(g)``.
+    extras: tuple[Column, ...] = ()
+    carriers: tuple[int, ...] = ()
+    confounder: Factor | None = None
 
-    def fill(self, values: Mapping[str, Value], targets: list[Array]) -> None:
-        """Write the columns, and then any extras, into `targets`."""
-        found = {
+    @classmethod
+    def of(
+        cls,
+        formula: str,
+        terms: tuple[tuple[str, ...], ...],
+        factors: dict[str, Factor],
+        tallies: Mapping[str, Tally],
+        drop_cols: Collection[str] = (),
+    ) -> Design:
+        counts = {code: t.counts for code, t in tallies.items() if t.counts is not None}
+        levels = {code: tallies[code].levels for code in counts}
+        columns = code_columns(terms, tallies, levels)
+        known = [name for column in columns for name in (column.name, column.term)]
+        dropped = known_names("drop_cols", drop_cols, known, [c.name for c in columns])
+        return cls(
+            formula=formula,
+            factors=factors,
+            levels=levels,
+            level_counts={c: tuple(counts[c][v] for v in levels[c]) for c in levels},
+            columns=tuple(c for c in columns if not {c.name, c.term} & set(dropped)),
+        )
+
+    def cautions(self) -> Iterator[str]:
+        """What looks wrong with the factors' levels."""
+        for code, levels in self.levels.items():
+            if len(levels) == 1:
+                yield (
+                    f"{code!r} is {levels[0]!r} in every row used, so it has no effect "
+                    "to estimate and is left out. Check its spelling, or remove it."
+                )
+            yield from lookalike_levels(repr(code), levels)
+            if self.factors[code].bare:
+                yield from numeric_levels(repr(code), levels)
+
+    def coded(self, values: Mapping[str, Value]) -> dict[str, Array]:
+        """Factors' values, with categories as positions among the design's levels."""
+        return {
             code: value.positions(self.levels[code], repr(code))
             if isinstance(value, Categories)
             else value
             for code, value in values.items()
         }
+
+    def fill(self, values: Mapping[str, Value], targets: Iterable[Array]) -> None:
+        """Write the columns, and then any extras, into `targets`."""
+        coded = self.coded(values)
         for column, target in zip((*self.columns, *self.extras), targets):
-            parts = [
-                found[code][:, part] if isinstance(part, int) else part[found[code]]
-                for code, part in column.parts.items()
-            ]
-            target[:] = math.prod(parts[1:], start=parts[0]) if parts else 1.0
+            target[:] = column.of(coded)
+
+    def matrix(self, values: Mapping[str, Value], nrows: int) -> Array:
+        """One row a column of the design."""
+        matrix = np.empty((len(self.columns), nrows))
+        self.fill(values, matrix)
+        return matrix
 
     def without_data(self) -> Design:
         factors = {code: factor.without_data() for code, factor in self.factors.items()}
-        return replace(self, factors=factors, confounder=self.confounder.without_data())
+        return replace(
+            self,
+            factors=factors,
+            confounder=self.confounder and self.confounder.without_data(),
+        )
+
+    def variables_by_column(self) -> list[set[str]]:
+        return [
+            {name for code in column.parts for name in self.factors[code].variables}
+            for column in self.columns
+        ]
 
     def term_columns(self) -> dict[str, list[int]]:
         terms: dict[str, list[int]] = {}
@@ -97,15 +160,15 @@ def code_columns(
     sample: dict[str, Any] = {code: [found[0]] for code, found in levels.items()}
     widths = {code: max(len(found) - 1, 1) for code, found in levels.items()}
     for code, tally in tallies.items():
-        if tally.binary is not None:
-            widths[code] = len(tally.binary)
+        if tally.pairs is not None:
+            widths[code] = len(tally.pairs)
             sample[code] = np.zeros((1, widths[code]))
     # Counted before patsy is asked: an identifier's contrast matrix is n by n.
     least = sum(math.prod(widths[code] for code in term) for term in terms)
     check_width(least, widest_factor(levels))
 
     lookups = {
-        code: patsy.LookupFactor(code, True, tally.contrast, levels[code])
+        code: patsy.LookupFactor(code, True, contrast_for(tally), levels[code])
         if code in levels
         else patsy.LookupFactor(code)
         for code, tally in tallies.items()
@@ -134,67 +197,3 @@ def code_columns(
                 chosen = dict(zip(codes, reversed(parts)))
                 columns.append(Column(next(names), term.name(), chosen))
     return columns
-
-
-def find_carriers(
-    columns: list[Column],
-    factors: Mapping[str, Factor],
-    tallies: Mapping[str, Tally],
-    undistorted: Collection[str],
-) -> tuple[tuple[int, ...], tuple[Column, ...]]:
-    """Each column's distorted part, and the parts that need a column of their own.
-
-    ``x:sex`` is distorted just as ``x`` is. Equation (7) must then weight by ``x``:
-    weighting by the product fails when sex depends on the confounder.
-    """
-    variables = {name for factor in factors.values() for name in factor.variables}
-    known = {*variables, *factors, *(n for c in columns for n in (c.name, c.term))}
-    undistorted = known_names(
-        "undistorted", undistorted, known, [c.name for c in columns]
-    )
-
-    def is_distorted(code: str, part: int | Array) -> bool:
-        binary = tallies[code].binary
-        named = code in undistorted or set(factors[code].variables) <= set(undistorted)
-        return binary is not None and not binary[part] and not named
-
-    def key(parts: Mapping[str, int | Array]) -> frozenset[tuple[str, str]]:
-        return frozenset((code, str(part)) for code, part in parts.items())
-
-    positions = {key(column.parts): c for c, column in enumerate(columns)}
-    carriers, extras = [], list[Column]()
-    for column in columns:
-        parts = {c: part for c, part in column.parts.items() if is_distorted(c, part)}
-        if not parts or column.name in undistorted or column.term in undistorted:
-            carriers.append(UNDISTORTED)
-            continue
-        if key(parts) not in positions:
-            positions[key(parts)] = len(columns) + 2 + len(extras)
-            wide = {c for c in parts if np.size(tallies[c].binary) > 1}  # type: ignore[arg-type]
-            name = ":".join(f"{c}[{p}]" if c in wide else c for c, p in parts.items())
-            extras.append(Column(name, name, parts))
-        carriers.append(positions[key(parts)])
-    return tuple(carriers), tuple(extras)
-
-
-def known_names(
-    option: str, given: Collection[str], known: Collection[str], columns: list[str]
-) -> list[str]:
-    """The names as the design spells them, for patsy respaces ``I(x**2)``."""
-    spellings = {name.replace(" ", ""): name for name in known}
-    names = [n if n in known else spellings.get(n.replace(" ", ""), n) for n in given]
-    unknown = [name for name in names if name not in known]
-    if unknown:
-        raise ValueError(
-            f"{option} names {some(unknown)}, which is not a term or column of the "
-            f"design. Its columns are {some(columns, 12)}."
-        )
-    return names
-
-
-def as_names(names: Any) -> tuple[str, ...]:
-    """An option that takes nothing, one name, or several."""
-    if names is None:
-        return ()
-    several = not isinstance(names, str) and hasattr(names, "__iter__")
-    return tuple(map(str, names if several else [names]))

@@ -6,7 +6,8 @@ import ast
 import builtins
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,18 @@ import patsy.builtins
 from ..._messages import some
 from ...core._types import Array
 from ..tables._categories import Categories, Value
-from ..tables._dtypes import as_numbers, as_series, check_finite, plain, read_text
+from ..tables._dtypes import as_series, check_finite, plain, true_zeros
 from ..tables._frames import Table
+from ..tables._text import as_numbers, decoded, decoded_column, read_text
+from ._coding import Contrast
+from ._quantiles import Quantiles, quantiles
 from ._scope import Borrowed
+from ._syntax import check_no_caret, handled_names, names_in, quoted, tree_of, words_in
 
-# An expression that calls one of these deals with its missing values itself.
-_NAN_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+# With one of these words, the code wants text and categories as they are.
+_TEXTUAL = {"C", "str", "bytes", "isin", "map", "cat"}
+# With one of these, 12 and 12.0 may be different things.
+_SPELLS_NUMBERS = {"astype", "apply", "map", "format"}
 
 
 @dataclass(frozen=True)
@@ -33,9 +40,18 @@ class Factor:
     scope: tuple[Borrowed, ...] = ()
     bare: bool = True  # the code is one column and nothing more
     reads_text: bool = False
-    handles_missing: bool = False
+    handled: tuple[str, ...] = ()  # variables whose missing values it deals with
     # The attributes of each stateful transform, such as a spline's knots.
     learned: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # The levels of inputs whose codes it may read, and whether they are ordered.
+    categories: dict[str, tuple[pd.Index, bool]] = field(default_factory=dict)
+    coupled: bool = False  # its value in a row depends on other rows
+    # If it is coupled and just cuts a variable: the cuts, and the levels between.
+    steps: tuple[Array, tuple[Any, ...]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the compiled code, which patsy will not have pickled or copied."""
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     @classmethod
     def of_column(cls, column: str, name: str | None = None) -> Factor:
@@ -46,16 +62,11 @@ class Factor:
         cls, code: str, table: Table, namespace: Mapping[str, Any]
     ) -> tuple[Factor, dict[str, Any]]:
         """The factor, and the vectors that it takes from the caller's scope."""
-        tree = ast.parse(code.strip(), mode="eval").body
-        nodes = list(ast.walk(tree))
-        called = [node.func for node in nodes if isinstance(node, ast.Call)]
-        quoted = [name for node in nodes if (name := _quoted(node)) is not None]
-        bare = isinstance(tree, ast.Name) or _quoted(tree) is not None
-        names = dict.fromkeys(quoted, False)
-        names.update({n.id: n in called for n in nodes if isinstance(n, ast.Name)})
-
+        tree = tree_of(code)
+        check_no_caret(tree, code)
+        bare = isinstance(tree, ast.Name) or quoted(tree) is not None
         variables, vectors, scope = [], {}, []
-        for name, is_called in names.items():
+        for name, is_called in names_in(tree).items():
             if not is_called and table.key(name) is not None:
                 variables.append(name)
             elif name in namespace and _has_rows(namespace[name], table, bare):
@@ -72,51 +83,84 @@ class Factor:
             raise ValueError(
                 f"{code!r} reads no column of the data. Add its values as a column."
             )
-        used = {n.attr for n in nodes if isinstance(n, ast.Attribute)} | set(names)
-        strings = sum(isinstance(getattr(node, "value", None), str) for node in nodes)
-        reads_text = strings > len(quoted) or bool(used & {"C", "str", "isin", "map"})
         factor = cls(
             name=code,
             code=code,
             variables=tuple(variables),
             scope=tuple(scope),
             bare=bare,
-            reads_text=not bare and reads_text,
-            handles_missing=not bare and bool(used & _NAN_AWARE),
+            reads_text=not bare and bool(words_in(tree) & _TEXTUAL),
+            handled=tuple(v for v in variables if v in handled_names(tree)),
         )
         return factor, vectors
 
     def without_data(self) -> Factor:
         return replace(self, scope=tuple(held.without_data() for held in self.scope))
 
+    @cached_property
+    def _words(self) -> set[str]:
+        return words_in(tree_of(self.code))
+
+    @property
+    def namespace(self) -> dict[str, Any]:
+        return {"quantiles": quantiles} | {held.name: held.get() for held in self.scope}
+
     def _compile(self) -> tuple[patsy.EvalFactor, dict[str, Any], int]:
-        scope = {held.name: held.get() for held in self.scope}
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
-        passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([scope]))
+        environment = patsy.EvalEnvironment([self.namespace])
+        return factor, state, factor.memorize_passes_needed(state, environment)
+
+    @cached_property
+    def _compiled(self) -> tuple[patsy.EvalFactor, dict[str, Any], int]:
+        factor, state, passes = self._compile()
         for name, attributes in self.learned.items():
             vars(state["transforms"][name]).update(attributes)
         return factor, state, passes
 
     @property
-    def stateful(self) -> bool:
-        return not self.bare and self._compile()[2] > 0
+    def has_quantiles(self) -> bool:
+        return any("cuts" in attributes for attributes in self.learned.values())
 
-    def learn(self, columns: Mapping[str, Any]) -> Factor:
+    @property
+    def stateful(self) -> bool:
+        return not self.bare and self._compiled[2] > 0
+
+    def learn(self, columns: Mapping[str, Any], weights: Array | None = None) -> Factor:
         """Fit the stateful transforms, such as ``standardize`` and ``bs``."""
-        if self.bare:
+        if "cat" in self._words:
+            dtypes = {v: getattr(columns[v], "dtype", None) for v in self.variables}
+            found = {
+                name: (dtype.categories, bool(dtype.ordered))
+                for name, dtype in dtypes.items()
+                if isinstance(dtype, pd.CategoricalDtype)
+            }
+            self = replace(self, categories=found)
+        if not self.stateful:
             return self
-        factor, state, passes = self._compile()
-        with self._evaluating():
-            for which in range(passes):
-                factor.memorize_chunk(state, which, self._inputs(columns))
-                factor.memorize_finish(state, which)
-        learned = {name: vars(held) for name, held in state["transforms"].items()}
+
+        def memorize(inputs: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+            factor, state, passes = self._compile()
+            for transform in state["transforms"].values():
+                if isinstance(transform, Quantiles):
+                    transform.weights = weights
+            with self._evaluating():
+                for which in range(passes):
+                    factor.memorize_chunk(state, which, inputs)
+                    factor.memorize_finish(state, which)
+            return {name: vars(held) for name, held in state["transforms"].items()}
+
+        inputs = self.inputs(columns)
+        try:
+            learned = memorize(self._in_floats(inputs) or inputs)
+        except ValueError:
+            learned = memorize(inputs)
         return replace(self, learned=learned)
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
         # Values that are not finite get an error of ours, not a NumPy warning.
-        with np.errstate(all="ignore"):
+        watched = np.geterr()["invalid"] == "call"
+        with np.errstate(all="ignore", invalid="call" if watched else "ignore"):
             try:
                 yield
             except patsy.PatsyError as error:
@@ -124,14 +168,53 @@ class Factor:
                     f"{self.name!r} cannot be evaluated: {error.__cause__ or error}"
                 ) from error
 
-    def _inputs(self, columns: Mapping[str, Any]) -> dict[str, Any]:
+    def inputs(self, columns: Mapping[str, Any]) -> dict[str, Any]:
+        """The variables as the code sees them."""
         inputs = {name: columns[name] for name in self.variables}
         for name, column in inputs.items():
-            if isinstance(column, pd.Series) and not self.reads_text:
-                inputs[name] = read_text(column, f"Column {name!r}")
+            label = f"Column {name!r}"
+            if not isinstance(column, pd.Series):
+                continue
+            if name in self.categories:
+                levels, ordered = self.categories[name]
+                codes = Categories.of(column).positions(tuple(levels), label)
+                column = pd.Series(pd.Categorical.from_codes(codes, levels, ordered))
+            if not self.reads_text:
+                column = read_text(column, label)
                 if column.dtype.kind == "f":
-                    check_finite(column.to_numpy(), f"Column {name!r}")
+                    check_finite(column.to_numpy(), label)
+            if column.dtype.kind == "O" and not self._words & {"bytes", "decode"}:
+                column = decoded_column(column)
+            inputs[name] = column
         return inputs
+
+    def _in_floats(self, inputs: Mapping[str, Any]) -> dict[str, Any] | None:
+        whole = {
+            name: column.astype(float)
+            for name, column in inputs.items()
+            if isinstance(column, pd.Series) and column.dtype.kind in "ib"
+        }
+        if not whole or self._words & _SPELLS_NUMBERS:
+            return None
+        return {**inputs, **whole}
+
+    def _run(self, inputs: Mapping[str, Any]) -> Any:
+        """The code's result, in floats where that differs.
+
+        Integers must label levels and index, but they overflow, and booleans do not
+        add.
+        """
+        factor, state, _ = self._compiled
+        results, failure = [], None
+        for given in filter(None, (inputs, self._in_floats(inputs))):
+            try:
+                with self._evaluating():
+                    results.append(factor.eval(state, given))
+            except ValueError as error:
+                failure = failure or error
+        if failure and not results:
+            raise failure
+        return results[-1] if len(results) > 1 and _differ(*results) else results[0]
 
     def raw(self, columns: Mapping[str, Any]) -> Any:
         """A plain Series, a matrix, or `Categories` if the code asks for them."""
@@ -139,25 +222,21 @@ class Factor:
         if self.bare:
             result = columns[self.variables[0]]
         else:
-            factor, state, _ = self._compile()
-            with self._evaluating():
-                result = factor.eval(state, self._inputs(columns))
-        boxed = not isinstance(result, pd.Series | pd.DataFrame) and hasattr(
-            result, "contrast"
-        )
+            result = self._run(self.inputs(columns))
+        boxed = _is_boxed(result)
         data = result.data if boxed else result
         if np.ndim(data) == 0 or len(data) != nrows:
             raise ValueError(f"{self.name!r} does not give one value for each row.")
         if not boxed and np.ndim(data) == 2:
-            return np.asarray(data, float)
+            return true_zeros(np.asarray(data, float))
         column = plain(as_series(data, repr(self.name)), repr(self.name))
         if not boxed:
             return column
         found = Categories.of(column)
         if result.levels is not None:
-            levels = tuple(result.levels)
+            levels = tuple(map(decoded, result.levels))
             found = Categories(found.positions(levels, repr(self.name)), levels, True)
-        return replace(found, contrast=result.contrast)
+        return replace(found, contrast=Contrast.of(result.contrast))
 
     def evaluate(
         self, columns: Mapping[str, Any], categorical: bool | None = None
@@ -188,16 +267,22 @@ class Factor:
         return numbers
 
 
-def _quoted(node: ast.AST) -> str | None:
-    """The column that a ``Q("name")`` refers to."""
-    match node:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
-            return str(name)
-    return None
+def _is_boxed(result: Any) -> bool:
+    """Whether it came from ``C(...)``."""
+    return not isinstance(result, pd.Series | pd.DataFrame) and hasattr(
+        result, "contrast"
+    )
+
+
+def _differ(*results: Any) -> bool:
+    whole, floats = (np.asarray(r.data if _is_boxed(r) else r) for r in results)
+    if whole.dtype.kind not in "iubf" or floats.dtype.kind not in "iubf":
+        return False
+    return not np.allclose(whole, floats, rtol=1e-9, atol=0, equal_nan=True)
 
 
 def _is_builtin(name: str) -> bool:
-    return name in patsy.builtins.__all__ or hasattr(builtins, name)
+    return name in (*patsy.builtins.__all__, "quantiles") or hasattr(builtins, name)
 
 
 def _wanted(name: str, is_called: bool, namespace: Mapping[str, Any]) -> bool:

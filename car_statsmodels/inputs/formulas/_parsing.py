@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import patsy
+from patsy.parse_formula import parse_formula
 
 from ..._messages import some
 from ..tables._dtypes import as_series
 from ..tables._frames import Table
 from ._factor import Factor
+from ._names import quote_backticks
 
 Terms = tuple[tuple[str, ...], ...]
 
@@ -51,16 +52,29 @@ class Parser:
             ) from error
 
 
-def quote_backticks(text: str) -> str:
-    return re.sub(r"`([^`]+)`", lambda match: f"Q({match[1]!r})", text)
-
-
 def parse_terms(text: str) -> tuple[str, Terms]:
     """The code of the response, and of each factor of each term."""
+    left, right = _sides(text, "formula")
+    if len(left) != 1 or len(left[0]) != 1:
+        raise ValueError(f"The formula {text!r} needs one response, left of a '~'.")
+    return left[0][0], right
+
+
+def parse_right_side(text: str, option: str) -> Terms:
+    left, right = _sides(text, option)
+    if left:
+        raise ValueError(
+            f"{option} is the right-hand side of a formula, with no response."
+        )
+    return right
+
+
+def _sides(text: str, option: str) -> tuple[Terms, Terms]:
     if not isinstance(text, str):
-        raise TypeError(f"formula must be a string, not {type(text).__name__}.")
+        raise TypeError(f"{option} must be a string, not {type(text).__name__}.")
     try:
-        description = patsy.ModelDesc.from_formula(quote_backticks(text))
+        tree = parse_formula(quote_backticks(text))
+        description = patsy.ModelDesc.from_formula(tree)
         left, right = (
             tuple(tuple(factor.code for factor in term.factors) for term in side)
             for side in (description.lhs_termlist, description.rhs_termlist)
@@ -70,8 +84,21 @@ def parse_terms(text: str) -> tuple[str, Terms]:
     except (patsy.PatsyError, SyntaxError) as error:
         raise ValueError(
             f"The formula {text!r} cannot be read. Write a name with spaces or "
-            f"symbols as Q('body mass').\n{error}"
+            f"symbols as Q('body mass'), and arithmetic inside I(), as in I(x**0.5)."
+            f"\n{error}"
         ) from None
-    if len(left) != 1 or len(left[0]) != 1:
-        raise ValueError(f"The formula {text!r} needs one response, left of a '~'.")
-    return left[0][0], right
+    _check_no_lost_power(tree)
+    return left, right
+
+
+def _check_no_lost_power(node: Any) -> None:
+    """To patsy ``x**2``, ``x*x`` and ``x:x`` are all just ``x``."""
+    if node.type in ("**", "*", ":") and node.args[0].type == "PYTHON_EXPR":
+        base, other = (a.token.extra if a.token else None for a in node.args)
+        if node.type == "**" or base == other:
+            raise ValueError(
+                f"In a formula, {base}{node.type}{other} means just {base}. For a "
+                f"power, write I({base}**{other if node.type == '**' else 2})."
+            )
+    for child in node.args:
+        _check_no_lost_power(child)

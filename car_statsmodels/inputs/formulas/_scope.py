@@ -11,23 +11,26 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
+
+from ..._messages import own_frames, warn
+from ...exceptions import CARWarning
 
 
 def namespace_of(eval_env: Any) -> Mapping[str, Any]:
     """The names that `eval_env` stands for, seen from the user's call to us.
 
     An integer counts frames up from that call, and -1 means no names, as in
-    statsmodels. ``np`` is always there.
+    statsmodels. ``np`` and ``pd`` are always there.
     """
     if isinstance(eval_env, Mapping):
         names = eval_env
     elif eval_env == -1:
         names = {}
     else:
-        # Two frames lie between: this one, and our public function's.
-        names = patsy.EvalEnvironment.capture(eval_env or 0, reference=2).namespace
-    return ChainMap(names, {"np": np})  # type: ignore[arg-type]
+        names = patsy.EvalEnvironment.capture(eval_env or 0, own_frames()).namespace
+    return ChainMap(names, {"np": np, "pd": pd})  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,14 @@ class Borrowed:
         if isinstance(value, ModuleType):
             return cls(name, module=value.__name__)
         try:
-            pickled = pickle.dumps(value)
+            pickled = pickle.dumps(value, protocol=4)
         except Exception:  # a lambda, a local function, or anything holding one
             return cls(name, live=value)
         # Data are read back from the pickle, so later changes do not reach the model.
         return cls(name, pickled=pickled, live=value if callable(value) else None)
+
+    def __deepcopy__(self, memo: Any) -> Borrowed:
+        return self
 
     @property
     def restorable(self) -> bool:
@@ -58,6 +64,14 @@ class Borrowed:
         """Knots and cut-offs stay. What is large enough to hold rows does not."""
         pickled = self.pickled or b""
         if len(pickled) > 1024 or b"DataFrame" in pickled:
+            warn(
+                CARWarning(
+                    f"The formula's {self.name!r} is large enough to hold rows of "
+                    "data, so remove_data() drops it, and the results will not predict "
+                    "from the formula. Use its values in the formula, or a column made "
+                    "from it."
+                )
+            )
             return Borrowed(self.name)
         return self
 

@@ -10,10 +10,12 @@ import pandas as pd
 from ..._messages import some
 from ...core._rows import Block, chunks
 from ...core._types import UNDISTORTED, Array
-from .._confounder import Axis, read_confounder
-from ..formulas._design import as_names, check_width, known_names
-from ..tables._categories import binary_columns
-from ..tables._dtypes import as_numbers, check_finite, is_missing
+from .._confounder import Axis, one_confounder, read_confounder
+from .._survey import Survey, sampling_of, weights_option
+from ..formulas._design import check_width
+from ..formulas._names import additive_names, as_names, known_names
+from ..formulas._parsing import Parser
+from ..tables._dtypes import SAS_ZERO, check_finite, is_missing, true_zeros
 from ..tables._frames import Table
 from ..tables._matrices import as_frame, as_matrix
 from ..tables._missing import (
@@ -23,7 +25,10 @@ from ..tables._missing import (
     complete_rows,
     weighted_rows,
 )
-from ._sample import Sample, Schema, check_not_functions_of_confounder, layout_of
+from ..tables._tally import few_values
+from ..tables._text import as_numbers
+from ._roles import Roles, refuse_undistorted_response
+from ._sample import Sample, check_not_functions_of_confounder, schema_of
 
 
 def _numbers(values: Any, table: Table, label: str, default: str) -> tuple[Array, str]:
@@ -56,14 +61,25 @@ def _confounder(values: Any, table: Table, others: Array | None) -> tuple[Array,
 
 
 def sample_from_arrays(
-    endog: Any, exog: Any, confounder: Any, undistorted: Any, weights: Any, missing: str
+    endog: Any,
+    exog: Any,
+    confounder: Any,
+    undistorted: Any,
+    weights: Any,
+    missing: str,
+    survey: Survey | None,
+    distortion: Any,
 ) -> tuple[Sample, Table]:
     """The sample, and its rows among the user's, for aligning later vectors."""
     check_missing_option(missing)
     for role, value in (("exog", exog), ("confounder", confounder)):
         if value is None:
             raise ValueError(f"CAR needs {role}, and it is None.")
-    for role, value in (("confounder", confounder), ("weights", weights)):
+    weights = weights_option(weights, survey)
+    vectors = {"confounder": confounder, "weights": weights}
+    if survey is not None:
+        vectors |= {"strata": survey.strata, "psu": survey.psu}
+    for role, value in vectors.items():
         if isinstance(value, str):
             raise TypeError(
                 f"{role} must be a vector here, not the name {value!r}. Names are "
@@ -74,7 +90,8 @@ def sample_from_arrays(
     labelled = frame is not None or isinstance(endog, pd.Series | pd.DataFrame)
     if not pd.api.types.is_list_like(endog):
         raise TypeError(f"endog must be a vector, not {type(endog).__name__}.")
-    table = Table.of_vectors(dict(enumerate([endog, exog, confounder, weights])))
+    table = Table.of_vectors(dict(enumerate([endog, exog, *vectors.values()])))
+    confounder = one_confounder(confounder, table)
     if frame is not None:
         check_width(frame.shape[1])
         table.check_length(frame, "exog")
@@ -88,12 +105,16 @@ def sample_from_arrays(
     weights_name = None
     if weights is not None:
         weights, weights_name = _numbers(weights, table, "The weights", "weights")
-        weights = weights.copy()
+        weights = true_zeros(weights.copy())
     numbers, axis = _confounder(confounder, table, None)
 
     values, finite, constant = _stack(matrix, numbers, response)
     names = [*_exog_names(frame, k, constant), axis.name, response_name]
-    dropped = Dropped()
+    dropped, extent = Dropped(), None
+    if finite and weights is None:
+        # Quicker here than among the other columns.
+        low, high = numbers.min(), numbers.max()
+        extent = None if SAS_ZERO in (low, high) else (low, high)
     if not finite or weights is not None:
         columns = list(zip(names, values.T))
         keep, dropped = _usable_rows(columns, weights, str(weights_name), missing)
@@ -106,26 +127,49 @@ def sample_from_arrays(
             constant = (values[:, :k] == values[0, :k]).all(axis=0)
             names[:k] = _exog_names(frame, k, constant)
 
-    undistorted = known_names(
-        "undistorted", as_names(undistorted), names[:k], names[:k]
-    )
-    plain = constant | binary_columns(values[:, :k], ~constant)
-    carriers = tuple(
-        UNDISTORTED if plain[c] or names[c] in undistorted else c for c in range(k)
+    roles, two_valued_response = _roles(
+        values, names, constant, undistorted, distortion
     )
     found = [(int(c), values[0, c]) for c in constant.nonzero()[0] if values[0, c]]
     block = Block(values, k)
-    schema = Schema(
-        layout=layout_of(names, carriers, axis, block, found[0] if found else None),
-        axis=axis,
-        nobs=len(values),
+    schema = schema_of(
+        names,
+        roles,
+        axis,
+        block,
+        found[0] if found else None,
+        two_valued_response,
         dropped=dropped,
         weights_name=weights_name,
+        has_survey=survey is not None,
         labelled=labelled,
         named=frame is not None,
     )
     check_not_functions_of_confounder(block, schema)
-    return Sample(schema, values, weights, table.index), table
+    sampling = sampling_of(survey, table, Parser(table, {}))
+    return Sample(schema, values, weights, table.index, sampling, extent), table
+
+
+def _roles(
+    values: Array, names: list[str], constant: Array, undistorted: Any, distortion: Any
+) -> tuple[Roles, bool]:
+    """The columns' roles, and whether the response has two values."""
+    k, undistorted = len(constant), as_names(undistorted)
+    if names[-1] in undistorted and names[-1] not in names[:k]:
+        raise refuse_undistorted_response(names[-1])
+    undistorted = known_names("undistorted", undistorted, names[:k], names[:k])
+    carriers = tuple(
+        UNDISTORTED
+        if constant[c] or names[c] in undistorted or few_values(values[:, c], 2)
+        else c
+        for c in range(k)
+    )
+    two_valued = len(few_values(values[:, -1], 2) or ()) == 2
+    variables = [k + 1] * (not two_valued) + [c for c in carriers if c != UNDISTORTED]
+    adding = additive_names(distortion, [names[c] for c in variables])
+    additive = tuple(c for c in variables if names[c] in adding)
+    distorted = {names[c]: c in additive for c in variables}
+    return Roles(carriers, additive, {}, distorted, ()), two_valued
 
 
 def _stack(
@@ -137,8 +181,9 @@ def _stack(
     """
     nobs, k = matrix.shape
     values = np.empty((nobs, k + 2))
-    finite, leading = True, matrix[0]
-    constant = (matrix[:32] == leading).all(axis=0)
+    head = true_zeros(matrix[:32])
+    finite, leading = True, head[0]
+    constant = (head == leading).all(axis=0)
     candidates = constant.nonzero()[0].tolist()
     for part in chunks(nobs):
         chunk = values[part]
@@ -146,6 +191,9 @@ def _stack(
         chunk[:, k] = confounder[part]
         chunk[:, k + 1] = response[part]
         finite = finite and bool(np.isfinite(chunk).all())
+        sas_zeros = chunk == SAS_ZERO
+        if sas_zeros.any():
+            chunk[sas_zeros] = 0.0
         for c in candidates:
             constant[c] = constant[c] and (chunk[:, c] == leading[c]).all()
     return values, finite, constant

@@ -5,13 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
 from ...core._types import Array
+from .._survey import read_clusters
 from ..formulas._complete_rows import Selection
-from ..tables._dtypes import is_missing
 from ..tables._frames import Table
-from ..tables._missing import complete_rows
+from ..tables._missing import check_rows_left
 from ._formula import Formula
 from ._sample import Sample
 
@@ -31,22 +29,11 @@ class Source:
 
     def with_groups(self, sample: Sample, groups: Any) -> tuple[Source, Sample, Array]:
         """Drop the rows that have no group, and number the groups of the rest."""
-        if not isinstance(groups, str):
-            name, column = (
-                "groups",
-                self.table.vector(groups, "groups", or_selected=True),
-            )
-        elif self.formula is not None:
-            name, column = groups, self.table.column(groups)
-        else:
-            raise ValueError(
-                f"groups must be a vector here, not the name {groups!r}: a model made "
-                "from arrays or loaded from a file has no frame to look it up in."
-            )
-        keep, dropped = complete_rows(
-            {name: is_missing(column)}, len(column), self.missing
+        has_frame = self.formula is not None
+        codes, keep, dropped = read_clusters(
+            groups, self.table, self.missing, has_frame
         )
-        codes = pd.factorize(column[keep])[0]
+        check_rows_left(len(codes), sample.schema.dropped + dropped)
         if not dropped.total:
             return self, sample, codes
         if self.formula is None:

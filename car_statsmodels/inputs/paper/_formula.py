@@ -13,29 +13,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core._covariance import Sampling
 from ...core._rows import Block, Rows
 from ...core._types import Array
 from ...core.binned._regressions import confounder_as_predictor
-from .._confounder import Axis, read_confounder
-from ..formulas._complete_rows import Selection
+from .._confounder import Axis, one_confounder, read_confounder
+from ..formulas._complete_rows import Selection, read_as_numbers, tally_of
 from ..formulas._design import (
     Design,
-    as_names,
-    code_columns,
-    find_carriers,
-    known_names,
 )
 from ..formulas._factor import Factor
+from ..formulas._names import as_names
 from ..formulas._parsing import Parser, Terms, parse_terms
-from ..tables._categories import Categories, Tally, Value
+from ..formulas._probes import examined, examined_confounder
+from ..formulas._syntax import summands
+from ..tables._categories import Categories, Value
 from ..tables._frames import Table
 from ..tables._missing import (
-    Dropped,
     check_missing_option,
-    check_rows_left,
-    weighted_rows,
 )
-from ._sample import Sample, Schema, check_not_functions_of_confounder, layout_of
+from ..tables._tally import Tally
+from ._roles import Roles, Values, assign_roles, values_of
+from ._sample import Sample, Schema, check_not_functions_of_confounder, schema_of
 
 
 @dataclass(frozen=True)
@@ -46,16 +45,14 @@ class Evaluated:
     confounder: pd.Series | Categories
     weights: Array | None
     factors: dict[str, Value]
-
-    def tallies(self) -> dict[str, Tally]:
-        return {code: Tally.of(code, value) for code, value in self.factors.items()}
+    computed_confounder: bool
 
     def block(self, design: Design, axis: Axis) -> Block:
         k = len(design.columns)
         values = np.empty((len(self.response), k + 2 + len(design.extras)))
         columns = list(values.T)
         design.fill(self.factors, columns[:k] + columns[k + 2 :])
-        values[:, k] = axis.encode(self.confounder, not design.confounder.bare)
+        values[:, k] = axis.encode(self.confounder, self.computed_confounder)
         values[:, k + 1] = self.response
         return Block(values, k, None if self.weights is None else self.weights.copy())
 
@@ -73,20 +70,18 @@ class Formula:
     undistorted: tuple[str, ...]
     drop_cols: tuple[str, ...]
     missing: str
+    distortion: Any
+    vectors: dict[str, Any]  # those it uses that are not in the table
 
     @property
     def every_factor(self) -> list[Factor]:
         weights = [self.weights] if self.weights else []
         return [self.response, *self.factors.values(), self.confounder, *weights]
 
-    def select(self, table: Table, vectors: Mapping[str, Any]) -> Selection:
+    def select(self, table: Table) -> Selection:
         """The rows that are complete and of positive weight."""
-        selection = Selection.of(table, self.every_factor, vectors, self.missing)
-        if self.weights is None or not len(selection):
-            return selection
-        label = f"The weights {self.weights.name!r}"
-        weights = self.weights.numbers(selection.columns, label)
-        return selection.narrowed(*weighted_rows(weights, label))
+        selection = Selection.of(table, self.every_factor, self.vectors, self.missing)
+        return selection.weighted(self.weights)
 
     def evaluate(self, selection: Selection) -> Evaluated:
         columns, name = selection.columns, self.confounder.name
@@ -95,104 +90,159 @@ class Formula:
             read_confounder(self.confounder.raw(columns), name),
             self.weights.numbers(columns, "The weights") if self.weights else None,
             {code: factor.evaluate(columns) for code, factor in self.factors.items()},
+            not self.confounder.bare,
         )
 
-    def design(self, tallies: Mapping[str, Tally]) -> Design:
-        counts = {code: s.counts for code, s in tallies.items() if s.counts is not None}
-        levels = {code: tallies[code].levels for code in counts}
-        columns = code_columns(self.terms, tallies, levels)
-        known = [name for column in columns for name in (column.name, column.term)]
-        dropped = known_names(
-            "drop_cols", self.drop_cols, known, [c.name for c in columns]
-        )
-        columns = [c for c in columns if not {c.name, c.term} & set(dropped)]
-        carriers, extras = find_carriers(
-            columns, self.factors, tallies, self.undistorted
-        )
-        return Design(
-            formula=self.text,
-            factors=self.factors,
-            levels=levels,
-            level_counts={c: tuple(counts[c][v] for v in levels[c]) for c in levels},
-            columns=tuple(columns),
-            extras=extras,
-            carriers=carriers,
-            confounder=self.confounder,
+    def tallies(self, selection: Selection, evaluated: Evaluated) -> dict[str, Tally]:
+        """Of the response and the factors."""
+        values = {self.response.code: evaluated.response[:, None]} | evaluated.factors
+        factors = {self.response.code: self.response} | self.factors
+        return {
+            code: tally_of(factors[code], value, selection.table, self.vectors)
+            for code, value in values.items()
+        }
+
+    def values(self, selection: Selection) -> dict[str, Values]:
+        factors = [self.response, *self.factors.values()]
+        names = {name for factor in factors for name in factor.variables}
+        return {name: values_of(selection.columns[name]) for name in names}
+
+    def design(
+        self,
+        tallies: Mapping[str, Tally],
+        values: Mapping[str, Values],
+        columns: Mapping[str, Any],
+    ) -> tuple[Design, Roles]:
+        own = {code: tallies[code] for code in self.factors}
+        design = Design.of(self.text, self.terms, self.factors, own, self.drop_cols)
+        design = replace(design, confounder=self.confounder)
+        return assign_roles(
+            design,
+            self.response,
+            tallies,
+            values,
+            columns,
+            self.undistorted,
+            self.distortion,
         )
 
     def schema(
-        self, design: Design, axis: Axis, rows: Rows, dropped: Dropped, text: set[str]
+        self,
+        design: Design,
+        roles: Roles,
+        axis: Axis,
+        rows: Rows,
+        response: Tally,
+        text: set[str],
+        **described: Any,
     ) -> Schema:
         """`text` names the columns that held text."""
         names = [column.name for column in design.columns]
         bare = [c for c, column in enumerate(design.columns) if not column.parts]
         names += [axis.name, self.response.name, *(c.name for c in design.extras)]
-        intercept = (bare[0], 1.0) if bare else None
         numeric = [f for f in self.every_factor if f.code not in design.levels]
         numeric = [
             f for f in numeric if f is not self.confounder or not axis.categorical
         ]
-        read = {name for f in numeric if not f.reads_text for name in f.variables}
-        return Schema(
-            layout=layout_of(names, design.carriers, axis, rows, intercept),
-            axis=axis,
-            nobs=rows.nobs,
-            dropped=dropped,
+        cautions = list(design.cautions())
+        if len(parts := summands(self.confounder.code)) > 1:
+            cautions.append(
+                f"CAR takes one confounder, so {axis.name!r} is the sum of these "
+                f"columns. If you mean that, write 'I({axis.name})'. car.ols takes "
+                f"several: car.ols({self.text!r}, data, "
+                f"distorted={list(roles.distorted)}, confounder={parts})."
+            )
+        return schema_of(
+            names,
+            roles,
+            axis,
+            rows,
+            (bare[0], 1.0) if bare else None,
+            response.pairs is not None and len(response.pairs[0] or ()) == 2,
+            cautions,
             weights_name=self.weights.name if self.weights else None,
             design=design,
-            read_as_numbers=tuple(sorted(text & read)),
+            read_as_numbers=read_as_numbers(numeric, text),
+            **described,
         )
 
-    def sample(self, selection: Selection) -> Sample:
-        check_rows_left(len(selection), selection.dropped)
-        columns = selection.columns
+    def sample(self, selection: Selection, survey: Sampling | None = None) -> Sample:
+        columns, whole = selection.columns, selection.table.is_whole
+        weights = self.weights.numbers(columns, "The weights") if self.weights else None
         fitted = replace(
             self,
-            response=self.response.learn(columns),
-            factors={code: f.learn(columns) for code, f in self.factors.items()},
-            confounder=self.confounder.learn(columns),
+            response=self.response.learn(columns, weights),
+            factors={
+                code: f.learn(columns, weights) for code, f in self.factors.items()
+            },
+            confounder=self.confounder.learn(columns, weights),
         )
         evaluated = fitted.evaluate(selection)
-        design = fitted.design(evaluated.tallies())
+        examined(fitted.response, columns, evaluated.response[:, None], whole)
+        fitted = replace(
+            fitted,
+            factors={
+                code: examined(factor, columns, evaluated.factors[code], whole)
+                for code, factor in fitted.factors.items()
+            },
+            confounder=examined_confounder(
+                fitted.confounder, columns, evaluated.confounder, whole
+            ),
+        )
+        tallies = fitted.tallies(selection, evaluated)
+        design, roles = fitted.design(tallies, fitted.values(selection), columns)
         axis = Axis.of(self.confounder.name, evaluated.confounder)
         block = evaluated.block(design, axis)
-        schema = fitted.schema(design, axis, block, selection.dropped, selection.text)
+        schema = fitted.schema(
+            design,
+            roles,
+            axis,
+            block,
+            tallies[self.response.code],
+            selection.text,
+            dropped=selection.dropped,
+            has_survey=survey is not None,
+        )
         check_not_functions_of_confounder(block, schema)
-        return Sample(schema, block.values, block.weights, selection.table.index)
+        return Sample(
+            schema, block.values, block.weights, selection.table.index, survey
+        )
 
 
 def parse_formula(
     text: str,
-    table: Table,
-    namespace: Mapping[str, Any],
+    parser: Parser,
     *,
     confounder: Any,
     weights: Any,
     undistorted: Any,
     missing: str,
-    drop_cols: Any = None,
-) -> tuple[Formula, dict[str, Any]]:
-    """The formula, and the vectors it uses that are not in the table."""
+    drop_cols: Any,
+    distortion: Any,
+) -> Formula:
     check_missing_option(missing)
     if confounder is None:
         raise ValueError(
             "CAR needs a confounder: pass a column name, an expression or a vector."
         )
     response, terms = parse_terms(text)
-    parser = Parser(table, namespace)
     formula = Formula(
         text=text,
         response=parser.expression(response),
         terms=terms,
         factors=parser.factors(terms),
-        confounder=parser.argument(confounder, "confounder"),
+        confounder=parser.argument(
+            one_confounder(confounder, parser.table), "confounder"
+        ),
         weights=None if weights is None else parser.argument(weights, "weights"),
         undistorted=as_names(undistorted),
         drop_cols=as_names(drop_cols),
         missing=missing,
+        distortion=distortion,
+        vectors=parser.vectors,
     )
     _check_confounder_unused(formula)
-    return formula, parser.vectors
+    return formula
 
 
 def _check_confounder_unused(formula: Formula) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,10 @@ from ...core._covariance import Sampling
 from ...core._rows import Block, Rows, chunks
 from ...core._types import UNDISTORTED, Array, Layout
 from ...core.binned._regressions import confounder_as_predictor
-from .._confounder import Axis
+from .._confounder import Axis, monotone_in
 from .._description import Description
 from ..tables._missing import Dropped
+from ._roles import Roles, model_faults
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +26,8 @@ class Schema(Description):
 
     layout: Layout
     axis: Axis
+    # Each distorted variable of the data, and whether its distortion adds.
+    distorted: dict[str, bool] = field(default_factory=dict)
 
     def without_data(self) -> Schema:
         return replace(self, design=self.design and self.design.without_data())
@@ -38,6 +43,28 @@ class Schema(Description):
     @property
     def constant(self) -> Array | None:
         return self.layout.constant
+
+    def two_step_call(self, function: str = "ols") -> str:
+        """The call that fits this regression by the two-step method, for messages."""
+        if self.design is not None:
+            formula = self.design.formula
+        else:
+            names = [n for c, n in enumerate(self.exog_names) if c != self.intercept]
+            left, *right = (
+                name if name.isidentifier() else f"Q({name!r})"
+                for name in (self.endog_name, *names)
+            )
+            formula = f"{left} ~ {' + '.join(right) or 1}"
+        distorted = list(self.distorted) or "[...]"
+        options = f"distorted={distorted}, confounder={self.axis.name!r}"
+        additive = {name: "additive" for name, adds in self.distorted.items() if adds}
+        if additive:
+            options += f", distortion={additive}"
+        if self.has_survey:
+            options += ", survey=..."
+        elif self.weights_name is not None:
+            options += f", weights={self.weights_name!r}"
+        return f"car.{function}({formula!r}, data, {options})"
 
     @property
     def undistorted(self) -> list[str]:
@@ -56,9 +83,13 @@ class Sample:
     values: Array
     weights: Array | None
     index: pd.Index
+    survey: Sampling | None = None
+    extent: tuple[float, float] | None = None  # of the confounder, if it is known
 
     def block(self, sampling: Sampling | None = None) -> Block:
-        return Block(self.values, self.schema.layout.k, self.weights, sampling)
+        return Block(
+            self.values, self.schema.layout.k, self.weights, sampling, self.extent
+        )
 
     def narrowed(self, keep: Array, dropped: Dropped) -> Sample:
         schema = replace(
@@ -69,38 +100,59 @@ class Sample:
 
 
 def check_not_functions_of_confounder(block: Block, schema: Schema) -> None:
-    """Refuse a predictor such as a stored log of the confounder: it rises with it."""
-    if schema.axis.categorical or block.nobs < 30:
-        return
-
-    def steps(rows: slice, columns: slice | int) -> Array:
-        ordered = block.values[rows, columns][block.confounder[rows].argsort()]
-        return ordered[1:] - ordered[:-1]
-
-    # The leading rows clear nearly every column, and spare a sort of them all.
-    leading = steps(slice(40), slice(block.k))
-    rises, falls = leading.max(axis=0) > 0, leading.min(axis=0) < 0
-    for column in (rises != falls).nonzero()[0]:
-        every = steps(slice(None), column)
-        if np.count_nonzero(every) >= 20 and not every.min() < 0 < every.max():
+    if not schema.axis.categorical:
+        for column in monotone_in(block.confounder, block.values[:, : block.k]):
             name = schema.exog_names[column]
             raise ValueError(confounder_as_predictor(schema.axis.name, [name]))
 
 
-def layout_of(
+def schema_of(
     names: list[str],
-    carriers: tuple[int, ...],
+    roles: Roles,
     axis: Axis,
     rows: Rows,
     intercept: tuple[int, float] | None,
-) -> Layout:
+    two_valued_response: bool,
+    cautions: Iterable[str] = (),
+    **described: Any,
+) -> Schema:
     """`intercept` is the position and value of a constant column, if one is known."""
+    carriers = roles.carriers
     if intercept is None:
         constant = _implicit_constant(rows, np.array(carriers) == UNDISTORTED)
     else:
-        constant = np.eye(len(carriers))[intercept[0]] / intercept[1]
+        constant = np.zeros(len(carriers))
+        constant[intercept[0]] = 1 / intercept[1]
     levels = tuple(map(str, axis.levels)) if axis.categorical else None
-    return Layout(tuple(names), carriers, constant, levels)
+    layout = Layout(
+        tuple(names), carriers, constant, levels, roles.additive, roles.multipliers
+    )
+    schema = Schema(
+        layout=layout, axis=axis, nobs=rows.nobs, distorted=roles.distorted, **described
+    )
+
+    faults = list(roles.faults)
+    if roles.additive:
+        # A two-valued response has a warning to itself.
+        variables = layout.variables[: -1 if two_valued_response else None]
+        faults += model_faults(names, variables, roles.additive)
+        if constant is None:
+            faults.append(
+                "A distortion that adds, as to a log, needs an intercept to take it up."
+            )
+    cautions = [*cautions, *axis.cautions()]
+    if two_valued_response:
+        cautions.append(
+            f"The response {schema.endog_name!r} has two values, so no distortion "
+            "multiplies it, as the paper's model has it. For odds ratios of a 0/1 "
+            f"response use {schema.two_step_call('logit')}, and for differences in "
+            "risk, car.ols with the same arguments."
+        )
+    cautions += [
+        f"{fault} The two-step model allows this: {schema.two_step_call()}."
+        for fault in faults
+    ]
+    return replace(schema, cautions=tuple(cautions)) if cautions else schema
 
 
 def _implicit_constant(rows: Rows, candidates: Array) -> Array | None:

@@ -6,17 +6,40 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
-from ..._messages import some
 from ...core._types import Array
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
-# Whole numbers written as text, with no more values than this, may be codes.
-_MOST_CODES = 20
+# What pandas.read_sas makes of a zero in a transport file.
+SAS_ZERO = 5.397605346934028e-79
 
 
 def is_polars(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
+
+
+def is_arrow(data: Any) -> bool:
+    return type(data).__module__.partition(".")[0] == "pyarrow"
+
+
+def _from_polars(values: Any) -> pd.Series:
+    # A Categorical's levels come in the order of the rows. An Enum states an order.
+    if str(values.dtype).startswith("Categorical"):
+        values = values.cast(str)
+    try:
+        return values.to_pandas()
+    except ModuleNotFoundError:  # to_pandas needs pyarrow
+        column = pd.Series(values.to_list(), name=values.name)
+        if hasattr(values.dtype, "categories"):
+            return column.astype(pd.CategoricalDtype(values.dtype.categories.to_list()))
+        return column
+
+
+def _from_arrow(values: Any) -> pd.Series:
+    if not getattr(values.type, "ordered", True):
+        values = values.cast(values.type.value_type)
+    return values.to_pandas()
 
 
 def as_series(values: Any, label: str) -> pd.Series:
@@ -24,10 +47,11 @@ def as_series(values: Any, label: str) -> pd.Series:
     if isinstance(values, pd.Series):
         return values
     if is_polars(values) and not hasattr(values, "columns"):
-        try:
-            return values.to_pandas()
-        except ModuleNotFoundError:  # to_pandas needs pyarrow
-            return pd.Series(values.to_list(), name=values.name)
+        return _from_polars(values)
+    if is_arrow(values) and not hasattr(values, "columns"):
+        return _from_arrow(values)
+    if isinstance(values, pd.MultiIndex):
+        return pd.Series(values.to_flat_index())
     if isinstance(values, list | tuple | range) and np.ndim(values[:1]) == 1:
         return pd.Series(values)
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
@@ -47,84 +71,99 @@ def is_missing(column: pd.Series) -> Array:
     if column.dtype.kind == "f":
         # Masked and Arrow floats can hold a NaN that pandas does not call missing.
         return np.isnan(column.to_numpy(float, na_value=np.nan))
-    return column.isna().to_numpy()
+    return _without_blanks(column).isna().to_numpy()
+
+
+def _is_blank(value: Any) -> bool:
+    if isinstance(value, str | bytes):
+        return not value.strip()
+    return isinstance(value, StataMissingValue)
+
+
+def _without_blanks(column: pd.Series) -> pd.Series:
+    """Blank text and Stata's missing-value objects are missing values."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        blanks = list(filter(_is_blank, column.cat.categories))
+        return column.cat.remove_categories(blanks) if blanks else column
+    if column.dtype.kind not in "OSU":
+        return column
+    try:
+        distinct = column.unique()
+    except TypeError:  # Stata's objects have no hash
+        distinct = column
+    if not any(map(_is_blank, distinct)):
+        return column
+    values = column.to_numpy(object, copy=True)
+    values[[_is_blank(value) for value in values]] = None
+    return recast(column, values)
+
+
+def true_zeros(values: Array) -> Array:
+    """Floats with SAS's zero read as 0. They are copied if any must change."""
+    found = values == SAS_ZERO
+    return np.where(found, 0.0, values) if found.any() else values
 
 
 def plain(column: pd.Series, label: str) -> pd.Series:
     """The column as float64, int64, bool, dates, a categorical, or text objects."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if column.dtype == np.int64 or (
+        column.dtype == np.float64 and SAS_ZERO not in column.to_numpy()
+    ):
         return column
+    column = _without_blanks(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _plain_categorical(column)
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     kind = column.dtype.kind
     if kind == "c":
         raise ValueError(f"{label} holds complex numbers. It must be real.")
     if kind in "iub" and not column.hasnans:
-        return _recast(column, column.to_numpy(bool if kind == "b" else np.int64))
+        return recast(column, column.to_numpy(bool if kind == "b" else np.int64))
     if kind in "iubf":
-        return _recast(column, column.to_numpy(float, na_value=np.nan))
+        return recast(column, true_zeros(column.to_numpy(float, na_value=np.nan)))
     if kind in "mM" and not isinstance(column.dtype, pd.ArrowDtype):
         return column
-    objects = _recast(column, column.to_numpy(object, na_value=None))
+    objects = recast(column, column.to_numpy(object, na_value=None))
     held = pd.api.types.infer_dtype(objects, skipna=True)
     if held in ("integer", "boolean") and not objects.hasnans:
         return objects.astype(bool if held == "boolean" else np.int64)
     if held in (*_NUMBERS, "boolean"):
-        return objects.astype(float)
+        return recast(column, true_zeros(objects.astype(float).to_numpy()))
     if held in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(objects)
+        return as_dates(objects, label)
     if held in ("timedelta", "timedelta64"):
         return pd.to_timedelta(objects)
     return objects
 
 
-def _recast(column: pd.Series, values: Array) -> pd.Series:
-    return pd.Series(values, column.index, values.dtype, column.name, copy=False)
+def _plain_categorical(column: pd.Series) -> pd.Series:
+    levels = column.cat.categories
+    if levels.dtype.kind not in "fO" or SAS_ZERO not in levels:
+        return column
+    if 0 in levels:
+        return column.mask(column == SAS_ZERO, 0).cat.remove_categories([SAS_ZERO])
+    return column.cat.rename_categories({SAS_ZERO: 0.0})
 
 
-def read_text(column: pd.Series, label: str, codes_allowed: bool = False) -> pd.Series:
-    """Read a plain column of text as numbers, if it is, or leave it as categories.
-
-    Text that is mostly numbers is neither: as categories it would fit, wrongly.
-    """
+def as_dates(column: pd.Series, label: str) -> pd.Series:
+    """Dates with more than one offset are put in UTC."""
     if column.dtype != object:
-        return column
-    codes, distinct = pd.factorize(column)
-    text = pd.Series(distinct, dtype=object).map(str).astype(object).str.strip()
-    numbers = pd.to_numeric(text, errors="coerce").to_numpy(float)
-    read = ~np.isnan(numbers)
-    numeric = read | text.str.fullmatch(r"[-+]?\d[\d.]*(,\d+)+(\.\d+)?").to_numpy(bool)
-    if not numeric.any() or max(numeric.mean(), numeric[codes].mean()) < 0.5:
-        return column
-    advice = "If these are categories, write C(...) around the name."
-    if not read.all():
+        return pd.to_datetime(column)
+    dates = column.dropna()
+    if pd.api.types.infer_dtype(dates) == "string":
+        dates = map(pd.Timestamp, dates.unique())
+    zones = {str(getattr(date, "tzinfo", None)) for date in dates}
+    if len(zones) > 1 and "None" in zones:
         raise ValueError(
-            f"{label} holds numbers as text, among values that are not numbers: "
-            f"{some(distinct[~read])}. Replace those with numbers or NaN. {advice}"
+            f"{label} mixes dates with and without a time zone. Give all of them "
+            "one, or none."
         )
-    whole = text.str.fullmatch(r"\d+").all()
-    if whole and (len(text) <= _MOST_CODES or text.str.match(r"0\d").any()):
-        if codes_allowed:
-            return column
-        raise ValueError(
-            f"{label} holds whole numbers as text ({some(distinct)}), which could be "
-            f"amounts or codes. If amounts, convert with pandas.to_numeric. {advice}"
-        )
-    return _recast(column, np.where(codes < 0, np.nan, numbers[codes]))
+    return pd.to_datetime(column, utc=len(zones) > 1)
 
 
-def as_numbers(column: pd.Series, label: str) -> Array:
-    """The column as floats, or an error that says what it holds instead."""
-    column = read_text(plain(column, label), label)
-    if column.dtype.kind in "iubf":
-        return column.to_numpy(float)
-    if is_missing(column).all():
-        return np.full(len(column), np.nan)
-    held = {"m": "durations", "M": "dates"}.get(column.dtype.kind, "text or categories")
-    raise ValueError(
-        f"{label} must be numeric, but it holds {held}: "
-        f"{some(map(str, column.dropna().unique()[:6]), 3)}. Convert it to numbers."
-    )
+def recast(column: pd.Series, values: Array) -> pd.Series:
+    return pd.Series(values, column.index, values.dtype, column.name, copy=False)
 
 
 def check_finite(values: Array, label: str, computed: bool = False) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
-from ._dtypes import as_series, is_polars
+from ._dtypes import as_series, is_arrow, is_polars, plain
 
 
 class Table:
@@ -31,6 +31,14 @@ class Table:
             return cls(data.copy(deep=False), len(data), data.index)
         if is_polars(data) and hasattr(data, "get_column"):
             return cls({name: data[name] for name in data.columns}, len(data), None)
+        if is_arrow(data) and hasattr(data, "column_names"):
+            names = data.column_names
+            repeated = {name for name in names if names.count(name) > 1}
+            if repeated:
+                raise ValueError(
+                    f"The data has more than one column named {some(repeated)}."
+                )
+            return cls(dict(zip(names, data.columns)), len(data), None)
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, list) and data and isinstance(data[0], Mapping):
@@ -39,8 +47,8 @@ class Table:
             return cls.of_vectors(dict(data))
         hint = " For a Dask DataFrame, use fit_dask." * hasattr(data, "npartitions")
         raise TypeError(
-            "data must be a pandas or polars DataFrame, or a dict of columns, not "
-            f"{type(data).__name__}.{hint}"
+            "data must be a pandas or polars DataFrame, a pyarrow Table, or a dict of "
+            f"columns, not {type(data).__name__}.{hint}"
         )
 
     @classmethod
@@ -63,6 +71,23 @@ class Table:
     def index(self) -> pd.Index:
         index = pd.RangeIndex(self.nrows) if self._index is None else self._index
         return index if self._rows is None else index[self._rows]
+
+    @property
+    def positions(self) -> Array:
+        """Where the selected rows are among all the rows."""
+        return np.arange(self.nrows) if self._rows is None else self._rows
+
+    @property
+    def is_whole(self) -> bool:
+        return self._rows is None or np.array_equal(self._rows, np.arange(self.nrows))
+
+    def whole(self) -> Table:
+        """All the rows, whatever was selected."""
+        return Table(self._columns, self.nrows, self._index)
+
+    def with_columns(self, columns: Mapping[Any, Any]) -> Table:
+        """All the rows, with some columns replaced."""
+        return Table({**self._columns, **columns}, self.nrows, self._index)
 
     def key(self, name: str) -> Any:
         """The column called `name`, or None. Python folds some letters in names."""
@@ -141,9 +166,7 @@ class Table:
     def narrowed(self, keep: Array) -> Table:
         """Select among the selected rows, by mask or by position."""
         table = copy.copy(self)
-        table._rows = (np.arange(self.nrows) if self._rows is None else self._rows)[
-            keep
-        ]
+        table._rows = self.positions[keep]
         return table
 
     def subset(self, subset: Any) -> Table:
@@ -151,11 +174,19 @@ class Table:
         if subset is None:
             return self
         if not isinstance(subset, slice):
+            if isinstance(subset, str) and subset not in self.index:
+                raise ValueError(
+                    f"subset takes a mask or row labels, not the text {subset!r}. "
+                    "Write a mask such as subset=data['age'] >= 20."
+                )
             given = as_series(subset, "subset")
             if pd.api.types.infer_dtype(given, skipna=True) == "boolean":
                 mask = self.vector(subset, "subset").astype("boolean")
                 return self.narrowed(mask.to_numpy(bool, na_value=False))
-            if len(given) == self.nrows > 2 and given.isin([0, 1]).all():
+            if (
+                len(given) == self.nrows > 2
+                and plain(given, "subset").isin([0, 1]).all()
+            ):
                 raise ValueError(
                     "subset holds 0 and 1, which would be read as row labels. For a "
                     "mask, convert it with .astype(bool)."

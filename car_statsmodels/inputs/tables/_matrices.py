@@ -8,15 +8,18 @@ import numpy as np
 import pandas as pd
 
 from ...core._types import Array
-from ._dtypes import as_numbers, is_polars
+from ._dtypes import is_arrow, is_polars
 from ._frames import Table
+from ._text import as_numbers
 
 
 def as_frame(exog: Any) -> pd.DataFrame | None:
     """`exog` as a DataFrame, if its columns have names."""
     if isinstance(exog, pd.Series):
         return exog.to_frame("x1" if exog.name is None else exog.name)
-    if isinstance(exog, dict) or (is_polars(exog) and hasattr(exog, "columns")):
+    if isinstance(exog, dict) or (
+        (is_polars(exog) or is_arrow(exog)) and hasattr(exog, "columns")
+    ):
         table = Table.of(exog)
         columns = {name: table.column(name).array for name in table.names}
         return pd.DataFrame(columns, index=table.index)

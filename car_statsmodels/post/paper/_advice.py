@@ -8,8 +8,10 @@ import numpy as np
 
 from ..._messages import some
 from ...core._types import Array, Options
+from ...core.binned._checks import Checks
 from ...core.binned._fit import BinnedFit
-from ...core.spline._fit import LACK_OF_FIT, SplineFit
+from ...core.curves._basis import LACK_OF_FIT
+from ...core.spline._fit import SplineFit
 from ...exceptions import (
     BinningBiasWarning,
     CARWarning,
@@ -23,11 +25,17 @@ from ...inputs.paper._sample import Schema
 _MATERIAL_SHIFT = 1.0
 _WEAK_MEAN = 3.0
 _DISAGREEMENT = 2.5
+# A gap must also be this many of its own standard errors, which allow unequal variance.
+_STEADY_GAP = 1.0
+_REVERSAL = 3.0
+# The bins' shares in an estimate add up to 1. This much may lie below 0.
+_NEGATIVE_SHARE = 0.25
 
 
 def spline_warnings(schema: Schema, fit: SplineFit) -> Iterator[CARWarning]:
     yield from _stiff_spline(fit)
     yield from _disagreement(schema, fit)
+    yield from _reversal(schema, fit.reversal)
 
 
 def binned_warnings(
@@ -35,7 +43,11 @@ def binned_warnings(
 ) -> Iterator[CARWarning]:
     yield from _few_bins(schema, options, fit)
     yield from _weak_mean(schema, options, fit)
+    yield from _mixed_shares(schema, fit)
     yield from _binning_bias(schema, fit)
+    if fit.checks is not None:
+        yield from _nonlinear(schema, fit, fit.checks, options.robust)
+        yield from _reversal(schema, fit.checks.reversal)
 
 
 def _named(schema: Schema, chosen: Array) -> str:
@@ -47,7 +59,7 @@ def _stiff_spline(fit: SplineFit) -> Iterator[CARWarning]:
         yield CARWarning(
             f"Splines with {fit.distortions.basis.size} degrees of freedom do not "
             f"follow the distortions (lack of fit p = {fit.lack_of_fit:.1g}), so the "
-            "estimates may be biased. Raise spline_df, or use method='detrended'."
+            "estimates may be biased. Raise spline_df."
         )
 
 
@@ -57,9 +69,10 @@ def _disagreement(schema: Schema, fit: SplineFit) -> Iterator[CARWarning]:
         yield CARWarning(
             f"The spline and detrended estimates of {_named(schema, apart)} "
             f"differ by up to {fit.disagreement.max():.1f} standard errors. The spline "
-            "assumes more: that every distortion multiplies, and that the adjusted "
-            "variables' spread does not change with the confounder. Check "
-            "plot_diagnostics(), and in doubt use method='detrended'."
+            "needs distortions of the stated kind and an even spread, and bins need a "
+            "linear relation, so either may be the wrong one. See plot_diagnostics(), "
+            "plot_adjusted() and compare_methods(). The two-step model needs neither "
+            f"an even spread nor a line: {schema.two_step_call()}."
         )
 
 
@@ -71,8 +84,55 @@ def _binning_bias(schema: Schema, fit: BinnedFit) -> Iterator[CARWarning]:
         yield BinningBiasWarning(
             f"The distortion changes within bins: detrending moves "
             f"{_named(schema, moved)} by up to {largest:.1f} standard errors, "
-            "so these intervals are likely to miss. Use fit(method='detrended', "
-            "cov_type='HC2') or fit(method='spline')."
+            "so these intervals are likely to miss. Use fit(method='spline'), or if "
+            "the relation is linear, fit(method='detrended', cov_type='HC2')."
+        )
+
+
+def _nonlinear(
+    schema: Schema, fit: BinnedFit, checks: Checks, robust: bool
+) -> Iterator[CARWarning]:
+    gap, bse = np.abs(checks.gap), np.sqrt(fit.cov.diagonal())
+    # Unequal variance can make the other standard errors too small.
+    limit = _DISAGREEMENT * (1.0 if robust else 1.2)
+    apart = gap > limit * bse
+    if apart.any():
+        apart &= (gap > _STEADY_GAP * checks.gap_se) & (bse > 0)
+        # Rounding can part the two when the fit is exact.
+        apart &= gap > 1e-8 * np.abs(fit.params)
+    if apart.any():
+        yield CARWarning(
+            f"The relation with {_named(schema, apart)} does not look linear: the mean "
+            f"of the bins' slopes is up to {(gap[apart] / bse[apart]).max():.1f} "
+            "standard errors from their pooled slope, as happens with a curve and a "
+            "skewed predictor. Both binned methods are then biased. See "
+            "plot_adjusted(), and use the two-step model, which also takes logs and "
+            f"splines: {schema.two_step_call()}."
+        )
+
+
+def _reversal(schema: Schema, reversal: Array | None) -> Iterator[CARWarning]:
+    if reversal is not None and reversal.max() > _REVERSAL:
+        yield CARWarning(
+            f"The slope of {_named(schema, reversal > _REVERSAL)} changes sign along "
+            "the confounder, which no positive distortion can cause. The confounder "
+            "modifies the effect, and the estimate is an average of opposite slopes. "
+            "See plot_varying_coefficients(), and add an interaction with the "
+            f"confounder to {schema.two_step_call()}."
+        )
+
+
+def _mixed_shares(schema: Schema, fit: BinnedFit) -> Iterator[CARWarning]:
+    if fit.negative_share is None:
+        return
+    # A weak mean has a warning of its own.
+    mixed = (fit.negative_share > _NEGATIVE_SHARE) & (fit.mean_over_se >= _WEAK_MEAN)
+    if mixed.any():
+        yield WeakMeanWarning(
+            f"Equation (7) weights each bin by the mean of {_named(schema, mixed)}, "
+            "which is positive in some bins and negative in others, so the estimate "
+            "can leave the range of the bins' own slopes. If the column is a log, pass "
+            "distortion='additive'. Otherwise use weighting='absolute'."
         )
 
 
@@ -82,7 +142,9 @@ def _weak_mean(
     weak = fit.mean_over_se < _WEAK_MEAN
     if options.weighting == "signed" and weak.any():
         replaced = ""
-        if fit.absolute.any():
+        if fit.calibrated:
+            replaced = " Beside undistorted predictors, absolute weighting was used."
+        elif fit.absolute.any():
             replaced = (
                 f" For {_named(schema, fit.absolute)} it is zero, so absolute "
                 "weighting was used."
@@ -91,7 +153,8 @@ def _weak_mean(
             f"Equation (7) divides by the mean of {_named(schema, weak)}, "
             f"which is within {_WEAK_MEAN:g} standard errors of zero.{replaced} Use "
             "weighting='absolute', or list the predictor in undistorted= if it is. "
-            "Centring a distorted predictor breaks the model: use it as measured."
+            "If it is a log, pass distortion='additive'. Centring a distorted "
+            "predictor breaks the model: use it as measured."
         )
 
 

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from ..._messages import NotAvailableError
+import numpy as np
+import pandas as pd
+
 from ...core._fit import Fit
 from ...core._rows import Block, Rows
-from ...core._types import Array, Options
+from ...core._types import UNDISTORTED, Array, Options
 from ...core.binned._covariance import Uncertainty
 from ...core.binned._estimate import BinnedEstimate
 from ...core.binned._fit import unadjusted, uncertainty
 from ...core.curves._smoothing import Points
 from ...inputs.paper._sample import Sample, Schema
-from .._analysis import Analysis, Items
-from ._notes import formula_notes
-
-# From values of the confounder to one row a variable, the response last.
-Curves = Callable[[Array], Array]
+from .._analysis import Analysis, Items, Unadjusted, band_critical, rows_removed
+from .._pictures import AdjustedRows, Band
 
 
 class Coefficients(NamedTuple):
@@ -31,15 +30,6 @@ class Coefficients(NamedTuple):
     bandwidth: dict[str, float]
     # If the curves are smoothed: the bins' midpoints, and their raw estimates.
     raw: tuple[Array, list[Points]] | None = None
-
-
-@dataclass(frozen=True)
-class Unadjusted:
-    """Least squares on the observed data."""
-
-    params: Array
-    cov: Array
-    df_resid: int
 
 
 @dataclass(kw_only=True)
@@ -67,14 +57,24 @@ class PaperAnalysis(Analysis):
         return model, self._method_header()
 
     def notes(self) -> Iterator[str]:
-        yield from formula_notes(self.schema, self.options)
+        layout, names = self.schema.layout, self.schema.layout.names
+        kinds: dict[str, list[str]] = {"Distorted": [], "Distorted additively": []}
+        for c in (layout.response, *range(layout.k)):
+            carrier = layout.carriers[c] if c < layout.k else c
+            if carrier != UNDISTORTED:
+                kinds[
+                    "Distorted" + " additively" * (carrier in layout.additive)
+                ].append(names[c])
+        kinds["Undistorted"] = self.schema.undistorted
+        yield " ".join(
+            f"{k}: {', '.join(found)}." for k, found in kinds.items() if found
+        )
 
     def require_sample(self, member: str) -> Sample:
         if self.sample is None:
-            cause = "remove_data() has removed them"
             if self.from_dask:
-                cause = "a Dask fit keeps per-bin sums and no rows"
-            raise NotAvailableError(f"{member} needs the rows of data, and {cause}.")
+                raise rows_removed(member, "a Dask fit keeps per-bin sums and no rows")
+            raise rows_removed(member)
         return self.sample
 
     def block(self, member: str) -> Block:
@@ -84,7 +84,7 @@ class PaperAnalysis(Analysis):
         """The rows for one more pass, which a Dask fit can make until it is saved."""
         return self.partitions or self.block(member)
 
-    def ols(self) -> Unadjusted:
+    def unadjusted(self) -> Unadjusted:
         """OLS with the fit's own weights and, if it is robust, covariance type."""
         if self.known_ols is None:
             rows = self.rows("The comparison with OLS")
@@ -100,7 +100,7 @@ class PaperAnalysis(Analysis):
 
     def settle(self) -> None:
         """Compute now what the reports will need once the rows are out of reach."""
-        self.ols()
+        self.unadjusted()
 
     def without_rows(self) -> PaperAnalysis:
         self.settle()
@@ -110,6 +110,63 @@ class PaperAnalysis(Analysis):
             sample=None,
             sampling=self.sampling and self.sampling.without_rows(),
             partitions=None,
+        )
+
+    def warn_of_bands(self) -> None:
+        """If those of the coefficient curves ignore how the rows were sampled."""
+
+    def grid(self, at: Any) -> tuple[Array, pd.Index]:
+        return self.schema.axis.grid(at, self.confounder_range, self.bulk)
+
+    def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
+        layout, (numbers, index) = self.schema.layout, self.grid(at)
+        linear = self.distortions_at(numbers, "distortions")
+        half, rows = np.zeros_like(linear), None
+        if alpha is not None:
+            half = band_critical(alpha, self.sampling) * self.distortion_errors(numbers)
+        if self.sample is not None:
+            rows = self.sample.block().confounder, self.sample.block().unit_weights
+        bands = [
+            Band(
+                layout.names[c],
+                self.schema.axis,
+                numbers,
+                c in layout.additive,
+                linear[v],
+                half[v],
+                rows,
+            )
+            for v, c in enumerate(layout.variables)
+        ]
+        return bands[-1:] + bands[:-1], index
+
+    def adjusted_values(self, member: str) -> Array:
+        """One row a column of the layout."""
+        block = self.block(member)
+        return self.schema.layout.adjusted(
+            block.values, self.distortions_at(block.confounder, member)
+        )
+
+    def adjusted_rows(self, member: str) -> AdjustedRows:
+        layout, block, params = self.schema.layout, self.block(member), self.fit.params
+        adjusted = self.adjusted_values(member)
+        fitted = params @ adjusted[: layout.k]
+        return AdjustedRows(
+            labels=self.require_sample(member).index,
+            weights=block.unit_weights,
+            axis=self.schema.axis,
+            confounder=block.confounder,
+            variables={layout.names[c]: adjusted[c] for c in layout.variables},
+            additive={layout.names[c] for c in layout.additive},
+            covariates=adjusted[layout.covariates],
+            parts={
+                layout.names[c]: adjusted[c] * (params[c] if c < layout.k else 0)
+                for c in layout.variables[:-1]
+            },
+            scale=f"adjusted {self.schema.endog_name}",
+            fitted=fitted,
+            resid=adjusted[layout.response] - fitted,
+            precision=None,
         )
 
     @abstractmethod
@@ -128,8 +185,8 @@ class PaperAnalysis(Analysis):
     def coefficient_curves(self, at: Array, bandwidth: Any) -> Coefficients: ...
 
     @abstractmethod
-    def distortion_curves(self, member: str) -> Curves: ...
+    def distortions_at(self, at: Array, member: str) -> Array:
+        """One row a variable: its distortion if that adds, and otherwise its log."""
 
     @abstractmethod
-    def influence(self, block: Block) -> Array:
-        """With HC3's scaling, it is close to the effect of leaving each row out."""
+    def distortion_errors(self, at: Array) -> Array: ...

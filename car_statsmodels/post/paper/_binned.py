@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._messages import NotAvailableError
-from ...core._rows import Block, Rows
+from ..._messages import NotAvailableError, warn
+from ...core._rows import Rows
 from ...core._types import Array
 from ...core.binned._bins import BIN_RATE, choose_bins
 from ...core.binned._covariance import Uncertainty
@@ -23,12 +23,13 @@ from ...core.curves._smoothing import (
     smooth,
 )
 from ...exceptions import CARWarning
-from ...inputs.formulas._design import known_names
+from ...inputs.formulas._names import known_names
 from .._analysis import Items
 from ._advice import binned_warnings
-from ._analysis import Coefficients, Curves, PaperAnalysis
+from ._analysis import Coefficients, PaperAnalysis
 from ._curves import refuse_bandwidth
-from ._distortions import magnitude_distortions
+from ._disclosure import disguised, telling_bins
+from ._distortions import LevelDistortions, SmoothDistortions
 
 _MATERIAL_RATIO = 1.25
 
@@ -51,7 +52,8 @@ class BinnedAnalysis(PaperAnalysis):
         ]
 
     def warnings(self) -> Iterator[CARWarning]:
-        return binned_warnings(self.schema, self.options, self.fit)
+        yield from super().warnings()
+        yield from binned_warnings(self.schema, self.options, self.fit)
 
     def notes(self) -> Iterator[str]:
         robust, bse = np.sqrt(self.robust().cov.diagonal()), self.bse
@@ -78,7 +80,12 @@ class BinnedAnalysis(PaperAnalysis):
     def robust(self) -> Uncertainty:
         """The fit's own robust covariance, or else HC2."""
         if self.options.robust:
-            return Uncertainty(self.fit.cov, self.fit.bin_bse, self.fit.exact_rows)
+            return Uncertainty(
+                self.fit.cov,
+                self.fit.bin_bse,
+                self.fit.exact_rows,
+                self.fit.bin_leverage,
+            )
         if self.known_robust is None:
             rows = self.rows("The robust covariance")
             self.known_robust = uncertainty(rows, self.state(rows), "HC2")
@@ -88,7 +95,8 @@ class BinnedAnalysis(PaperAnalysis):
         super().settle()
         self.robust()
 
-    def influence(self, block: Block) -> Array:
+    def influence(self, member: str) -> Array:
+        block = self.block(member)
         return Influence(self.state(block)).of_rows(block, "HC3")
 
     @property
@@ -139,8 +147,58 @@ class BinnedAnalysis(PaperAnalysis):
         estimate, se = np.transpose(curves, (1, 2, 0))
         return Coefficients(estimate, se, chosen, (self.midpoints, raw))
 
-    def distortion_curves(self, member: str) -> Curves:
-        return magnitude_distortions(self, member)
+    def _distortions(self, member: str) -> SmoothDistortions | LevelDistortions:
+        if "_calibrated" not in vars(self):
+            class_ = (
+                LevelDistortions if self.schema.axis.categorical else SmoothDistortions
+            )
+            self._calibrated = class_(self.block(member), self.schema.layout)
+        return self._calibrated
+
+    def distortions_at(self, at: Array, member: str) -> Array:
+        return self._distortions(member).linear(at)
+
+    def distortion_errors(self, at: Array) -> Array:
+        return self._distortions("A curve's band").errors(at)
+
+    def warn_of_bands(self) -> None:
+        if self.sampling is not None:
+            warn(
+                CARWarning(
+                    "The bands around a binned fit's coefficient curves take the rows "
+                    "as independent, and ignore the clusters or the survey's design. "
+                    "Those of method='spline' follow them."
+                )
+            )
+
+    def without_rows(self) -> PaperAnalysis:
+        stripped = super().without_rows()
+        assert isinstance(stripped, BinnedAnalysis)
+        robust, layout = stripped.robust(), self.schema.layout
+        if robust.leverage is None and self.sample is not None:  # from an older file
+            rows = self.block("remove_data")
+            robust = uncertainty(rows, self.state(rows), "HC2")
+        telling = telling_bins(robust, layout)
+        if telling.any():
+            warn(
+                CARWarning(
+                    f"The coefficients of {telling.sum()} bins give the response of "
+                    "one or two people, such as the only one in a bin with a rare "
+                    "trait. remove_data() "
+                    + (
+                        "withholds them"
+                        if layout.levels
+                        else "pools them with their neighbours'"
+                    )
+                    + ", which changes bin_params, the coefficient curves and "
+                    "predictions on the observed scale. The estimates are unchanged."
+                )
+            )
+            stripped.fit, stripped.known_robust = disguised(
+                self.fit, robust, telling, layout
+            )
+        stripped.fit = replace(stripped.fit, state=None)
+        return stripped
 
     def refitter(self) -> Callable[[Array], Array]:
         block, layout = self.block("bootstrap"), self.schema.layout
@@ -151,7 +209,7 @@ class BinnedAnalysis(PaperAnalysis):
             if not self.fit.bins.by_value:
                 # A resample has half the effective size, so it fills fewer bins.
                 fewer = replace(options, bins=round(grid.size * 0.5**BIN_RATE))
-                grid = choose_bins(block, layout, fewer).grid
+                grid = choose_bins(block, layout, fewer, block.counts).grid
             options = replace(options, bins=grid.edges)
         # What the other number of bins does to the estimate is no sampling error.
         shift = self.fit.params - fit_binned(block, layout, options).params

@@ -6,13 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from ...core._types import Array
 from .._analysis import critical_value
 from ._analysis import PaperAnalysis
-
-
-def grid_of(analysis: PaperAnalysis, at: Any) -> tuple[Array, pd.Index]:
-    return analysis.schema.axis.grid(at, analysis.confounder_range, analysis.bulk)
 
 
 def refuse_bandwidth(bandwidth: Any, reason: str) -> None:
@@ -23,10 +18,11 @@ def refuse_bandwidth(bandwidth: Any, reason: str) -> None:
 def varying_coefficients(
     analysis: PaperAnalysis, at: Any, bandwidth: Any, bands: bool, alpha: float
 ) -> pd.DataFrame:
-    numbers, index = grid_of(analysis, at)
+    numbers, index = analysis.grid(at)
     estimate, se, chosen, _ = analysis.coefficient_curves(numbers, bandwidth)
     table = pd.DataFrame(estimate, index, analysis.schema.exog_names)
     if bands:
+        analysis.warn_of_bands()
         half = critical_value(alpha) * se
         parts = {"estimate": table, "lower": table - half, "upper": table + half}
         table = pd.concat(parts, axis=1)

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...core._rows import Block
 from ...core._types import Array
-from ...core.spline._fit import SplineFit, estimate_spline
+from ...core.spline._estimate import SplineEstimate
+from ...core.spline._fit import SplineFit, estimate_spline, resample_params
 from ...exceptions import CARWarning
 from .._analysis import Items
 from ._advice import spline_warnings
-from ._analysis import Coefficients, Curves, PaperAnalysis
+from ._analysis import Coefficients, PaperAnalysis
 from ._curves import refuse_bandwidth
 
 
@@ -34,12 +35,15 @@ class SplineAnalysis(PaperAnalysis):
         ]
 
     def warnings(self) -> Iterator[CARWarning]:
-        return spline_warnings(self.schema, self.fit)
+        yield from super().warnings()
+        yield from spline_warnings(self.schema, self.fit)
 
-    def influence(self, block: Block) -> Array:
-        layout, size = self.schema.layout, self.fit.distortions.basis.size
-        estimate = estimate_spline(block, layout, size, self.fit.tail_df)[0]
-        return estimate.regress("HC3")[1][: layout.k]
+    def _estimate(self, member: str) -> SplineEstimate:
+        size, tail_df = self.fit.distortions.basis.size, self.fit.tail_df
+        return estimate_spline(self.block(member), self.schema.layout, size, tail_df)[0]
+
+    def influence(self, member: str) -> Array:
+        return self._estimate(member).regress("HC3")[1][: self.schema.layout.k]
 
     @property
     def confounder_range(self) -> tuple[float, float]:
@@ -54,16 +58,11 @@ class SplineAnalysis(PaperAnalysis):
         fit = self.fit
         return Coefficients(fit.coefficients_at(at)[0], fit.coefficient_errors(at), {})
 
-    def distortion_curves(self, member: str) -> Curves:
-        return self.fit.distortions
+    def distortions_at(self, at: Array, member: str) -> Array:
+        return self.fit.distortions.linear(at)
+
+    def distortion_errors(self, at: Array) -> Array:
+        return self.fit.distortion_errors(at)
 
     def refitter(self) -> Callable[[Array], Array]:
-        block, layout = self.block("bootstrap"), self.schema.layout
-        size = self.fit.distortions.basis.size
-
-        def refit(times: Array) -> Array:
-            rows = np.arange(block.nobs).repeat(times)
-            resample = Block(block.values[rows], block.k, block.unit_weights[rows])
-            return estimate_spline(resample, layout, size)[0].regress("HC0")[0]
-
-        return refit
+        return partial(resample_params, self._estimate("bootstrap"))

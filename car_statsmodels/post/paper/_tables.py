@@ -1,4 +1,4 @@
-"""Results as DataFrames: bins, the comparison with OLS, and sensitivity to bins."""
+"""Results as DataFrames: bins, sensitivity to bins, and the distortion test."""
 
 from __future__ import annotations
 
@@ -10,12 +10,11 @@ import pandas as pd
 from scipy import stats
 
 from ..._messages import NotAvailableError
-from ...core._types import Array
 from ...core.binned._constancy import constancy_tests
 from ...core.binned._fit import BinnedFit, fit_binned
 from ...inputs._options import whole_number
-from .._analysis import critical_value
 from .._distortion_test import DistortionTestResults
+from .._tables import tidy
 from ._analysis import PaperAnalysis
 from ._binned import binned
 
@@ -43,28 +42,6 @@ def by_bin(analysis: PaperAnalysis, member: str) -> pd.DataFrame:
     return pd.DataFrame(getattr(fit, member), index, columns, copy=True)
 
 
-def _interval(params: Array, cov: Array, critical: float) -> dict[str, Array]:
-    half = critical * np.sqrt(cov.diagonal())
-    return {"lower": params - half, "estimate": params, "upper": params + half}
-
-
-def compare_ols(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.DataFrame:
-    ols, fit = analysis.ols(), analysis.fit
-    # As in the paper's Table 1 and in statsmodels, classical OLS intervals use t.
-    ols_df = ols.df_resid if analysis.sampling is None else analysis.df_inference
-    ols_t = use_t or not analysis.options.robust
-    fits = {
-        "ols": (ols.params, ols.cov, ols_df if ols_t else None),
-        "car": (fit.params, fit.cov, analysis.df_inference if use_t else None),
-    }
-    columns = {
-        f"{name}_{part}": values
-        for name, (params, cov, df) in fits.items()
-        for part, values in _interval(params, cov, critical_value(alpha, df)).items()
-    }
-    return pd.DataFrame(columns, analysis.schema.term_index)
-
-
 def bin_sensitivity(
     analysis: PaperAnalysis, counts: Iterable[int] | None, alpha: float, use_t: bool
 ) -> pd.DataFrame:
@@ -86,15 +63,15 @@ def bin_sensitivity(
             rows, schema.layout, replace(analysis.options, bins=int(count))
         )
         df = replace(analysis, fit=refit).df_inference if use_t else None
-        interval = _interval(refit.params, refit.cov, critical_value(alpha, df))
+        interval = tidy(refit.params, refit.cov, schema.term_index, alpha, df)
         columns = {
             "bins": count,
             "bins_kept": refit.bins.size,
             "term": schema.exog_names,
             "estimate": refit.params,
             "std_error": np.sqrt(refit.cov.diagonal()),
-            "conf_low": interval["lower"],
-            "conf_high": interval["upper"],
+            "conf_low": interval["conf_low"].to_numpy(),
+            "conf_high": interval["conf_high"].to_numpy(),
         }
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
@@ -107,3 +84,11 @@ def distortion_test(analysis: PaperAnalysis) -> DistortionTestResults:
     table["pvalue"] = stats.f.sf(*found)
     by_coefficient = table[1:].set_axis(analysis.schema.term_index)
     return DistortionTestResults(table.iloc[0], by_coefficient)
+
+
+def adjusted_data(analysis: PaperAnalysis) -> pd.DataFrame:
+    sample, layout = analysis.require_sample("adjusted_data"), analysis.schema.layout
+    design = [c for c in range(layout.k) if c != analysis.schema.intercept]
+    columns = list(dict.fromkeys([layout.response, *design, *layout.variables]))
+    adjusted = analysis.adjusted_values("adjusted_data")[columns]
+    return pd.DataFrame(adjusted.T, sample.index, [layout.names[c] for c in columns])

@@ -131,3 +131,34 @@ def category_ticks(panel: Axes, names: Sequence[str]) -> None:
 def padded(low: float, high: float) -> tuple[float, float]:
     margin = 0.08 * (high - low) or 0.05 * abs(high) or 1.0
     return low - margin, high + margin
+
+
+def plain_log_axis(panel: Axes, which: str) -> None:
+    """A log scale, labelled with ordinary numbers. Call it once the limits are set."""
+    from matplotlib import ticker
+
+    getattr(panel, f"set_{which}scale")("log")
+    axis, (low, high) = (
+        getattr(panel, f"{which}axis"),
+        getattr(panel, f"get_{which}lim")(),
+    )
+    if high < 4 * low:
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    else:
+        axis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,))
+        )
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def rug(panel: Axes, x: Array) -> None:
+    """Along the bottom. Many rows are thinned to evenly spaced ranks."""
+    x = np.sort(x)[:: -(-len(x) // 600)]
+    transform = panel.get_xaxis_transform()
+    panel.vlines(x, 0, 0.04, GREY, lw=0.5, alpha=0.4, transform=transform, label="Rows")
+
+
+def shade(panel: Axes, x: Array, lower: Array, upper: Array, alpha: float) -> None:
+    text = f"{100 * (1 - alpha):g}% pointwise band"
+    panel.fill_between(x, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label=text)

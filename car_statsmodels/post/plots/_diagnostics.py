@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ...core._types import Array
 from ...inputs._confounder import Axis
-from ..paper._analysis import PaperAnalysis
-from ..paper._diagnostics import Stability, diagnose
-from ..paper._distortions import variable_names
+from .._analysis import Analysis
+from .._diagnostics import (
+    Trend,
+    confounder_groups,
+    group_means,
+    groups_of,
+    residual_means,
+    stability,
+)
+from .._pictures import AdjustedRows
 from ._canvas import (
     BLUE,
-    COLOURS,
     GREY,
     LITERAL,
     VERMILION,
     Canvas,
     confounder_axis,
     label,
-    legend,
     positions,
 )
 
@@ -33,47 +38,102 @@ if TYPE_CHECKING:
 _MOST_POINTS = 5000
 _EXTREMES = 100
 _MOST_INFLUENTIAL = 8
+_MOST_LANES = 12
+# The standard errors from the middle of a lane to its edge.
+_LANE = 5.0
 
 
-def diagnostics(analysis: PaperAnalysis, fig: Any, ax: Any) -> Figure:
-    found, schema = diagnose(analysis, "plot_diagnostics"), analysis.schema
-    canvas = Canvas(6, fig, ax, size=(3.9, 3.2))
-    on_fitted, on_confounder, normal, influence, spread, correlation = canvas.panels
-
-    order = found.resid.argsort()
-    ranks = _thinned(len(order))
-    rows = order[ranks]
-    resid, text = found.resid[rows], f"Residual of adjusted {schema.endog_name}"
-    dots: dict[str, Any] = {"s": 7, "color": BLUE, "lw": 0}
-    dots["alpha"] = 0.6 if len(rows) < 1000 else 0.3
-    on_fitted.scatter(found.fitted[rows], resid, **dots)
-    label(
-        on_fitted,
-        "Residuals against fitted",
-        f"Fitted adjusted {schema.endog_name}",
-        text,
+def diagnostics(analysis: Analysis, fig: Any, ax: Any) -> Figure:
+    rows = analysis.adjusted_rows("plot_diagnostics")
+    shifts = (
+        analysis.influence("plot_diagnostics")
+        / np.maximum(analysis.bse, 1e-300)[:, None]
     )
-    on_confounder.scatter(positions(schema.axis, found.confounder[rows]), resid, **dots)
+    found, canvas = stability(rows), Canvas(6, fig, ax, size=(4.2, 3.6))
+    on_fitted, on_confounder, third, influence, spread, last = canvas.panels
+
+    if rows.precision is None:
+        _draw_residuals(on_fitted, on_confounder, third, rows)
+    else:
+        _draw_grouped_residuals(on_fitted, on_confounder, third, rows)
+    text = (
+        f"Residual of {rows.scale}"
+        if rows.precision is None
+        else "Mean working residual (2 s.e.)"
+    )
+    label(on_fitted, "Residuals against fitted", f"Fitted: {rows.scale}", text)
     label(on_confounder, "Residuals against the confounder", y=text)
-    confounder_axis(on_confounder, schema.axis)
+    confounder_axis(on_confounder, rows.axis)
     for panel in (on_fitted, on_confounder):
         panel.axhline(0, color=GREY, lw=0.8)
-        if len(rows) < len(order):
-            note = f"{len(rows):,} of {len(order):,} rows, with the extremes"
-            panel.annotate(note, (0.02, 0.01), xycoords="axes fraction", size="x-small")
 
+    _draw_influence(influence, rows.labels, analysis.schema.exog_names, shifts)
+    _draw_lanes(spread, rows.axis, found.position, found.spread, "Spread", "{:.2f}")
+    if found.correlation.names:
+        title = f"Correlation with {found.spread.names[-1]}"
+        _draw_lanes(
+            last, rows.axis, found.position, found.correlation, title, "{:+.2f}"
+        )
+    else:
+        _draw_lanes(last, rows.axis, found.position, found.level, "Mean", "{:+.2f}")
+    return canvas.figure
+
+
+def _draw_residuals(
+    on_fitted: Axes, on_confounder: Axes, normal: Axes, rows: AdjustedRows
+) -> None:
+    order = rows.resid.argsort()
+    ranks = _thinned(len(order))
+    some = order[ranks]
+    resid = rows.resid[some]
+    dots: dict[str, Any] = {
+        "s": 7,
+        "color": BLUE,
+        "lw": 0,
+        "alpha": 0.6 if len(some) < 1000 else 0.3,
+    }
+    on_fitted.scatter(rows.fitted[some], resid, **dots)
+    on_confounder.scatter(positions(rows.axis, rows.confounder[some]), resid, **dots)
+    if len(some) < len(order):
+        note = f"{len(some):,} of {len(order):,} rows, with the extremes"
+        for panel in (on_fitted, on_confounder):
+            panel.annotate(note, (0.02, 0.01), xycoords="axes fraction", size="x-small")
     expected = special.ndtri((ranks + 0.5) / len(order))
-    normal.scatter(
-        expected, resid / (found.resid.std() or 1.0), **dots | {"alpha": 0.6}
-    )
+    dots["alpha"] = 0.6
+    normal.scatter(expected, resid / (rows.resid.std() or 1.0), **dots)
     normal.plot(expected[[0, -1]], expected[[0, -1]], color=VERMILION, ls="--")
     label(normal, "Normal quantile plot", "Normal quantile", "Standardized residual")
 
-    _draw_influence(influence, analysis, found.shifts)
-    _draw_stability(
-        spread, correlation, schema.axis, variable_names(analysis), found.stability
+
+def _draw_grouped_residuals(
+    on_fitted: Axes, on_confounder: Axes, on_dose: Axes, rows: AdjustedRows
+) -> None:
+    """One row's residual says little of a binary, count or survival outcome."""
+    assert rows.precision is not None
+    weights, count = (
+        rows.weights * rows.precision + 1e-300,
+        int(np.clip(len(rows.resid) // 60, 3, 20)),
     )
-    return canvas.figure
+    name, dose = next(iter(rows.variables.items()))
+    ranks = 100 * (dose.argsort().argsort() + 0.5) / len(dose)
+    for panel, x, group in (
+        (on_fitted, rows.fitted, groups_of(rows.fitted, count)),
+        (on_confounder, rows.confounder, confounder_groups(rows, count)),
+        (on_dose, ranks, groups_of(dose, count)),
+    ):
+        centre, (mean, se) = (
+            group_means(group, x, weights)[0],
+            residual_means(rows, group, rows.resid),
+        )
+        centre = positions(rows.axis, centre) if panel is on_confounder else centre
+        panel.errorbar(centre, mean, 2 * se, fmt="o", ms=4, color=BLUE)
+    on_dose.axhline(0, color=GREY, lw=0.8)
+    label(
+        on_dose,
+        f"Residuals against {name}",
+        f"Centile of adjusted {name}",
+        "Mean working residual (2 s.e.)",
+    )
 
 
 def _thinned(nobs: int) -> Array:
@@ -84,14 +144,12 @@ def _thinned(nobs: int) -> Array:
     return np.r_[:_EXTREMES, middle.astype(np.intp), nobs - _EXTREMES : nobs]
 
 
-def _draw_influence(panel: Axes, analysis: PaperAnalysis, shifts: Array) -> None:
+def _draw_influence(
+    panel: Axes, index: pd.Index, names: list[str], shifts: Array
+) -> None:
     sizes = np.abs(shifts)
     rows = sizes.max(axis=0).argsort()[-_MOST_INFLUENTIAL:]
     terms = sizes[:, rows].argmax(axis=0)
-    index, names = (
-        analysis.require_sample("plot_diagnostics").index,
-        analysis.schema.exog_names,
-    )
     labels = [f"{str(index[row])[:20]}: {names[r][:20]}" for row, r in zip(rows, terms)]
     panel.barh(range(len(rows)), shifts[terms, rows], height=0.6, color=BLUE)
     panel.set_yticks(range(len(rows)), labels, fontsize="small", **LITERAL)
@@ -100,43 +158,29 @@ def _draw_influence(panel: Axes, analysis: PaperAnalysis, shifts: Array) -> None
     label(panel, title, "Shift, in standard errors", "Row: coefficient")
 
 
-def _draw_stability(
-    spread: Axes, correlation: Axes, axis: Axis, names: list[str], found: Stability
+def _draw_lanes(
+    panel: Axes, axis: Axis, position: Array, trend: Trend, title: str, form: str
 ) -> None:
-    """Under the model both panels are flat, to within the grey noise."""
-    x = positions(axis, found.position)
-    styles = [
-        {"color": colour, "marker": marker, "ls": "none" if axis.categorical else line}
-        for (marker, line), colour in product(
-            [("o", "-"), ("^", "--"), ("D", ":")], COLOURS
+    """Each variable has a lane, in units of its own noise. The worst are shown."""
+    x, every = positions(axis, position), len(trend.names)
+    shown = np.sort((trend.z**2).sum(axis=1).argsort()[-_MOST_LANES:])
+    labels = []
+    for lane, v in enumerate(shown):
+        y, outside = (
+            np.clip(trend.z[v] / _LANE, -0.95, 0.95) / 2 - lane,
+            np.abs(trend.z[v]) > 3,
         )
-    ]
-    lines: dict[str, Any] = {}
-    band: Any
-    for v, name in enumerate(names):
-        is_response = v == len(names) - 1
-        style: dict[str, Any] = {"ms": 3.5, "lw": 1.1} | styles[v % len(styles)]
-        if is_response:
-            style |= {"color": "black", "marker": "s"}
-        else:
-            correlation.plot(x, found.correlation[v], **style)
-        (lines[name],) = spread.plot(x, found.spread[v], **style)
-    for panel, level, noise in (
-        (spread, 1, found.spread_noise),
-        (correlation, 0, found.correlation_noise),
-    ):
-        bounds = level - 2 * noise, level + 2 * noise
-        if axis.categorical:
-            band = panel.vlines(x, *bounds, color="0.88", lw=9, zorder=0)
-        else:
-            band = panel.fill_between(x, *bounds, color="0.88", lw=0, zorder=0)
-        panel.axhline(level, color=GREY, lw=0.8)
-    lines["Noise (2 s.e.)"] = band
-    label(spread, "Spread: flat if the model holds", y="Adjusted s.d. over overall")
-    title = "Correlation: flat if the model holds"
-    label(correlation, title, y=f"With {names[-1]}, less overall")
-    for panel in (spread, correlation):
-        confounder_axis(panel, axis)
-    legend(
-        correlation, lines, loc="upper left", bbox_to_anchor=(1, 1), fontsize="x-small"
+        panel.axhspan(-lane - 1 / _LANE, -lane + 1 / _LANE, color="0.88", lw=0)
+        panel.plot(x, y, "." if axis.categorical else ".-", color=BLUE, lw=1.1, ms=5)
+        panel.plot(x[outside], y[outside], "o", color=VERMILION, ms=4)
+        ends = " to ".join(
+            form.format(end(trend.value[v])) for end in (np.min, np.max) if len(x)
+        )
+        labels.append(trend.names[v][:20] + f"\n({ends})")
+    panel.set_yticks(
+        -np.arange(len(shown)), labels, fontsize=7 if len(shown) > 6 else 9, **LITERAL
     )
+    panel.set_ylim(0.5 - len(shown), 0.5)
+    worst = f" (worst {len(shown)} of {every})" * (len(shown) < every)
+    label(panel, f"{title}{worst}", y="Flat if the model holds (grey: 2 s.e.)")
+    confounder_axis(panel, axis)

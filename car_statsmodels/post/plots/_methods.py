@@ -1,43 +1,31 @@
-"""The results' plotting methods."""
+"""The plotting methods of every model's results."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
-from ..paper import _tables
-from ..paper._analysis import PaperAnalysis
-from . import _curves, _diagnostics, _estimates
+from .._analysis import Analysis
+from . import _diagnostics, _distortions, _relations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class _PlotMethods:
-    _analysis: PaperAnalysis
-    use_t: bool
+class PlotMethods:
+    _analysis: Analysis
 
-    def plot_varying_coefficients(
-        self,
-        bandwidth: Any = None,
-        alpha: float = 0.05,
-        *,
-        fig: Any = None,
-        ax: Any = None,
+    def plot_distortions(
+        self, alpha: float = 0.05, *, fig: Any = None, ax: Any = None
     ) -> Figure:
-        """Plot each coefficient against the confounder: the paper's Figure 1.
+        """Plot the `distortions` with their bands, over a rug of the confounder.
 
-        A panel shows the bin estimates at their midpoints, the curve of
-        `varying_coefficients` with its pointwise band, and the adjusted estimate.
+        If the confounder is positive, a dashed line shows the distortion that
+        plain division by it assumes.
 
         Parameters
         ----------
-        bandwidth : float, list or dict, optional
-            As in `varying_coefficients`. Each panel reports the one it used.
         alpha : float
-            The band has level ``1 - alpha``.
+            The bands have level ``1 - alpha``.
         fig : matplotlib.figure.Figure, optional
             A figure to draw in.
         ax : matplotlib.axes.Axes or list of them, optional
@@ -46,101 +34,52 @@ class _PlotMethods:
         Returns
         -------
         matplotlib.figure.Figure
-            One panel a coefficient.
-
-        Examples
-        --------
-        >>> import car_statsmodels as car
-        >>> diet = car.datasets.load_diet()
-        >>> model = car.from_formula("fiber ~ fat + sugar", diet, confounder="energy")
-        >>> figure = model.fit().plot_varying_coefficients()
-        >>> [panel.get_title() for panel in figure.axes]
-        ['Intercept', 'fat', 'sugar']
+            One panel for each distorted variable and confounder.
         """
-        return _curves.varying_coefficients(self._analysis, bandwidth, alpha, fig, ax)
+        return _distortions.distortions(
+            self._analysis.band_panels(alpha), alpha, fig, ax
+        )
 
-    def plot_distortions(self, *, fig: Any = None, ax: Any = None) -> Figure:
-        """Plot the `distortions`.
+    def plot_adjusted(self, *, fig: Any = None, ax: Any = None) -> Figure:
+        """Plot the adjusted response against each adjusted predictor.
 
-        If the confounder is positive, a dashed line shows the distortion that
-        plain division by it assumes.
+        The other terms are held at their means. Group means that leave the fitted
+        curve reveal a relation of another shape. Outcomes that are not fitted by
+        least squares are shown on the link's scale, by their group means alone.
 
         Parameters
         ----------
         fig, ax : optional
-            As in `plot_varying_coefficients`.
+            As in `plot_distortions`.
 
         Returns
         -------
         matplotlib.figure.Figure
-            One panel for the response and for each distorted predictor.
+            One panel a distorted predictor. A skewed one has a log axis.
         """
-        return _curves.distortions(self._analysis, fig, ax)
-
-    def plot_comparison(
-        self, alpha: float = 0.05, *, fig: Any = None, ax: Any = None
-    ) -> Figure:
-        """Plot the adjusted and least squares intervals of `compare_ols`.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have level ``1 - alpha``.
-        fig, ax : optional
-            As in `plot_varying_coefficients`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            One panel a coefficient.
-        """
-        table = _tables.compare_ols(self._analysis, alpha, self.use_t)
-        return _estimates.comparison(table, alpha, fig, ax)
-
-    def plot_bin_sensitivity(
-        self,
-        bins: Iterable[int] | None = None,
-        alpha: float = 0.05,
-        *,
-        fig: Any = None,
-        ax: Any = None,
-    ) -> Figure:
-        """Plot the estimates and intervals of `bin_sensitivity`.
-
-        Parameters
-        ----------
-        bins, alpha : optional
-            As in `bin_sensitivity`.
-        fig, ax : optional
-            As in `plot_varying_coefficients`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            One panel a coefficient.
-        """
-        analysis = self._analysis
-        table = _tables.bin_sensitivity(analysis, bins, alpha, self.use_t)
-        params = pd.Series(analysis.fit.params, analysis.schema.exog_names)
-        return _estimates.bin_sensitivity(table, params, alpha, fig, ax)
+        return _relations.relations(
+            self._analysis.adjusted_rows("plot_adjusted"), fig, ax
+        )
 
     def plot_diagnostics(self, *, fig: Any = None, ax: Any = None) -> Figure:
         """Plot the residuals, the most influential rows, and checks of the model.
 
-        The residuals are those of `adjusted_data`, so their spread should be
-        even. The model also implies that the adjusted variables have the same
-        spread, and correlation with the response, at every value of the
-        confounder. The last two panels show both, in groups of the confounder.
+        The residuals are those of the adjusted data. The model also implies that the
+        adjusted variables have the same spread and correlation at every value of the
+        confounder, given the covariates. The last two panels show both, in groups
+        of the confounder and in logs for positive variables. Each variable has a lane
+        and a noise band of its own, and its label gives the range of the change.
 
         Parameters
         ----------
         fig, ax : optional
-            As in `plot_varying_coefficients`.
+            As in `plot_distortions`.
 
         Returns
         -------
         matplotlib.figure.Figure
-            Six panels. Beyond 5,000 rows the scatters are thinned, keeping the
-            most extreme residuals.
+            Six panels, against the leading confounder. Beyond 5,000 rows the scatters
+            are thinned, keeping the most extreme residuals. The noise bands take the
+            rows as independent.
         """
         return _diagnostics.diagnostics(self._analysis, fig, ax)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import textwrap
 from functools import partial
 from typing import Any
@@ -35,6 +37,22 @@ def _escape(text: str, output_format: str) -> str:
     return text.translate(_LATEX) if output_format == "latex" else text
 
 
+def _csv(rows: list[list[Any]]) -> str:
+    """A spreadsheet runs what looks like a formula, unless an apostrophe leads."""
+
+    def cell(value: Any) -> str:
+        text = str(value).strip()
+        try:
+            float(text)
+        except ValueError:
+            return "'" * text.startswith(("=", "+", "-", "@")) + text
+        return text
+
+    written = io.StringIO()
+    csv.writer(written, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    return written.getvalue()[:-1]
+
+
 class _TextCell(Cell):
     def format(self, width: int, output_format: str = "txt", **options: Any) -> str:
         if output_format not in ("html", "latex"):
@@ -55,6 +73,10 @@ class TextTable(SimpleTable):
             return render().replace("\1", _escape(title or "", output_format))
         finally:
             self.title = title
+
+    def as_csv(self, **options: Any) -> str:
+        rows = [[cell.data for cell in row] for row in self]
+        return _csv([[self.title], *rows] if self.title else rows)
 
     def as_html(self, **options: Any) -> str:
         return self._titled("html", partial(super().as_html, **options))
@@ -94,6 +116,10 @@ class Summary(summary.Summary):
     @property
     def _notes(self) -> list[str]:
         return (self.extra_txt or "").replace("\n    ", " ").splitlines()
+
+    def as_csv(self) -> str:
+        notes = _csv([[note] for note in self._notes])
+        return "\n".join([*(table.as_csv() for table in self.tables), notes])
 
     def as_html(self) -> str:
         tables = "\n".join(table.as_html() for table in self.tables)

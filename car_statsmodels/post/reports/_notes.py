@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..._messages import some
+from ...core._covariance import Sampling
 from ...inputs._description import Description
 from .._analysis import Analysis
 
@@ -22,19 +23,31 @@ def notes(analysis: Analysis) -> list[str]:
 
 
 def _covariance_notes(analysis: Analysis) -> Iterator[str]:
-    sampling, weights = analysis.sampling, analysis.schema.weights_name
     if analysis.fit.exact_rows:
         yield (
             f"Rows with leverage 1: {analysis.fit.exact_rows}. They leave no residual, "
             "so their error variance is estimated from other rows."
         )
+    yield from sampling_notes(analysis.sampling, analysis.schema.weights_name)
+
+
+def sampling_notes(sampling: Sampling | None, weights: str | None) -> Iterator[str]:
+    if sampling is not None and sampling.is_survey:
+        lonely = f" A stratum with one PSU counts by lonely={sampling.lonely!r}."
+        yield (
+            "Survey design, with "
+            f"{f'the weights {weights}' if weights else 'equal weights'}. Rows left "
+            "out stay in the design, and strata and PSUs are counted if they have "
+            f"rows used.{lonely * (sampling.lonely != 'raise')}"
+        )
+        return
     if sampling is not None and sampling.units < _FEW_CLUSTERS:
         yield (
             f"With {sampling.units} clusters the standard errors are themselves "
             "noisy, and intervals tend to be too short. use_t=True helps."
         )
     if weights is not None:
-        yield f"Sampling weights: {weights}. Strata are not modelled."
+        yield f"Sampling weights: {weights}. Strata are not modelled without survey=."
 
 
 def _data_notes(schema: Description) -> Iterator[str]:

@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.iolib.summary import forg
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
+from ...core._covariance import Sampling
 from .._analysis import Analysis, Items
 from ._markup import Summary, Summary2, TextTable
 from ._notes import notes
@@ -29,6 +30,21 @@ class Reported(Protocol):
     def _slopes_test(self, use_f: bool) -> Any: ...
 
 
+def design_items(sampling: Sampling | None) -> Items:
+    if sampling is None:
+        return []
+    if not sampling.is_survey:
+        return [
+            ("No. Clusters:", str(sampling.units)),
+            ("Df Clusters:", str(sampling.df)),
+        ]
+    return [
+        ("No. Strata:", str(sampling.strata)),
+        ("No. PSUs:", str(sampling.units)),
+        ("Df Design:", str(sampling.df)),
+    ]
+
+
 def _header(results: Reported, yname: str | None) -> tuple[Items, Items]:
     analysis: Analysis = results._analysis
     schema, (model, right) = analysis.schema, analysis.header()
@@ -42,8 +58,7 @@ def _header(results: Reported, yname: str | None) -> tuple[Items, Items]:
         ("Df Model:", f"{results.df_model:.0f}"),
     ]
     right.append(("Covariance Type:", analysis.cov_type))
-    if analysis.sampling is not None:
-        right.append(("No. Clusters:", str(analysis.sampling.units)))
+    right += design_items(analysis.sampling)
     test = results._slopes_test(results.use_t)
     if test is not None:
         name = "F-statistic" if results.use_t else "Wald chi2"
@@ -70,9 +85,49 @@ def _notes(results: Reported) -> list[str]:
     found = notes(results._analysis)
     if results._slopes_test(results.use_t) is not None:
         found.append("The joint test is of all slopes being zero.")
-    return ["Notes:", *(f"[{n}] {note}" for n, note in enumerate(found, 1))] * bool(
-        found
+    elif results.df_model:
+        found.append(
+            "The slopes outnumber the degrees of freedom, so they are not tested "
+            "jointly."
+        )
+    return found
+
+
+def _numbered(notes: list[str]) -> list[str]:
+    return ["Notes:", *(f"[{n}] {note}" for n, note in enumerate(notes, 1))] * bool(
+        notes
     )
+
+
+def _top(header: tuple[Items, Items], title: str) -> TextTable:
+    sides = zip(*zip_longest(*header, fillvalue=("", "")))
+    left, right = (
+        TextTable(
+            [[value] for _, value in side],
+            stubs=[template.format(label) for label, _ in side],
+            title=title,
+            txt_fmt=fmt_2cols,
+        )
+        for side, template in zip(sides, ("{}", "  {:<19}"))
+    )
+    left.extend_right(right)
+    return left
+
+
+def summary_of(
+    header: tuple[Items, Items], title: str, table: pd.DataFrame, notes: list[str]
+) -> Summary:
+    """`table` holds text."""
+    body = TextTable(
+        table.to_numpy().tolist(),
+        list(table),
+        list(map(str, table.index)),
+        txt_fmt=fmt_params,
+    )
+    report = Summary()
+    report.tables = [_top(header, title), body]
+    report.add_notes(_numbered(notes))
+    return report
 
 
 def _number(value: float, digits: int) -> str:
@@ -89,18 +144,6 @@ def summary(
     title: str | None,
     alpha: float,
 ) -> Summary:
-    sides = zip(*zip_longest(*_header(results, yname), fillvalue=("", "")))
-    left, right = (
-        TextTable(
-            [[value] for _, value in side],
-            stubs=[template.format(label) for label, _ in side],
-            title=title or _TITLE,
-            txt_fmt=fmt_2cols,
-        )
-        for side, template in zip(sides, ("{}", "  {:<19}"))
-    )
-    left.extend_right(right)
-
     table = _coefficients(results, xname, alpha, ["coef", "std err"])
     cells = [
         [
@@ -112,11 +155,8 @@ def summary(
         ]
         for b, se, z, p, *ci in table.to_numpy()
     ]
-    stubs = list(map(str, table.index))
-    report = Summary()
-    report.tables = [left, TextTable(cells, list(table), stubs, txt_fmt=fmt_params)]
-    report.add_notes(_notes(results))
-    return report
+    table = pd.DataFrame(cells, table.index, table.columns, object)
+    return summary_of(_header(results, yname), title or _TITLE, table, _notes(results))
 
 
 def summary2(
@@ -134,6 +174,6 @@ def summary2(
     table = _coefficients(results, xname, alpha, ["Coef.", "Std.Err."])
     report.add_df(table, float_format=float_format)
     report.add_title(title or _TITLE)
-    for note in _notes(results):
+    for note in _numbered(_notes(results)):
         report.add_text(note)
     return report

@@ -22,8 +22,7 @@ def test_against_rows(data, variant, method, cov_type, monkeypatch):
     x = x[:, 1:] if variant == "no constant" else x
     w = data["w"].to_numpy() if variant == "weighted" else None
     a = np.abs(x) if variant == "absolute" else x.copy()
-    a[:, -2] = 1
-    model = car.CAR(y, x, u, weights=w, undistorted="x2")
+    model = car.CAR(y, x, u, weights=w)
     weighting = "absolute" if variant == "absolute" else "signed"
     options = {"weighting": weighting, "cov_type": cov_type}
     if w is not None and cov_type == "nonrobust":

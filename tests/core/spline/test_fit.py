@@ -11,7 +11,12 @@ from car_statsmodels.core.spline import _estimate, _fit
 
 from ...helpers import TRUTH, flat, model_of
 
-FORMULAS = ["Y ~ X1 + X2 + X3", "Y ~ X1 * g + X3 + age", "Y ~ 0 + X1:g + X3"]
+FORMULAS = [
+    "Y ~ X1 + X2 + X3",
+    "Y ~ X1 * g + X3 + age",
+    "Y ~ 0 + X1:g + X3",
+    "np.log(w) ~ np.log(age + 0) * g + X3",
+]
 
 
 def estimate_of(model, tail_df=_fit.TAIL_DF):
@@ -22,7 +27,7 @@ def estimate_of(model, tail_df=_fit.TAIL_DF):
 @pytest.mark.parametrize("tail_df", [8.0, np.inf])
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_derivatives_match_numerical_ones(data, formula, tail_df):
-    undistorted = ["age"] * ("age" in formula)
+    undistorted = ["age"] * formula.endswith("age")
     model = model_of(data, formula, undistorted=undistorted, weights="w")
     likelihood = estimate_of(model, tail_df).likelihood
     theta = likelihood.start + np.random.default_rng(0).normal(
@@ -36,8 +41,13 @@ def test_derivatives_match_numerical_ones(data, formula, tail_df):
     )
     assert_allclose(hessian, numerical, atol=1e-3)
     assert_allclose(
-        likelihood.scores(theta, np.eye(len(theta))).sum(1), gradient, atol=1e-8
+        likelihood.scores(
+            theta, np.eye(len(theta)), likelihood.basis, likelihood.stretches(theta)
+        ).sum(1),
+        gradient,
+        atol=1e-8,
     )
+    assert_allclose(likelihood.gradient(theta), gradient, atol=1e-8)
 
 
 @pytest.mark.parametrize("formula", FORMULAS)

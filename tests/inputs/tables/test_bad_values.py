@@ -62,7 +62,7 @@ def test_text_response(data):
 
 
 @pytest.mark.parametrize("dtype", [object, "string"])
-@pytest.mark.parametrize("stray", ["<0.5", "1,5", ".", ""])
+@pytest.mark.parametrize("stray", ["<0.5", "1,5", "."])
 @pytest.mark.parametrize("name", ["X1", "U"])
 @pytest.mark.parametrize("strays", [1, 450])
 def test_numbers_among_stray_text(data, name, stray, dtype, strays):

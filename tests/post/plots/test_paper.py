@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import car_statsmodels as car
-from car_statsmodels.post.paper._diagnostics import diagnose
+from car_statsmodels.post._diagnostics import stability
 
 from ...helpers import model_of
 
@@ -19,6 +19,7 @@ PLOTS = {
     "plot_comparison": 4,
     "plot_bin_sensitivity": 4,
     "plot_diagnostics": 6,
+    "plot_adjusted": 1,
 }
 
 
@@ -52,9 +53,9 @@ def test_the_users_figure_or_axes(data, plot):
     draw = getattr(model_of(data, "Y ~ X1 + g").fit(), plot)
     figure = pyplot.figure()
     assert draw(fig=figure) is figure
-    figure, axes = pyplot.subplots(1, PLOTS[plot])
+    figure, axes = pyplot.subplots(1, PLOTS[plot], squeeze=False)
     assert draw(ax=axes) is figure
-    assert all(panel.has_data() for panel in axes)
+    assert all(panel.has_data() for panel in axes.flat)
     figure, single = pyplot.subplots()
     assert draw(ax=single) is figure
     assert len(pyplot.get_fignums()) == 3
@@ -69,7 +70,8 @@ def test_names_stay_text(data, plot):
     ).fit()
     figure = getattr(fit, plot)()
     render(figure)
-    assert name in [text.get_text() for text in figure.findobj(matplotlib.text.Text)]
+    texts = [text.get_text() for text in figure.findobj(matplotlib.text.Text)]
+    assert name in [text.partition("\n")[0] for text in texts]
 
 
 def test_figure_1_shows_the_fit(data):
@@ -116,20 +118,21 @@ def test_the_most_influential_row_is_named(data, method):
         .get_text()
         .startswith("p77:")
     )
-    shifts = diagnose(fit._analysis, "test").shifts[:, 77]
+    shifts = fit._analysis.influence("test")[:, 77] / fit.bse
     assert_allclose(shifts, (fit.params - without.params) / fit.bse, atol=0.2)
+
+
+def stability_of(data):
+    return stability(model_of(data).fit()._analysis.adjusted_rows("test"))
 
 
 def test_spread_is_flat_under_the_model_and_not_otherwise():
     data = car.datasets.simulate_paper(8000, 0)
-    holds = diagnose(model_of(data).fit()._analysis, "test").stability
-    assert np.abs(holds.spread - 1).max() < 0.1
-    assert np.abs(holds.correlation).max() < 0.12
+    holds = stability_of(data)
+    assert np.abs(holds.spread.value - 1).max() < 0.1
+    assert np.abs(holds.correlation.value).max() < 0.12
     data["X1"] += 2 * data["U"]
-    assert (
-        np.ptp(diagnose(model_of(data).fit()._analysis, "test").stability.spread[0])
-        > 0.2
-    )
+    assert np.ptp(stability_of(data).spread.value[0]) > 0.2
 
 
 def test_large_scatters_are_thinned():

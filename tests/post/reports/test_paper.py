@@ -1,4 +1,6 @@
+import csv
 import html
+import io
 import re
 import shutil
 import subprocess
@@ -70,7 +72,7 @@ def test_names_stay_text(awkward_summary):
     page, latex = awkward_summary.as_html(), awkward_summary.as_latex()
     assert "<b>" not in page
     assert html.unescape(re.sub("<[^>]*>", "", page)).count(NAME) >= 5
-    assert latex.count(r"\textless{}b\textgreater{}a\_b \& 5\%\$") == 6
+    assert latex.count(r"\textless{}b\textgreater{}a\_b \& 5\%\$") == 7
     assert r"\input" not in latex
     assert awkward_summary.as_text().count(NAME) >= 4
 
@@ -179,7 +181,7 @@ class TestFewBins:
 
 
 def test_notes(data):
-    assert "[2]" not in flat(model_of(data).fit().summary())
+    assert "[3]" not in flat(model_of(data).fit().summary())
     assert "Strata are not modelled" in flat(
         model_of(data, weights="w").fit().summary()
     )
@@ -189,8 +191,7 @@ def test_notes(data):
         model_of(data, "Y ~ np.log(w)").fit().summary()
     )
     logs = model_of(data, "np.log(age) ~ np.log(w)")
-    assert "additive" not in flat(logs.fit().summary())
-    assert "the spline needs it to multiply" in flat(logs.fit("spline").summary())
+    assert "Distorted additively: np.log(age), np.log(w)." in flat(logs.fit().summary())
     data["Y"] += np.random.default_rng(0).normal(size=600) * data["X2"] ** 2
     assert "Robust standard errors differ" in flat(model_of(data).fit().summary())
 
@@ -198,3 +199,31 @@ def test_notes(data):
 def test_too_few_clusters_leave_out_the_joint_test_and_its_note(data):
     fit = model_of(data).fit(cov_type="cluster", cov_kwds={"groups": "g"})
     assert not re.search("Wald|joint test", str(fit.summary()))
+
+
+def test_csv_quotes_commas_and_keeps_names_as_text(data):
+    exog = data[["X1", "X2", "X3"]].set_axis(["=1+1", 'a, "b"', "@c"], axis=1)
+    fit = car.CAR(data["Y"].rename("-y"), exog.assign(const=1), data["U"]).fit()
+    rows = list(csv.reader(io.StringIO(fit.summary().as_csv())))
+    table = [row for row in rows if len(row) == 7][1:]
+    assert [row[0] for row in table] == ["'=1+1", 'a, "b"', "'@c", "const"]
+    assert_allclose([float(row[1]) for row in table], fit.params, atol=1e-4)
+    assert rows[1][:2] == ["Dep. Variable:", "'-y"]
+
+
+def test_parts_of_the_covariance_and_intervals(data):
+    fit = model_of(data).fit()
+    cov = fit.cov_params()
+    assert fit.cov_params(column=1) == fit.cov_params(column="X1") == cov.iloc[1, 1]
+    pd.testing.assert_frame_equal(
+        fit.cov_params(column=[3, 1]), cov.iloc[[3, 1], [3, 1]]
+    )
+    assert_allclose(fit.cov_params(np.eye(4)[1:3]), cov.iloc[1:3, 1:3])
+    pd.testing.assert_frame_equal(fit.conf_int(cols=[2]), fit.conf_int().iloc[[2]])
+    for call in (
+        lambda: fit.conf_int(1.5),
+        lambda: fit.conf_int(95),
+        lambda: fit.cov_params(column=9),
+    ):
+        with pytest.raises(ValueError, match="alpha must lie|not the name or position"):
+            call()

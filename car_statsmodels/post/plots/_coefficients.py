@@ -1,4 +1,4 @@
-"""Plots of curves over the confounder: the coefficients, and the distortions."""
+"""The coefficients as curves over the confounder: the paper's Figure 1."""
 
 from __future__ import annotations
 
@@ -10,8 +10,6 @@ from ...core._types import Array
 from ...core.curves._smoothing import Points
 from .._analysis import critical_value
 from ..paper._analysis import PaperAnalysis
-from ..paper._curves import grid_of
-from ..paper._distortions import variable_names
 from ._canvas import (
     BLUE,
     GREY,
@@ -21,6 +19,7 @@ from ._canvas import (
     label,
     padded,
     positions,
+    shade,
 )
 
 if TYPE_CHECKING:
@@ -32,7 +31,8 @@ def varying_coefficients(
     analysis: PaperAnalysis, bandwidth: Any, alpha: float, fig: Any, ax: Any
 ) -> Figure:
     fit, axis, names = analysis.fit, analysis.schema.axis, analysis.schema.exog_names
-    at = grid_of(analysis, None)[0]
+    at = analysis.grid(None)[0]
+    analysis.warn_of_bands()
     curves = analysis.coefficient_curves(at, bandwidth)
     half, x = critical_value(alpha) * curves.se, positions(axis, at)
     level = f"{100 * (1 - alpha):g}%"
@@ -44,9 +44,7 @@ def varying_coefficients(
             panel.errorbar(x, curve, half[:, r], fmt="o", color=BLUE, label=text)
         else:
             panel.plot(x, curve, color=BLUE, label="Smooth" if curves.raw else "Spline")
-            band: dict[str, Any] = {"color": BLUE, "alpha": 0.18, "linewidth": 0}
-            bounds = curve - half[:, r], curve + half[:, r]
-            panel.fill_between(x, *bounds, label=f"{level} pointwise band", **band)
+            shade(panel, x, curve - half[:, r], curve + half[:, r], alpha)
         panel.axhline(
             fit.params[r], color=VERMILION, ls="--", label="Adjusted estimate"
         )
@@ -89,26 +87,3 @@ def _draw_bins(
             x[~inside], y[~inside], 12, GREY, label="Bin off the scale", **style
         )
     panel.set_ylim(low - 0.03 * (high - low), high + 0.03 * (high - low))
-
-
-def distortions(analysis: PaperAnalysis, fig: Any, ax: Any) -> Figure:
-    axis, names = analysis.schema.axis, variable_names(analysis)
-    at = grid_of(analysis, None)[0]
-    curves = analysis.distortion_curves("plot_distortions")(at)
-    division = None
-    if axis.kind == "number" and analysis.sample is not None:
-        block = analysis.sample.block()
-        if block.confounder.min() > 0:
-            division = at / np.average(block.confounder, weights=block.weights)
-    x, canvas = positions(axis, at), Canvas(len(names), fig, ax)
-    for panel, v in zip(canvas.panels, np.roll(np.arange(len(names)), 1)):
-        panel.axhline(1, color=GREY, lw=0.8, ls=":", label="No distortion")
-        style = "o" if axis.categorical else "-"
-        panel.plot(x, curves[v], style, color=BLUE, label="Estimated distortion")
-        if division is not None:
-            text = f"Assumed by dividing by {axis.name}"
-            panel.plot(x, division, "--", color=VERMILION, label=text)
-        label(panel, names[v], y="Multiplier (mean 1)")
-        confounder_axis(panel, axis)
-    canvas.legend()
-    return canvas.figure

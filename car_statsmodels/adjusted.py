@@ -1,0 +1,516 @@
+"""The two-step models: calibrate the distorted variables, then fit any formula."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from statsmodels.genmod import families
+
+from ._base_model import BaseModel
+from ._messages import warn
+from .adjusted_results import AdjustedResults, AdjustedResultsWrapper
+from .core._covariance import Sampling
+from .core._types import Array
+from .core.two_step._fit import fit_two_step
+from .inputs._options import groups_option, two_step_cov_type, whole_number
+from .inputs._survey import Survey, read_clusters, sampling_of, weights_option
+from .inputs.formulas._complete_rows import Selection
+from .inputs.formulas._parsing import Parser
+from .inputs.formulas._scope import namespace_of
+from .inputs.tables._frames import Table
+from .inputs.tables._missing import check_rows_left
+from .inputs.two_step._family import Family
+from .inputs.two_step._sample import ModelSample, ModelSchema, prepare
+from .inputs.two_step._specification import parse_model
+from .post.two_step._analysis import TwoStepAnalysis
+from .storage import _format
+
+__all__ = ["AdjustedGLM", "AdjustedPHReg", "glm", "logit", "ols", "phreg"]
+
+_Missing = Literal["none", "drop", "raise"]
+_Self = TypeVar("_Self", bound="_TwoStepModel")
+
+
+class _TwoStepModel(BaseModel):
+    def _read(
+        self,
+        formula: str,
+        data: Any,
+        subset: Any,
+        eval_env: Any,
+        *,
+        weights: Any,
+        survey: Survey | None,
+        **options: Any,
+    ) -> None:
+        parser = Parser(Table.of(data).subset(subset), namespace_of(eval_env))
+        specification = parse_model(
+            formula, parser, weights=weights_option(weights, survey), **options
+        )
+        selection = specification.select(parser)
+        sampling = sampling_of(survey, selection.table, parser)
+        sample = prepare(specification, selection, parser.vectors, sampling)
+        self._set_up(sample.schema, sample, selection)
+
+    @classmethod
+    def from_formula(
+        cls: type[_Self], formula: str, data: Any, subset: Any = None, **options: Any
+    ) -> _Self:
+        """Make the model, as the class itself does.
+
+        Parameters
+        ----------
+        formula, data, subset, **options
+            As for the class.
+
+        Returns
+        -------
+        AdjustedGLM or AdjustedPHReg
+            The model, ready for `fit`.
+        """
+        return cls(formula, data, subset, **options)
+
+    def fit(
+        self,
+        spline_df: int | None = None,
+        cov_type: Literal["HC0", "HC1", "HC2", "HC3", "cluster"] | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        start_params: Any = None,
+    ) -> AdjustedResults:
+        """Fit the outcome model, with a covariance that includes the calibration.
+
+        Parameters
+        ----------
+        spline_df : int, optional
+            The number of basis functions for each numeric confounder. By default it
+            grows with the rows, and until a test finds no lack of fit.
+        cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster"}, optional
+            The sandwich. The default is HC2, or for Cox's model HC0, which is R's
+            robust variance; that model has no HC2 or HC3. Leave it out with a survey.
+        cov_kwds : dict, optional
+            ``{"groups": column name or vector}``, for ``cov_type="cluster"``.
+        use_t : bool, optional
+            Use Student's t and not the normal, with `df_resid_inference` degrees of
+            freedom. By default it is used under a survey.
+        start_params : array_like, optional
+            Not used. It is accepted because statsmodels' ``MICE`` passes it.
+
+        Returns
+        -------
+        AdjustedResults
+            The results.
+
+        Warns
+        -----
+        CARWarning
+            If a curve does not fit, or the covariates nearly determine the confounder.
+        """
+        if self._sample is None:
+            raise ValueError("This model holds no rows, so it cannot be fitted again.")
+        model, sample, schema = self, self._sample, self._schema
+        covariance = two_step_cov_type(
+            cov_type, schema.has_survey, schema.family is None
+        )
+        spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
+        selection, sampling = self._selection or sample.selection(), sample.survey
+        if (groups := groups_option(covariance, cov_kwds)) is not None:
+            missing, has_frame = (
+                sample.specification.missing,
+                self._selection is not None,
+            )
+            codes, keep, dropped = read_clusters(
+                groups, selection.table, missing, has_frame
+            )
+            check_rows_left(len(codes), schema.dropped + dropped)
+            selection, sampling = (
+                selection.narrowed(keep, dropped),
+                Sampling.of_clusters(codes),
+            )
+        if spline_df != sample.spline_df or len(selection) != schema.nobs:
+            sample = prepare(
+                sample.specification, selection, {}, sample.survey, spline_df
+            )
+            model = self._of(
+                sample.schema, sample, selection if self._selection else None
+            )
+        fit = fit_two_step(
+            sample.outcome(), sample.steps, sample.terms, covariance, sampling
+        )
+        analysis = TwoStepAnalysis(
+            schema=sample.schema,
+            fit=fit,
+            sampling=sampling,
+            covariance=covariance,
+            curves=sample.curves,
+            sample=sample,
+        )
+        for warning in analysis.warnings():
+            warn(warning)
+        return AdjustedResultsWrapper(AdjustedResults(model, analysis, use_t))
+
+    @classmethod
+    def _of(
+        cls: type[_Self],
+        schema: ModelSchema,
+        sample: ModelSample | None,
+        selection: Selection | None = None,
+    ) -> _Self:
+        model = cls.__new__(cls)
+        model._set_up(schema, sample, selection)
+        return model
+
+    def _set_up(
+        self,
+        schema: ModelSchema,
+        sample: ModelSample | None,
+        selection: Selection | None,
+    ) -> None:
+        # The selection is never saved: its table has columns that the model does not
+        # use.
+        self._schema, self._sample, self._selection = schema, sample, selection
+        self._attach(
+            schema,
+            None if sample is None else (sample.endog, sample.exog.T, sample.index),
+        )
+        self.weights = (
+            sample.observed.weights if sample and schema.weights_name else None
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _format.pack(
+            schema=None if self._sample else self._schema, sample=self._sample
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        content = _format.unpack(state)
+        sample = content["sample"]
+        self._set_up(content["schema"] or sample.schema, sample, None)
+
+
+class AdjustedGLM(_TwoStepModel):
+    """A generalized linear model on calibrated variables.
+
+    Parameters
+    ----------
+    formula, data, subset, distorted, confounder, given, distortion
+        As in `ols`.
+    weights, survey, missing, drop_cols, eval_env
+        As in `ols`.
+    family : statsmodels.genmod.families.Family, optional
+        The family and its link. The default is the Gaussian.
+    offset, exposure : str or array_like, optional
+        Added to the linear predictor: the one as it is, and the log of the other, which
+        is time at risk and needs a log link.
+
+    Attributes
+    ----------
+    endog, exog : ndarray
+        The response and the design in the rows used, after calibration.
+
+    Examples
+    --------
+    >>> import car_statsmodels as car
+    >>> import statsmodels.api as sm
+    >>> data = car.datasets.simulate_biomonitoring(2000, seed=0)
+    >>> res = car.glm(
+    ...     "died ~ np.log2(exposure) + age + male", data, distorted="exposure",
+    ...     confounder="creatinine", family=sm.families.Poisson(), exposure="years",
+    ... ).fit()
+    >>> low, high = res.conf_int().loc["np.log2(exposure)"]
+    >>> low < 0.3 < high
+    True
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        distorted: str | Sequence[str],
+        confounder: Any,
+        family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        given: str | None = None,
+        distortion: str | Mapping[str, str] = "multiplicative",
+        weights: Any = None,
+        survey: Survey | None = None,
+        missing: _Missing = "drop",
+        drop_cols: Sequence[str] | None = None,
+        eval_env: Any = None,
+    ) -> None:
+        extras = {"offset": offset, "exposure": exposure}
+        self._read(
+            formula,
+            data,
+            subset,
+            eval_env,
+            family=Family.of(family),
+            ties=None,
+            extras=extras,
+            distorted=distorted,
+            confounder=confounder,
+            given=given,
+            distortion=distortion,
+            weights=weights,
+            survey=survey,
+            missing=missing,
+            drop_cols=drop_cols,
+        )
+
+    @property
+    def family(self) -> Any:
+        """The statsmodels family."""
+        return self._schema.family.made if self._schema.family else None
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """The mean response at undistorted design columns.
+
+        Parameters
+        ----------
+        params : array_like
+            Coefficients.
+        exog : array_like
+            Design columns. There is no default.
+
+        Returns
+        -------
+        ndarray
+            The inverse link of ``exog @ params``.
+        """
+        return np.asarray(self.family.link.inverse(super().predict(params, exog)))
+
+
+class AdjustedPHReg(_TwoStepModel):
+    """Cox's proportional hazards model on calibrated variables.
+
+    The formula's response is the time of the event or of censoring.
+
+    Parameters
+    ----------
+    formula, data, subset, distorted, confounder, given, distortion
+        As in `ols`.
+    weights, survey, missing, drop_cols, eval_env
+        As in `ols`.
+    status : str or array_like, optional
+        1 for an event and 0 for censoring. By default every time is an event.
+    entry : str or array_like, optional
+        The time of delayed entry. As in R, a row is at risk after it, and not at it.
+    strata : str or array_like, optional
+        Groups that each have their own baseline hazard. They are not the survey's.
+    ties : {"breslow", "efron"}
+        The approximation for tied event times. R's default is Efron's.
+
+    Examples
+    --------
+    >>> import car_statsmodels as car
+    >>> data = car.datasets.simulate_biomonitoring(2000, seed=0)
+    >>> res = car.phreg(
+    ...     "years ~ np.log2(exposure) + age + male", data, status="died",
+    ...     distorted="exposure", confounder="creatinine",
+    ... ).fit()
+    >>> low, high = res.conf_int().loc["np.log2(exposure)"]
+    >>> low < 0.3 < high
+    True
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        distorted: str | Sequence[str],
+        confounder: Any,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        ties: Literal["breslow", "efron"] = "breslow",
+        given: str | None = None,
+        distortion: str | Mapping[str, str] = "multiplicative",
+        weights: Any = None,
+        survey: Survey | None = None,
+        missing: _Missing = "drop",
+        drop_cols: Sequence[str] | None = None,
+        eval_env: Any = None,
+    ) -> None:
+        if ties not in ("breslow", "efron"):
+            raise ValueError(f"ties must be 'breslow' or 'efron', not {ties!r}.")
+        extras = {"status": status, "entry": entry, "strata": strata}
+        self._read(
+            formula,
+            data,
+            subset,
+            eval_env,
+            family=None,
+            ties=ties,
+            extras=extras,
+            distorted=distorted,
+            confounder=confounder,
+            given=given,
+            distortion=distortion,
+            weights=weights,
+            survey=survey,
+            missing=missing,
+            drop_cols=drop_cols,
+        )
+
+
+glm = AdjustedGLM
+phreg = AdjustedPHReg
+
+
+def ols(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    distorted: str | Sequence[str],
+    confounder: Any,
+    given: str | None = None,
+    distortion: str | Mapping[str, str] = "multiplicative",
+    weights: Any = None,
+    survey: Survey | None = None,
+    missing: _Missing = "drop",
+    drop_cols: Sequence[str] | None = None,
+    eval_env: Any = None,
+) -> AdjustedGLM:
+    """Linear regression on calibrated variables.
+
+    Each distorted variable's dependence on the confounder is estimated and divided
+    out. The formula is then evaluated, so logs, splines and quartiles are those of
+    the undistorted variables. The intervals allow for both steps.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula, such as ``"y ~ np.log2(x) + age"``. It is evaluated on the
+        adjusted variables, and is run as code. ``quantiles(x, 4)`` gives the groups Q1
+        to Q4.
+    data : DataFrame or dict
+        A pandas, polars or Arrow table, or a dict of columns. It is never changed.
+    subset : array_like, optional
+        The rows to use: a boolean mask, or index labels.
+    distorted : str or list of str
+        The columns that the confounder distorts, which may include the
+        response. All others are undistorted, and ``[]`` gives the plain model.
+    confounder : str, array_like or list
+        A column's name, an expression such as ``"SG - 1"``, a vector, or a list of
+        these. Each may hold numbers, dates or categories.
+    given : str, optional
+        The calibration's covariates, as the right-hand side of a formula. Each variable
+        must be independent of the confounder given these. By default they are the
+        formula's terms that hold no distorted variable and no confounder.
+    distortion : {"multiplicative", "additive"} or dict
+        How the confounder distorts the variables: one for all, or by name.
+    weights : str or array_like, optional
+        Sampling weights. Their scale does not matter, and rows of weight zero are
+        dropped.
+    survey : Survey, optional
+        The survey's design, in place of `weights`.
+    eval_env : int, dict or patsy.EvalEnvironment, optional
+        Where formulas find names that are not columns. The default is the caller's
+        scope.
+    missing : {"drop", "raise", "none"}
+        ``"drop"`` drops incomplete rows, and the summary counts them. With the others a
+        missing value is an error.
+    drop_cols : list of str, optional
+        Columns or terms to leave out of the design.
+
+    Returns
+    -------
+    AdjustedGLM
+        The model, ready for `fit`.
+
+    Examples
+    --------
+    >>> import car_statsmodels as car
+    >>> data = car.datasets.simulate_biomonitoring(2000, seed=0)
+    >>> res = car.ols(
+    ...     "pressure ~ np.log2(exposure) + age + male", data,
+    ...     distorted="exposure", confounder="creatinine",
+    ... ).fit()
+    >>> low, high = res.conf_int().loc["np.log2(exposure)"]
+    >>> low < 3 < high
+    True
+    """
+    return AdjustedGLM(
+        formula,
+        data,
+        subset,
+        distorted=distorted,
+        confounder=confounder,
+        given=given,
+        distortion=distortion,
+        weights=weights,
+        survey=survey,
+        missing=missing,
+        drop_cols=drop_cols,
+        eval_env=eval_env,
+    )
+
+
+def logit(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    distorted: str | Sequence[str],
+    confounder: Any,
+    given: str | None = None,
+    distortion: str | Mapping[str, str] = "multiplicative",
+    weights: Any = None,
+    survey: Survey | None = None,
+    missing: _Missing = "drop",
+    drop_cols: Sequence[str] | None = None,
+    eval_env: Any = None,
+    offset: Any = None,
+) -> AdjustedGLM:
+    """Logistic regression on calibrated variables, for a 0/1 or boolean response.
+
+    Parameters
+    ----------
+    formula, data, subset, distorted, confounder, given, distortion
+        As in `ols`.
+    weights, survey, missing, drop_cols, eval_env
+        As in `ols`.
+    offset : str or array_like, optional
+        Added to the log odds.
+
+    Returns
+    -------
+    AdjustedGLM
+        The model, ready for `fit`.
+
+    Examples
+    --------
+    >>> import car_statsmodels as car
+    >>> diet = car.datasets.load_diet()
+    >>> res = car.logit(
+    ...     "I(bmi >= 30) ~ np.log2(fiber) + age + sex", diet, subset=diet["fiber"] > 0,
+    ...     distorted="fiber", confounder="energy",
+    ... ).fit()
+    >>> print(res.tidy(exponentiate=True).loc["np.log2(fiber)", "estimate"].round(2))
+    0.77
+    """
+    return AdjustedGLM(
+        formula,
+        data,
+        subset,
+        family=families.Binomial(),
+        offset=offset,
+        distorted=distorted,
+        confounder=confounder,
+        given=given,
+        distortion=distortion,
+        weights=weights,
+        survey=survey,
+        missing=missing,
+        drop_cols=drop_cols,
+        eval_env=eval_env,
+    )

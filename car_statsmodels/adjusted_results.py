@@ -1,0 +1,389 @@
+"""The results of a two-step fit. Each member hands its work to ``post``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+from statsmodels.base.wrapper import populate_wrapper
+
+from .calibration import Calibration
+from .core._types import Array
+from .post import _prediction
+from .post._distortion_test import DistortionTestResults
+from .post._prediction import PredictionResults
+from .post._results import BaseResults, BaseWrapper
+from .post.plots import _dose_response as _dose_plot
+from .post.plots import _estimates
+from .post.two_step import _corrections, _dose_response, _fitted, _hazards
+from .post.two_step._analysis import TwoStepAnalysis
+from .post.two_step._dose_response import Dose
+from .storage import _format
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["AdjustedResults"]
+
+_Which = Literal["mean", "linear"]
+# The parts of the analysis that are saved. The model saves the schema and rows.
+_SAVED = (
+    "fit",
+    "sampling",
+    "covariance",
+    "curves",
+    "known_curves",
+    "known_unadjusted",
+    "known_typical",
+)
+
+
+class AdjustedResults(BaseResults):
+    """The results of `ols`, `logit`, `glm` and `phreg`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The coefficients on the undistorted variables, their standard errors, which
+        include the calibration, and the two-sided tests that each is zero.
+    nobs, df_model, df_resid : float
+        The rows used, the coefficients but a constant, and the rows less all of them.
+    df_resid_inference : float
+        The degrees of freedom of t and F: the survey's or the clusters', if any.
+    cov_type : str
+        The covariance that was used.
+    use_t : bool
+        Whether tests and intervals use Student's t.
+    """
+
+    _analysis: TwoStepAnalysis
+    method = "two-step"
+
+    @property
+    def calibration(self) -> Calibration:
+        """The first step."""
+        return Calibration(self._analysis.calibration)
+
+    def adjusted_data(self) -> pd.DataFrame:
+        """Give the formula's variables, with the distortions divided out.
+
+        A model fitted to them by another tool has the same estimates, and intervals
+        that ignore the calibration.
+
+        Returns
+        -------
+        DataFrame
+            The rows used, with their own index. Undistorted columns are unchanged.
+        """
+        return _fitted.adjusted_data(self._analysis)
+
+    def test_distortion(self) -> DistortionTestResults:
+        """Test whether each distorted variable depends on the confounder.
+
+        If none does, given the covariates, there is nothing to adjust.
+
+        Returns
+        -------
+        DistortionTestResults
+            The overall ``statistic`` and ``pvalue``, and a table by variable.
+        """
+        return self._analysis.calibration.test()
+
+    def test_proportional_hazards(
+        self, transform: Literal["rank", "identity", "log"] = "rank"
+    ) -> pd.DataFrame:
+        """Test whether Cox's log hazard ratios change with time.
+
+        These are score tests for each term times a function of time, as in R's
+        ``cox.zph``. Their variance is robust, and includes the calibration and the
+        design.
+
+        Parameters
+        ----------
+        transform : {"rank", "identity", "log"}
+            The function: the time's rank among the events, the time, or its log.
+
+        Returns
+        -------
+        DataFrame
+            The F statistic, df_num, df_denom and pvalue, for each term and overall.
+            A test of more columns than the design has degrees of freedom is NaN.
+        """
+        return _hazards.proportional_hazards(self._analysis, transform)
+
+    def compare_corrections(
+        self, alpha: float = 0.05, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Fit the same model, rows, weights and design under each usual correction.
+
+        ``none`` uses the variables as observed, and ``covariate`` adds the log of the
+        confounder. ``ratio`` divides them by the confounder over its mean.
+        ``standardized`` divides by the confounder over its fit on the covariates, and
+        ``standardized_covariate`` also adds its log. ``calibrated`` is this fit. The
+        three that divide need one positive confounder, and are otherwise absent.
+
+        Parameters
+        ----------
+        alpha, exponentiate
+            As in `tidy`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, indexed by correction and term. A further column,
+            confounder_left, is the correlation of the corrected variable with the
+            confounder, in logs and given the covariates. For a term that does not read
+            just one distorted variable it is the largest. Calibration makes it about 0
+            by construction.
+        """
+        return _corrections.compare_corrections(
+            self._analysis, alpha, exponentiate, self.use_t
+        )
+
+    def plot_comparison(
+        self, alpha: float = 0.05, terms: Any = None, *, fig: Any = None, ax: Any = None
+    ) -> Figure:
+        """Draw `compare_corrections` as a forest plot, with ratios where they apply.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+        terms : str or list of str, optional
+            Coefficients to draw. By default, those of the distorted variables.
+        fig, ax : optional
+            As in `plot_distortions`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel a coefficient.
+        """
+        schema = self._analysis.schema
+        chosen = schema.distorted_columns if terms is None else self._positions(terms)
+        table = self.compare_corrections(alpha, schema.ratio_name is not None)
+        names = [schema.exog_names[c] for c in chosen]
+        return _estimates.corrections(table, names, schema.ratio_name, alpha, fig, ax)
+
+    def dose_response(
+        self,
+        name: str,
+        at: Any = None,
+        reference: float | None = None,
+        *,
+        held: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Compare the outcome at each value of a variable with that at a reference.
+
+        Parameters
+        ----------
+        name : str
+            A numeric variable of the formula, in whatever terms it enters.
+        at : array_like, optional
+            Its adjusted values. By default, 100 from its 1st to its 99th centile.
+        reference : float, optional
+            The value to compare with. The default is its median.
+        held : dict, optional
+            Values for the variables that interact with it. By default an amount is at
+            its median, and any other at its commonest value.
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            The columns estimate, conf_low and conf_high: a ratio for log, logit and
+            Cox models, and otherwise a difference. Its ``attrs`` state the reference,
+            the held values and the measure.
+
+        Examples
+        --------
+        >>> import car_statsmodels as car
+        >>> diet = car.datasets.load_diet()
+        >>> res = car.logit(
+        ...     "I(bmi >= 30) ~ np.log2(fiber) + age + sex", diet, diet["fiber"] > 0,
+        ...     distorted="fiber", confounder="energy",
+        ... ).fit()
+        >>> curve = res.dose_response("fiber", [10, 20], reference=10)
+        >>> curve["estimate"].round(2).tolist()
+        [1.0, 0.77]
+        """
+        dose = Dose(self._analysis, name, held)
+        return _dose_response.dose_response(dose, at, reference, alpha, self.use_t)
+
+    def plot_dose_response(
+        self,
+        name: str,
+        at: Any = None,
+        reference: float | None = None,
+        *,
+        held: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        fig: Any = None,
+        ax: Any = None,
+    ) -> Figure:
+        """Plot the `dose_response` with its band, over the variable's distribution.
+
+        Parameters
+        ----------
+        name, at, reference, held, alpha
+            As in `dose_response`.
+        fig, ax : optional
+            As in `plot_distortions`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel. A skewed variable, and any ratio, has a log axis.
+        """
+        dose = Dose(self._analysis, name, held)
+        table = _dose_response.dose_response(
+            dose, at, reference, alpha, self.use_t, 400
+        )
+        return _dose_plot.dose_response(dose, table, alpha, fig, ax)
+
+    def test_dose_response(
+        self, name: str, log: bool = False, *, held: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Test the `dose_response` for any association, a trend, and nonlinearity.
+
+        The trend is the slope of the straight line nearest to the fitted curve, over
+        the variable's distribution. Quantile groups count at their medians.
+
+        Parameters
+        ----------
+        name, held
+            As in `dose_response`.
+        log : bool
+            Take the line in the log of the variable, and not in the variable.
+
+        Returns
+        -------
+        DataFrame
+            Wald tests, with the columns statistic, df and pvalue. A formula that is
+            a straight line already has no row for nonlinearity.
+        """
+        found = _dose_response.shape_constraints(Dose(self._analysis, name, held), log)
+        tests = [(self.wald_test(matrix), len(matrix)) for matrix in found.values()]
+        rows = [(float(test.statistic), df, float(test.pvalue)) for test, df in tests]
+        return pd.DataFrame(rows, list(found), ["statistic", "df", "pvalue"])
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        confounder: Any = None,
+        which: _Which = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Predict the mean response, or for Cox's model the log relative hazard.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or Series, optional
+            Rows to predict at, or a single row. Without it the result is
+            `fittedvalues`.
+        transform : bool
+            Whether to apply the model's formula. If false, pass design columns.
+        confounder : str, scalar, array_like or list, optional
+            A column of `exog`, the model's own expression, or values; a list for
+            several. If given, `exog` holds observed variables and the result is the
+            observed response. If not, both are undistorted.
+        which : {"mean", "linear"}
+            The mean, or the linear predictor.
+        offset, exposure : str, scalar or array_like, optional
+            For the rows of `exog`. By default 0 and 1, which gives a rate.
+
+        Returns
+        -------
+        Series or ndarray
+            With the index of `exog`, and NaN for incomplete rows.
+        """
+        if exog is not None:
+            return _fitted.predict(
+                self._analysis, exog, transform, confounder, which, offset, exposure
+            )
+        if any(option is not None for option in (confounder, offset, exposure)):
+            raise ValueError(
+                "confounder, offset and exposure need exog, the rows to predict at."
+            )
+        fitted = _fitted.fitted_values(self._analysis, "predict", which)
+        return self.model.data.wrap_output(fitted, "rows")
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: _Which = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> PredictionResults:
+        """Estimate the undistorted mean response, with confidence intervals.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or Series
+            Undistorted variables, as in `predict`. It must be given.
+        transform, which, offset, exposure
+            As in `predict`.
+
+        Returns
+        -------
+        PredictionResults
+            Its intervals are those of the linear predictor, put through the link.
+        """
+        analysis, schema = self._analysis, self._analysis.schema
+        shift = partial(_fitted.new_offset, schema, offset=offset, exposure=exposure)
+        link = _fitted.link_of(schema, which)
+        return _prediction.get_prediction(
+            analysis, exog, transform, self.use_t, link, shift
+        )
+
+    @property
+    def fittedvalues(self) -> Array:
+        """The fitted observed response, or for Cox's model the log relative hazard.
+
+        It includes any offset, and any distortion of the response, which
+        ``predict(exog)`` leaves out.
+        """
+        return _fitted.fitted_values(self._analysis, "fittedvalues")
+
+    @property
+    def resid(self) -> Array:
+        """The observed response less `fittedvalues`, or Cox's martingale residuals."""
+        return _fitted.residuals(self._analysis)
+
+    def remove_data(self) -> None:
+        """Remove every row of data from the results and from their `model`.
+
+        Summaries, tests of coefficients, prediction, the distortions and the
+        dose-response still work. Knots and each variable's typical values stay. Other
+        results from the same model keep their data.
+        """
+        self._analysis = self._analysis.without_rows()
+        self.model = type(self.model)._of(self._analysis.schema, None)  # type: ignore[has-type]
+
+    def __getstate__(self) -> dict[str, Any]:
+        saved = {name: getattr(self._analysis, name) for name in _SAVED}
+        return _format.pack(model=self.model, use_t=self.use_t, analysis=saved)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        content = _format.unpack(state)
+        model = content["model"]
+        analysis = TwoStepAnalysis(
+            schema=model._schema, sample=model._sample, **content["analysis"]
+        )
+        AdjustedResults.__init__(self, model, analysis, content["use_t"])
+
+
+class AdjustedResultsWrapper(BaseWrapper):
+    """Labels the results' arrays. Saved files refer to it by this name and place."""
+
+
+populate_wrapper(AdjustedResultsWrapper, AdjustedResults)

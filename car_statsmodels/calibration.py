@@ -1,0 +1,327 @@
+"""The first step on its own: estimate each variable's distortion, and divide it out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from statsmodels.iolib.smpickle import load_pickle, save_pickle
+
+from ._copying import Copied
+from ._messages import warn
+from .inputs._options import whole_number
+from .inputs._survey import Survey, sampling_of, weights_option
+from .inputs.formulas._parsing import Parser
+from .inputs.formulas._scope import namespace_of
+from .inputs.tables._frames import Table
+from .inputs.two_step._observed import observe
+from .inputs.two_step._specification import parse_recipe, select
+from .post._distortion_test import DistortionTestResults
+from .post._pictures import band_table
+from .post.plots import _distortions
+from .post.two_step import _correlation, _reports, _transform
+from .post.two_step._calibration import CalibrationAnalysis
+from .storage import _format
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["Calibration", "calibrate"]
+
+
+def calibrate(
+    data: Any,
+    distorted: str | Sequence[str],
+    *,
+    confounder: Any,
+    given: str | None = None,
+    distortion: str | Mapping[str, str] = "multiplicative",
+    spline_df: int | None = None,
+    weights: Any = None,
+    survey: Survey | None = None,
+    subset: Any = None,
+    eval_env: Any = None,
+) -> Calibration:
+    """Estimate how a confounder distorts each of some variables.
+
+    Each variable is regressed on a spline of the confounder and on the covariates,
+    in the rows that have it. Its curve does not depend on the other variables.
+
+    Parameters
+    ----------
+    data : DataFrame or dict
+        A pandas, polars or Arrow table, or a dict of columns. It is never changed.
+    distorted : str or list of str
+        The columns that the confounder distorts.
+    confounder : str, array_like or list
+        A column's name, an expression such as ``"SG - 1"``, a vector, or a list of
+        these. Each may hold numbers, dates or categories.
+    given : str, optional
+        The calibration's covariates, as the right-hand side of a formula. Each variable
+        must be independent of the confounder given these. By default there are none.
+    distortion : {"multiplicative", "additive"} or dict
+        How the confounder distorts the variables: one for all, or by name.
+    weights : str or array_like, optional
+        Sampling weights. Their scale does not matter, and rows of weight zero are
+        dropped.
+    survey : Survey, optional
+        The survey's design, in place of `weights`.
+    eval_env : int, dict or patsy.EvalEnvironment, optional
+        Where formulas find names that are not columns. The default is the caller's
+        scope.
+    spline_df : int, optional
+        The number of basis functions for each numeric confounder. By default it grows
+        with the rows, and until a test finds no lack of fit. With an additive
+        distortion, 1 is a straight line: Willett's residual method.
+    subset : array_like, optional
+        The rows to use: a boolean mask, or index labels.
+
+    Returns
+    -------
+    Calibration
+        The curves, which can adjust this frame or any other.
+
+    Examples
+    --------
+    >>> import car_statsmodels as car
+    >>> diet = car.datasets.load_diet()
+    >>> cal = car.calibrate(diet, ["fiber", "fat"], confounder="energy", given="sex")
+    >>> adjusted = cal.transform(diet)
+    >>> [round(float(d["fiber"].corr(d["fat"])), 1) for d in (diet, adjusted)]
+    [0.4, -0.2]
+    """
+    parser = Parser(Table.of(data).subset(subset), namespace_of(eval_env))
+    recipe = parse_recipe(
+        parser,
+        distorted=distorted,
+        confounder=confounder,
+        given=given,
+        distortion=distortion,
+        weights=weights_option(weights, survey),
+    )
+    if not recipe.distorted:
+        raise ValueError("distorted is empty: name the columns to calibrate.")
+    selection = select(recipe.every_factor, recipe.weights, parser, "drop")
+    sampling = sampling_of(survey, selection.table, parser)
+    variables = {name: selection.table.column(name).copy() for name in recipe.distorted}
+    observed = observe(recipe, selection, variables)
+    curves = observed.curves(
+        None if spline_df is None else whole_number(spline_df, "spline_df")
+    )
+    analysis = CalibrationAnalysis(observed.schema, curves, observed, sampling)
+    for warning in _reports.calibration_warnings(analysis):
+        warn(warning)
+    return Calibration(analysis)
+
+
+class Calibration(Copied):
+    """Estimated distortions, from `calibrate` or a two-step fit's ``calibration``."""
+
+    def __init__(self, _analysis: CalibrationAnalysis) -> None:
+        self._analysis = _analysis
+
+    def __repr__(self) -> str:
+        return f"<Calibration of {self.distorted} on {self.confounders}>"
+
+    @property
+    def distorted(self) -> list[str]:
+        """The calibrated variables."""
+        return self._analysis.names
+
+    @property
+    def confounders(self) -> list[str]:
+        """The confounders' names."""
+        return [axis.name for axis in self._analysis.schema.axes]
+
+    @property
+    def given(self) -> list[str]:
+        """The terms of the covariates."""
+        return list(self._analysis.schema.given)
+
+    @property
+    def nobs(self) -> pd.Series:
+        """The number of rows behind each variable's curve."""
+        return pd.Series(
+            [curve.nobs for curve in self._analysis.curves], self.distorted, int
+        )
+
+    @property
+    def spline_df(self) -> pd.Series:
+        """The number of basis functions in each variable's curve."""
+        sizes = [len(curve.coefficients) for curve in self._analysis.curves]
+        return pd.Series(sizes, self.distorted, int)
+
+    def transform(self, data: Any, confounder: Any = None) -> Any:
+        """Divide the distortions out of a frame, or subtract them if they add.
+
+        The result can go to mixture, mixed-model and machine-learning tools. Those
+        tools' intervals ignore the first step, so they are too short, and much too
+        short when the signal is strong. `ols`, `logit`, `glm` and `phreg` include it.
+
+        Parameters
+        ----------
+        data : DataFrame or dict
+            Any rows with the variables and the confounder. The covariates are not
+            needed, since their effects are not divided out.
+        confounder : str, array_like or list, optional
+            The confounder, if `data` does not have it under the calibration's name.
+
+        Returns
+        -------
+        DataFrame or dict
+            A copy of the same kind, with those columns adjusted. They are missing
+            where the confounder is. Beyond its fitted range the distortion at the
+            nearest end is used, with a warning.
+        """
+        return _transform.transform(self._analysis, data, confounder)
+
+    def distortions(
+        self, at: Any = None, bands: bool = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Evaluate the curves: factors of mean 1, or if additive, amounts of mean 0.
+
+        Parameters
+        ----------
+        at : array_like, DataFrame or dict, optional
+            Values of the confounder, or a column for each of several. By default,
+            100 across the bulk of its range. Several confounders then take turns,
+            each with the others' parts at their means.
+        bands : bool
+            Add pointwise confidence bands, which follow the clusters or the survey.
+            The columns then have an outer level: estimate, lower and upper.
+        alpha : float
+            The bands have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            One row a value, and one column a variable.
+        """
+        return band_table(*self._analysis.bands(at, alpha if bands else None), bands)
+
+    def plot_distortions(
+        self,
+        variables: Any = None,
+        alpha: float = 0.05,
+        *,
+        fig: Any = None,
+        ax: Any = None,
+    ) -> Figure:
+        """Plot the curves with their bands, over a rug of the confounder.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Some of the variables. A figure holds at most 36 panels.
+        alpha : float
+            The bands have level ``1 - alpha``.
+        fig, ax : optional
+            A figure to draw in, or axes, one a panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel for each variable and confounder.
+        """
+        analysis = self._analysis
+        _distortions.check_panels(
+            len(analysis.positions(variables)) * len(self.confounders)
+        )
+        return _distortions.distortions(
+            analysis.panels(alpha, variables), alpha, fig, ax
+        )
+
+    def test_distortion(self) -> DistortionTestResults:
+        """Test whether each variable depends on the confounder, given the covariates.
+
+        Returns
+        -------
+        DistortionTestResults
+            Wald tests that the curves are flat.
+        """
+        return self._analysis.test()
+
+    def corr(
+        self, log: bool = False, alpha: float = 0.05, variables: Any = None
+    ) -> pd.DataFrame:
+        """Estimate the correlations between the undistorted variables.
+
+        This is the covariate-adjusted correlation of Şentürk and Müller (2005), by
+        this library's estimator. It is not partial: the covariates stay in.
+
+        Parameters
+        ----------
+        log : bool
+            Correlate the logs, as suits skewed variables. Those with an additive
+            distortion are left as they are.
+        alpha : float
+            The intervals have level ``1 - alpha``. They include the calibration, and
+            follow the survey's design.
+        variables : list of str, optional
+            Some of the variables. The limit is 60.
+
+        Returns
+        -------
+        DataFrame
+            One row a pair, on the rows that have both. The columns are estimate,
+            conf_low, conf_high, p_value, observed (the unadjusted correlation) and
+            nobs.
+        """
+        return _correlation.correlations(self._analysis, log, alpha, variables)
+
+    def summary(self, title: str | None = None) -> Any:
+        """Summarize the curves, with notes on anything that limits trust in them.
+
+        Parameters
+        ----------
+        title : str, optional
+            A title for the table.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call its ``as_text``, ``as_html`` or ``as_latex``.
+        """
+        self._analysis.require_curves()
+        return _reports.calibration_summary(self._analysis, title)
+
+    def remove_data(self) -> None:
+        """Remove every row of data. All but `corr` and the plots' rugs still work."""
+        self._analysis = self._analysis.without_rows()
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the calibration as a pickle.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            Where to write.
+        remove_data : bool
+            Call `remove_data` beforehand.
+        """
+        if remove_data:
+            self.remove_data()
+        save_pickle(self, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Calibration:
+        """Load a saved calibration. A pickle runs code, so load files that you trust.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            What `save` wrote.
+
+        Returns
+        -------
+        Calibration
+            As it was saved.
+        """
+        return load_pickle(fname)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _format.pack(calibration=self._analysis)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._analysis = _format.unpack(state)["calibration"]

@@ -1,0 +1,1 @@
+"""Two-step models: calibrate each variable, then fit any outcome model."""

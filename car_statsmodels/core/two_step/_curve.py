@@ -1,0 +1,76 @@
+"""One variable's distortion, as a function of the confounders."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from ..curves._basis import Basis
+
+# How a curve is estimated: by least squares of the variable's log, by gamma
+# quasi-likelihood of its magnitude, or by least squares of the variable.
+LOG, MAGNITUDE, ADDITIVE = "log", "magnitude", "additive"
+
+
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    """A categorical confounder's basis: a dummy for each level but the lowest."""
+
+    codes: Array  # of the levels in the rows
+
+    @property
+    def size(self) -> int:
+        return len(self.codes) - 1
+
+    def __call__(self, confounder: Array) -> Array:
+        """One row a function, with NaN at other levels."""
+        functions = 1.0 * (confounder == self.codes[1:, None])
+        functions[:, ~np.isin(confounder, self.codes)] = np.nan
+        return functions
+
+
+Bases = tuple[Basis | Indicators, ...]
+
+
+def functions_of(bases: Bases, confounders: Sequence[Array] | Array) -> Array:
+    blocks = [basis(values) for basis, values in zip(bases, confounders)]
+    return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """``coefficients @ B(u) + offset`` is an added distortion, or a factor's log."""
+
+    kind: str
+    bases: Bases  # one a confounder
+    coefficients: Array
+    offset: float
+    means: Array  # of the basis functions
+    nobs: int
+    lack_of_fit: (
+        float  # p-value against a finer basis, or 1 if the misfit is immaterial
+    )
+    determined: float  # the covariates' largest squared correlation with the basis
+    tied: float  # the share of rows at the variable's minimum, if several are
+
+    @property
+    def additive(self) -> bool:
+        return self.kind == ADDITIVE
+
+    def blocks(self) -> list[slice]:
+        """Each confounder's place among the coefficients."""
+        ends = np.cumsum([basis.size for basis in self.bases]).tolist()
+        return list(map(slice, [0, *ends], ends))
+
+    def from_linear(self, linear: Array) -> Array:
+        return linear if self.additive else np.exp(linear)
+
+    def __call__(self, confounders: Sequence[Array] | Array) -> Array:
+        linear = self.coefficients @ functions_of(self.bases, confounders)
+        return self.from_linear(linear + self.offset)
+
+    def removed(self, values: Array, distortion: Array) -> Array:
+        return values - distortion if self.additive else values / distortion

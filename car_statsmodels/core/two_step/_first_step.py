@@ -1,0 +1,302 @@
+"""The regression of one variable on the confounders' bases, and its influence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._covariance import Sampling, covariance_by_chunks, residual_scale
+from .._rows import CHUNK, short_chunks
+from .._types import Array, FitError
+from ._curve import ADDITIVE, LOG, Bases, Curve, functions_of
+
+
+class DivergenceError(FitError):
+    """A smaller basis may do."""
+
+
+class Functions:
+    """Bases in some rows, one row a function. Many rows are evaluated as needed."""
+
+    def __init__(self, bases: Bases, confounders: Array) -> None:
+        self.bases, self.confounders = bases, confounders
+        self.size, self.nobs = sum(basis.size for basis in bases), confounders.shape[1]
+        self._kept: Array | None = None
+        if self.nobs <= 2 * CHUNK:
+            self.keep()
+
+    def keep(self) -> Array:
+        """Trade memory for time, from now on."""
+        if self._kept is None:
+            self._kept = functions_of(self.bases, self.confounders)
+        return self._kept
+
+    def at(self, part: slice) -> Array:
+        if self._kept is None:
+            return functions_of(self.bases, self.confounders[:, part])
+        return self._kept[:, part]
+
+    def combined(self, coefficients: Array) -> Array:
+        return np.concatenate(
+            [coefficients @ self.at(part) for part in short_chunks(self.nobs)]
+        )
+
+    def sums(self, weights: Array) -> Array:
+        return np.sum(
+            [self.at(part) @ weights[part] for part in short_chunks(self.nobs)], axis=0
+        )
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The rows on which variables are calibrated."""
+
+    names: tuple[str, ...]  # of the confounders
+    categorical: tuple[bool, ...]
+    confounders: Array  # one row each
+    covariates: Array  # one row each, the leading one all ones
+    weights: Array  # of mean 1
+    _functions: dict[tuple[int, ...], Functions] = field(default_factory=dict)
+
+    @property
+    def nobs(self) -> int:
+        return len(self.weights)
+
+    def narrowed(self, keep: Array) -> Setting:
+        weights = self.weights[keep]
+        return Setting(
+            self.names,
+            self.categorical,
+            self.confounders[:, keep],
+            self.covariates[:, keep],
+            weights / weights.mean(),
+        )
+
+    def functions(self, bases: Bases) -> Functions:
+        """One for all the variables that share the bases."""
+        key = tuple(map(id, bases))
+        if key not in self._functions:
+            self._functions[key] = Functions(bases, self.confounders)
+        return self._functions[key]
+
+    def regressors(self, bases: Bases) -> Iterator[tuple[slice, Array]]:
+        """The covariates and then the functions, a few rows at a time."""
+        functions = self.functions(bases)
+        for part in short_chunks(self.nobs):
+            yield part, np.vstack([self.covariates[:, part], functions.at(part)])
+
+    def inverse(self, gram: Array) -> tuple[Array, float]:
+        """Of the regressors' cross-products, and how far covariates determine the rest.
+
+        Covariates may be redundant, as in a resample that lacks a level. The
+        functions may not.
+        """
+        q = len(self.covariates)
+        own = np.linalg.pinv(gram[:q, :q], 1e-11, hermitian=True)
+        slopes = own @ gram[:q, q:]
+        left = gram[q:, q:] - gram[q:, :q] @ slopes
+        spread = gram[q:, q:] - np.outer(gram[0, q:], gram[0, q:]) / gram[0, 0]
+        values, vectors = np.linalg.eigh(spread)
+        names = ", ".join(map(repr, self.names))
+        if not values[0] > 1e-11 * values[-1]:
+            raise DivergenceError(
+                f"The distortion cannot be estimated as a function of {names}: a "
+                "confounder repeats another, or some of its values have no rows to go "
+                "by. Remove or pool them, or lower spline_df."
+            )
+        root = vectors / np.sqrt(values)
+        shares, turn = np.linalg.eigh(root.T @ left @ root)
+        if shares[0] < 1e-9:
+            raise FitError(
+                f"The calibration's covariates determine the confounder {names}, so "
+                "their effects cannot be told from the distortion. Leave that "
+                "covariate out, by naming the others in given=."
+            )
+        factor = np.vstack([-slopes, np.eye(len(left))]) @ root @ turn / np.sqrt(shares)
+        inverse = factor @ factor.T
+        inverse[:q, :q] += own
+        return inverse, float(1 - shares[0])
+
+
+def transformed(values: Array, kind: str) -> Array:
+    if kind == ADDITIVE:
+        return values
+    return np.log(values) if kind == LOG else np.abs(values)
+
+
+class Regression:
+    """The estimating equations ``sum w_i x_i e_i = 0``, solved."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        bases: Bases,
+        kind: str,
+        values: Array,
+        weights: Array,
+        start: Array | None = None,
+    ) -> None:
+        self.setting, self.bases, self.weights = setting, bases, weights
+        self.values, self.kind, self.is_linear = values, kind, kind in (LOG, ADDITIVE)
+        if self.is_linear:
+            self.origin = transformed(values[:1], kind)
+            self.theta = np.zeros(
+                len(setting.covariates) + setting.functions(bases).size
+            )
+            _, gradient, hessian = self._derivatives(self.theta)
+            self.inverse = setting.inverse(hessian)[0]
+            self.theta = self.inverse @ gradient
+        else:
+            self.origin = np.abs(values).mean()
+            self.weights = weights * self._informative()
+            self._minimize(start)
+
+    @property
+    def coefficients(self) -> Array:
+        return self.theta[len(self.setting.covariates) :]
+
+    def _informative(self) -> Array:
+        """All rows but those of a covariate's level where the variable is all 0."""
+        covariates = self.setting.covariates
+        present = covariates[:, (self.values != 0) & (self.weights > 0)]
+        values, vectors = np.linalg.eigh(present @ present.T)
+        unseen = vectors[:, values < 1e-11 * values[-1]]
+        return (np.abs(unseen.T @ covariates) < 1e-5).all(axis=0)
+
+    def _terms(self, linear: Array, part: slice) -> tuple[Array, Array, Array | float]:
+        """Each row's loss, residual, and the residual's slope."""
+        target = transformed(self.values[part], self.kind)
+        if self.is_linear:
+            return linear, target - self.origin - linear, 1.0
+        ratio = target / self.origin * np.exp(-linear)
+        return ratio + linear, ratio - 1, ratio
+
+    def _derivatives(self, theta: Array) -> tuple[float, Array, Array]:
+        loss, gradient = 0.0, np.zeros(len(theta))
+        hessian = np.zeros((len(theta), len(theta)))
+        for part, x in self.setting.regressors(self.bases):
+            losses, resid, slope = self._terms(theta @ x, part)
+            weights = self.weights[part]
+            loss += weights @ losses
+            gradient += x @ (weights * resid)
+            hessian += (x * (weights * slope)) @ x.T
+        return loss, gradient, hessian
+
+    # Trial steps may overflow. The line search rejects them.
+    @np.errstate(all="ignore")
+    def _minimize(self, start: Array | None) -> None:
+        size = len(self.setting.covariates) + self.setting.functions(self.bases).size
+        theta = np.zeros(size) if start is None else start
+        loss, gradient, hessian = self._derivatives(theta)
+        for iteration in range(100):
+            try:
+                self.inverse = self.setting.inverse(hessian)[0]
+            except FitError:
+                if not iteration:
+                    raise
+                break
+            step = self.inverse @ gradient
+            if (decrement := gradient @ step) < 1e-15:
+                self.theta = theta + step
+                return
+            for length in 0.5 ** np.arange(30) / max(np.abs(step).max() / 3, 1):
+                trial = self._derivatives(theta + length * step)
+                if trial[0] < loss or decrement < 1e-4:
+                    break
+            else:
+                break
+            theta, (loss, gradient, hessian) = theta + length * step, trial
+        raise DivergenceError(
+            "its calibration did not converge. It may be zero throughout part of the "
+            "confounder's range, as when values under a detection limit are set to 0. "
+            "Fill those in with the limit over sqrt(2), or lower spline_df."
+        )
+
+    def rows(self) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """The regressors, the linear predictor and the residual."""
+        for part, x in self.setting.regressors(self.bases):
+            linear = self.theta @ x
+            yield part, x, linear, self._terms(linear, part)[1]
+
+    @cached_property
+    def gram_inverse(self) -> Array:
+        if self.is_linear:
+            return self.inverse
+        regressors = self.setting.regressors(self.bases)
+        gram = sum((x * self.weights[part]) @ x.T for part, x in regressors)
+        return self.setting.inverse(np.asarray(gram))[0]
+
+
+class FirstStep:
+    """A curve with the rows that it was fitted to."""
+
+    def __init__(self, curve: Curve, setting: Setting, values: Array) -> None:
+        self.curve, self.setting, self.values = curve, setting, values
+        self.functions = setting.functions(curve.bases)
+        self.distortion = curve.from_linear(
+            self.functions.combined(curve.coefficients) + curve.offset
+        )
+        self.adjusted = curve.removed(values, self.distortion)
+
+    @cached_property
+    def regression(self) -> Regression:
+        curve, setting = self.curve, self.setting
+        return Regression(
+            setting, curve.bases, curve.kind, self.values, setting.weights
+        )
+
+    def readjusted(self, weights: Array) -> Array:
+        """The adjusted values under other weights, with the same bases."""
+        curve, start = self.curve, self.regression.theta
+        refit = Regression(
+            self.setting, curve.bases, curve.kind, self.values, weights, start
+        )
+        distortion = curve.from_linear(
+            refit.coefficients @ self.functions.keep() + curve.offset
+        )
+        mean = distortion @ weights / weights.sum()
+        return curve.removed(self.values, curve.removed(distortion, mean))
+
+    def influence(self, slopes: Array, total: Array, cov_type: str) -> Iterator[Array]:
+        """Each row's effect, through the curve, on some sums, a chunk at a time.
+
+        With ``D`` a row's derivative in its log adjusted value, or in the value if the
+        distortion adds, `slopes` is the sum of ``D B'`` and `total` the sum of ``D``.
+        """
+        regression, weights, nobs = (
+            self.regression,
+            self.setting.weights,
+            self.setting.nobs,
+        )
+        additive, size = self.curve.additive, len(regression.theta)
+        # The curve keeps its mean, so it moves by the basis less its mean under it.
+        tilted = (
+            self.curve.means
+            if additive
+            else self.functions.sums(weights * self.distortion) / nobs
+        )
+        own = regression.inverse[len(self.setting.covariates) :]
+        reach = (np.outer(total, tilted) - slopes) @ own
+        for part, x, _, resid in regression.rows():
+            resid = resid * regression.weights[part]
+            if cov_type not in ("HC0", "survey"):
+                leverage = np.einsum("ci,ci->i", regression.gram_inverse @ x, x)
+                df_ratio = (nobs - (cov_type == "cluster")) / (nobs - size)
+                resid *= residual_scale(
+                    cov_type, leverage * regression.weights[part], df_ratio
+                )
+            excess = (self.distortion[part] - (not additive)) * weights[part] / nobs
+            yield reach @ x * resid + total[:, None] * excess
+
+    def covariance(self, sampling: Sampling | None) -> Array:
+        """Of the curve's coefficients, and then its offset."""
+        negated = -np.eye(self.functions.size + 1)
+        cov_type = (
+            "HC3" if sampling is None else "survey" if sampling.is_survey else "cluster"
+        )
+        return covariance_by_chunks(
+            self.influence(negated[:, :-1], negated[:, -1], cov_type), sampling
+        )

@@ -1,0 +1,233 @@
+"""What a factor does, learned by evaluating it on fewer rows or on scaled inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...core._types import Array
+from ..tables._categories import Categories, Value
+from ._factor import Factor
+
+_SPECIMEN = 64
+
+
+def specimen_rows(columns: Mapping[str, Any], size: int = _SPECIMEN) -> Array:
+    """A few evenly spaced rows, with each column's extremes and a missing value."""
+    nrows = len(next(iter(columns.values())))
+    rows = set(np.linspace(0, nrows - 1, min(size, nrows)).astype(int).tolist())
+    for column in columns.values():
+        if isinstance(column, pd.Series) and nrows > size:
+            missing = column.isna().to_numpy()
+            rows.add(int(missing.argmax()))
+            if column.dtype.kind in "if" and not missing.all():
+                values = column.to_numpy()
+                rows |= {int(np.nanargmin(values)), int(np.nanargmax(values))}
+    return np.array(sorted(rows))
+
+
+def taken(columns: Mapping[str, Any], rows: Array) -> dict[str, Any]:
+    return {
+        name: column[rows]
+        if isinstance(column, np.ndarray)
+        else column.take(rows).reset_index(drop=True)
+        for name, column in columns.items()
+    }
+
+
+def _attempt(factor: Factor, columns: Mapping[str, Any], like: Value) -> Value | None:
+    try:
+        return factor.evaluate(columns, isinstance(like, Categories))
+    except ValueError:
+        return None
+
+
+def agree(found: Value | None, expected: Value) -> bool:
+    if isinstance(expected, Categories):
+        return (
+            isinstance(found, Categories)
+            and found.labels.tolist() == expected.labels.tolist()
+        )
+    if not isinstance(found, np.ndarray) or found.shape != expected.shape:
+        return False
+    return bool((abs(found - expected) <= 1e-10 * abs(expected).max(axis=0)).all())
+
+
+def reproduces(factor: Factor, columns: Mapping[str, Any], value: Value) -> bool:
+    return agree(_attempt(factor, columns, value), value)
+
+
+def depends_on_other_rows(
+    factor: Factor, columns: Mapping[str, Any], value: Value
+) -> bool:
+    """Whether some rows get another value apart than among all the others.
+
+    This finds state that patsy cannot see, as in ``x - x.mean()`` or a function of
+    the user's. It is a check and not a proof.
+    """
+    if factor.bare:
+        return False
+    inputs = factor.inputs(columns)
+    rows = specimen_rows(inputs)
+    specimen, value = taken(inputs, rows), value[rows]
+    if not reproduces(factor, specimen, value):
+        return True
+    # What fills a gap may come from other rows, though these rows have no gap.
+    for name in factor.handled:
+        if isinstance(specimen[name], pd.Series) and len(rows) > 2:
+            gapped = specimen | {name: specimen[name].mask(specimen[name].index == 1)}
+            if (filled := _attempt(factor, gapped, value)) is not None:
+                specimen, value = gapped, filled
+    subsets = []
+    for column in specimen.values():
+        if isinstance(column, pd.Series):
+            order = pd.factorize(column, sort=column.dtype.kind != "O")[0].argsort(
+                kind="stable"
+            )
+            # Missing values sort to the front, and need a value beside them.
+            subsets += [order[: max(2, column.isna().sum() + 1)], order[-2:]]
+    return not all(reproduces(factor, taken(specimen, s), value[s]) for s in subsets)
+
+
+def depends_on_order(factor: Factor, columns: Mapping[str, Any], value: Value) -> bool:
+    inputs = factor.inputs(columns)
+    backwards = np.arange(len(inputs[factor.variables[0]]))[::-1]
+    return not reproduces(factor, taken(inputs, backwards), value[backwards])
+
+
+def examined(
+    factor: Factor, columns: Mapping[str, Any], value: Value, whole: bool
+) -> Factor:
+    """The factor, marked if it depends on other rows. `whole` says none is left out."""
+    if not depends_on_other_rows(factor, columns, value):
+        return factor
+    if not whole and depends_on_order(factor, columns, value):
+        raise ValueError(
+            f"{factor.name!r} depends on the order of the rows, and some rows are left "
+            "out, so it would not be the value it has in the whole data. Store it as "
+            "a column, and use that."
+        )
+    return replace(factor, coupled=True, steps=_steps(factor, columns, value))
+
+
+def comparable(confounder: pd.Series | Categories) -> Value | None:
+    """A confounder's values as a factor's would be, unless they are dates."""
+    if isinstance(confounder, Categories):
+        return confounder
+    return (
+        confounder.to_numpy(float)[:, None] if confounder.dtype.kind in "if" else None
+    )
+
+
+def examined_confounder(
+    factor: Factor,
+    columns: Mapping[str, Any],
+    found: pd.Series | Categories,
+    whole: bool,
+) -> Factor:
+    value = None if factor.bare else comparable(found)
+    return factor if value is None else examined(factor, columns, value, whole)
+
+
+def _steps(
+    factor: Factor, columns: Mapping[str, Any], value: Value
+) -> tuple[Array, tuple[Any, ...]] | None:
+    """The cuts of a term such as ``pd.qcut(x, 4)``, so that new rows can use them."""
+    column, *others = factor.inputs(columns).values()
+    if (
+        others
+        or not isinstance(value, Categories)
+        or np.ndim(column) > 1
+        or column.dtype.kind not in "if"
+    ):
+        return None
+    order = np.argsort(np.asarray(column))
+    x, codes = np.asarray(column, float)[order], value.codes[order]
+    last = np.flatnonzero(np.diff(codes))
+    if len(last) >= len(np.unique(codes)) or (x[last] == x[last + 1]).any():
+        return None
+    levels = tuple(value.levels[code] for code in codes[np.r_[last, -1]])
+    return (x[last] + x[last + 1]) / 2, levels
+
+
+class Reaction(NamedTuple):
+    """What a variable's distortion does to a factor that reads it.
+
+    The factor is unchanged ("none"), is multiplied by the distortion to the power
+    `amount` ("power"), has `amount` times the distortion added, or times its log if
+    it multiplies ("shift"), or none of these ("other").
+    """
+
+    kind: str
+    amount: float = 0.0
+
+
+def reaction(
+    factor: Factor, columns: Mapping[str, Any], variable: str, additive: bool
+) -> Reaction:
+    """Distort alternate rows by two amounts, and see what the factor does."""
+    if factor.bare:
+        return Reaction("shift" if additive else "power", 1.0)
+    inputs = factor.inputs(columns)
+    inputs = taken(inputs, specimen_rows(inputs))
+    try:
+        before = factor.evaluate(inputs)
+    except ValueError:
+        return Reaction("other")
+    column = inputs[variable]
+    unit = (float(np.nanstd(_numeric(column))) or 1.0) if additive else 1.0
+    found = set()
+    for parity in (0, 1):
+        up = np.arange(len(column)) % 2 == parity
+        moved = _distorted(column, np.where(up, 1.1, -1.1) * unit, additive)
+        after = _attempt(factor, inputs | {variable: moved}, before)
+        kind, amount = _compare(before, after, up, additive)
+        found.add(Reaction(kind, float(f"{amount / 2.2 / unit:.8g}")))
+    # A coupled factor's unit can move with the distortions, as its amount then does.
+    return found.pop() if len({kind for kind, _ in found}) == 1 else Reaction("other")
+
+
+def _numeric(column: Any) -> Any:
+    return (
+        column.select_dtypes("number") if isinstance(column, pd.DataFrame) else column
+    )
+
+
+def _distorted(column: Any, change: Array, additive: bool) -> Any:
+    numbers = _numeric(column)
+    change = change if numbers.ndim == 1 else change[:, None]
+    moved = numbers + change if additive else numbers * np.exp(change)
+    if isinstance(column, pd.DataFrame):
+        return pd.concat([column.drop(columns=moved.columns), moved], axis=1)[
+            column.columns
+        ]
+    return moved
+
+
+def _compare(
+    before: Value, after: Value | None, up: Array, additive: bool
+) -> tuple[str, float]:
+    """The kind of change, and how far apart it puts the two sets of rows."""
+    if agree(after, before):
+        return "none", 0.0
+    if isinstance(before, Categories) or not isinstance(after, np.ndarray):
+        return "other", 0.0
+
+    def gap(change: Array, size: float) -> float | None:
+        sides = [side[~np.isnan(side)] for side in (change[up], change[~up])]
+        if not all(len(side) and np.ptp(side) <= 1e-8 * size for side in sides):
+            return None
+        return float(sides[0][0] - sides[1][0])
+
+    if (shift := gap(after - before, np.abs([before, after]).max())) is not None:
+        return "shift", shift
+    if not additive and (np.sign(after) == np.sign(before)).all():
+        with np.errstate(invalid="ignore"):
+            power = gap(np.log(after / before), 1.0)
+        if power is not None:
+            return "power", power
+    return "other", 0.0

@@ -1,0 +1,53 @@
+"""``quantiles(x, 4)``: groups whose cut points are kept for new rows."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ...core._types import Array
+
+
+def weighted_quantiles(values: Array, shares: Array, weights: Array | None) -> Array:
+    """As ``pandas.qcut``, or with weights, the least values that reach the shares."""
+    if weights is None or np.ptp(weights) == 0:
+        return np.quantile(values, shares)
+    order = values.argsort()
+    reached = weights[order].cumsum() / weights.sum()
+    return values[order[reached.searchsorted(shares - 1e-12)]]
+
+
+class Quantiles:
+    """A patsy stateful transform. `weights` are set by whoever has it learn."""
+
+    weights: Array | None = None
+    cuts: Array
+
+    def memorize_chunk(self, values: Any, groups: int = 4) -> None:
+        if not isinstance(groups, Integral) or not 2 <= groups <= 100:
+            raise ValueError(f"quantiles takes from 2 to 100 groups, not {groups!r}.")
+        values = np.asarray(values, float)
+        cuts = weighted_quantiles(values, np.arange(1, groups) / groups, self.weights)
+        # A cut is often one row's value, and rounding must not move that row.
+        self.cuts = cuts + 1e-12 * np.abs(cuts)
+        if not np.bincount(self.cuts.searchsorted(values), minlength=groups).all():
+            raise ValueError(
+                f"so many values are tied that one of the {groups} quantile groups "
+                "is empty. Ask for fewer groups."
+            )
+
+    def memorize_finish(self) -> None:
+        del self.weights
+
+    def transform(self, values: Any, groups: int = 4) -> pd.Categorical:
+        values = np.asarray(values, float)
+        codes = np.where(np.isnan(values), -1, self.cuts.searchsorted(values))
+        labels = [f"Q{number + 1}" for number in range(groups)]
+        return pd.Categorical.from_codes(codes, labels, ordered=True)
+
+
+quantiles = patsy.stateful_transform(Quantiles)

@@ -1,0 +1,98 @@
+"""What the code of one factor says, before it is evaluated."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterator
+
+# What is passed to one of these has its missing values dealt with.
+_NAN_AWARE = {
+    *("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"),
+    *("combine_first", "ffill", "bfill", "interpolate"),
+}
+
+
+def tree_of(code: str) -> ast.expr:
+    return ast.parse(code.strip(), mode="eval").body
+
+
+def quoted(node: ast.AST) -> str | None:
+    """The column that a ``Q("name")`` refers to."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            return str(name)
+    return None
+
+
+def names_in(tree: ast.AST) -> dict[str, bool]:
+    """Each name that the code reads, and whether it is called."""
+    nodes = list(ast.walk(tree))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    names = {name: False for node in nodes if (name := quoted(node)) is not None}
+    return names | {n.id: n in called for n in nodes if isinstance(n, ast.Name)}
+
+
+def words_in(tree: ast.AST) -> set[str]:
+    """Names and attributes, with "str" and "bytes" standing for such literals too."""
+    nodes = list(ast.walk(tree))
+    words = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    literals = [type(node.value) for node in nodes if isinstance(node, ast.Constant)]
+    if literals.count(str) > sum(quoted(node) is not None for node in nodes):
+        words.add("str")
+    if bytes in literals:
+        words.add("bytes")
+    return words | set(names_in(tree))
+
+
+def _handles_missing(node: ast.AST) -> bool:
+    if not isinstance(node, ast.Call):
+        return False
+    return getattr(node.func, "attr", getattr(node.func, "id", None)) in _NAN_AWARE
+
+
+def handled_names(tree: ast.AST) -> set[str]:
+    """The names whose missing values the code deals with itself."""
+    handlers = filter(_handles_missing, ast.walk(tree))
+    return {name for node in handlers for name in names_in(node)}
+
+
+def exposed_calls(node: ast.AST) -> Iterator[ast.Call]:
+    """The calls whose missing values nothing around them deals with, inmost leading."""
+    if not _handles_missing(node) and not isinstance(node, ast.Lambda):
+        for child in ast.iter_child_nodes(node):
+            yield from exposed_calls(child)
+    if isinstance(node, ast.Call):
+        yield node
+
+
+def is_passed_nan(call: ast.Call) -> bool:
+    arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
+    return any(ast.unparse(a).lower().endswith(".nan") for a in arguments)
+
+
+def check_no_caret(tree: ast.AST, code: str) -> None:
+    """``age^2`` is R's square, and Python's exclusive or."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            literals = [n for n in ast.walk(node.right) if isinstance(n, ast.Constant)]
+            logical = any(isinstance(n, ast.Compare) for n in ast.walk(node))
+            if (literals or isinstance(node.left, ast.Constant)) and not logical:
+                meant = code.replace(" ^ ", "**").replace("^", "**")
+                meant = meant if node is not tree else f"I({meant})"
+                raise ValueError(
+                    f"In {code!r}, ^ is Python's exclusive or. For a power, write "
+                    f"{meant}."
+                )
+
+
+def summands(code: str) -> list[str]:
+    """The parts of ``a + b``, if each reads a name. Otherwise the code alone."""
+
+    def parts(node: ast.expr) -> list[ast.expr]:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            return [*parts(node.left), *parts(node.right)]
+        return [node]
+
+    found = parts(tree_of(code))
+    several = len(found) > 1 and all(map(names_in, found))
+    return list(map(ast.unparse, found)) if several else [code]

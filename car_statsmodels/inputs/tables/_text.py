@@ -1,0 +1,221 @@
+"""Text and labelled values: which are numbers, and which categories look wrong."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import some
+from ...core._types import Array
+from ._dtypes import SAS_ZERO, is_missing, plain, recast
+
+# Whole numbers with no more values than this may be codes.
+MOST_CODES = 20
+_WITH_COMMAS = re.compile(r"[-+]?\d[\d.]*(,\d+)+(\.\d+)?")
+_AMOUNT = re.compile(
+    r"(?P<bound>[<>≤≥~=]*)\s*(?P<sign>[-+]?)\s*(?P<currency>[$€£¥]?)\s*"
+    r"(?P<number>-?(?:\d[\d,]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+    r"\s*(?P<unit>(?:[^\d\s.,:+\-–/].*|/\D.*)?)"
+)
+_AS_CATEGORIES = "If these are categories, write C(...) around the name."
+
+
+def decoded(value: Any) -> Any:
+    """SAS files give text as bytes, in UTF-8 or else in a Latin code page."""
+    if not isinstance(value, bytes):
+        return value
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")
+
+
+def decoded_column(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.rename_categories(decoded)
+    if pd.api.types.infer_dtype(column) not in ("bytes", "mixed"):
+        return column
+    return recast(column, column.map(decoded).to_numpy(object))
+
+
+class _Reading:
+    """What a column's distinct values say when they are read as numbers."""
+
+    def __init__(self, distinct: Sequence[Any]) -> None:
+        self.values = np.fromiter(map(decoded, distinct), object)
+        self.text = [str(value).strip().replace("−", "-") for value in self.values]
+        self.numbers = np.array(
+            pd.to_numeric(np.array(self.text, object), errors="coerce"), float
+        )
+        self.numbers[self.numbers == SAS_ZERO] = 0.0
+        self.read = ~np.isnan(self.numbers)
+        self.numeric = self.read.copy()  # also with commas, which could mean two things
+        self.amounts: dict[int, re.Match[str]] = {}  # numbers with a unit or sign
+        for i in np.flatnonzero(~self.read).tolist():
+            if _WITH_COMMAS.fullmatch(self.text[i]):
+                self.numeric[i] = True
+            elif match := _AMOUNT.fullmatch(self.text[i]):
+                self.amounts[i] = match
+        self.many = len(self.text) > MOST_CODES
+
+    @property
+    def units(self) -> list[str]:
+        return sorted(
+            {m["bound"] + m["currency"] + m["unit"] for m in self.amounts.values()}
+        )
+
+    def in_one_unit(self) -> Array | None:
+        """The amounts, if all values are plain numbers with the same unit."""
+        matches = self.amounts.values()
+        if len(matches) < len(self.text) or len(self.units) != 1:
+            return None
+        if any(m["bound"] or "," in m["number"] for m in matches):
+            return None
+        signs = [-1 if m["sign"] == "-" else 1 for m in matches]
+        return np.array([float(m["number"]) for m in matches]) * signs
+
+    @property
+    def could_be_codes(self) -> bool:
+        whole = all(text.isdigit() for text in self.text)
+        padded = any(len(text) > 1 and text[0] == "0" for text in self.text)
+        return whole and (padded or not self.many)
+
+
+def read_text(
+    column: pd.Series, label: str, codes_allowed: bool = False, wanted: bool = False
+) -> pd.Series:
+    """Read a plain column as numbers, if it is, or leave it as categories.
+
+    Text that is mostly numbers is neither: as categories it would fit, wrongly.
+    If numbers are `wanted`, a few values are no reason to take them for categories.
+    """
+    if column.dtype.kind != "O":
+        return column
+    codes, distinct = pd.factorize(column)
+    if not len(distinct):
+        return column
+    found = _Reading(distinct)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        numbers = _from_labels(found, column.cat.categories, codes, label, wanted)
+    else:
+        numbers = _from_text(found, codes, label, codes_allowed, wanted)
+    if numbers is None:
+        return column
+    return recast(column, np.where(codes < 0, np.nan, numbers[codes]))
+
+
+def _from_text(
+    found: _Reading, codes: Array, label: str, codes_allowed: bool, wanted: bool
+) -> Array | None:
+    def most(chosen: Array) -> bool:
+        return bool(chosen.any()) and max(chosen.mean(), chosen[codes].mean()) >= 0.5
+
+    if found.read.all():
+        if not found.could_be_codes:
+            return found.numbers
+        if codes_allowed:
+            return None
+        raise ValueError(
+            f"{label} holds whole numbers as text ({some(found.values)}), which could "
+            "be amounts or codes. If amounts, convert with pandas.to_numeric. "
+            f"{_AS_CATEGORIES}"
+        )
+    if most(found.numeric):
+        raise ValueError(
+            f"{label} holds numbers as text, among values that are not numbers: "
+            f"{some(found.values[~found.read])}. Replace those with numbers or NaN. "
+            f"{_AS_CATEGORIES}"
+        )
+    amounts = found.numeric.copy()
+    amounts[list(found.amounts)] = True
+    if not (found.many or wanted) or not most(amounts):
+        return None
+    numbers = found.in_one_unit()
+    # Identifiers such as 12A and 7B have no space, point or sign.
+    measured = not all(found.text[i].isalnum() for i in found.amounts)
+    if numbers is None and (measured or wanted):
+        odd = [v for v, is_amount in zip(found.values, amounts) if not is_amount]
+        cause = f"other values ({some(odd)})" if odd else "commas or more than one unit"
+        raise ValueError(
+            f"{label} must be numeric to be one variable, but it holds numbers with "
+            f"units or signs ({some(found.units)}), and {cause}: "
+            f"{some(found.values, 3)}. Convert it to numbers in one unit. "
+            f"{_AS_CATEGORIES}"
+        )
+    return numbers
+
+
+def _from_labels(
+    found: _Reading, declared: pd.Index, codes: Array, label: str, wanted: bool
+) -> Array | None:
+    """Stata and SPSS give a categorical for any variable that has a value label."""
+    if not (found.many or wanted):
+        return None
+    is_text = np.array([isinstance(value, str) for value in found.values])
+    if is_text.all():
+        identifiers = all(text.isdigit() for text in found.text) and not wanted
+        return None if identifiers else _from_text(found, codes, label, True, wanted)
+    if declared.dtype.kind == "b":
+        return found.values.astype(float)
+    if not found.read[~is_text].all():
+        return None
+    if is_text.any():
+        raise ValueError(
+            f"{label} holds numbers, with labels in place of some: "
+            f"{some(found.values[is_text])}. Read the file with "
+            "convert_categoricals=False, and set any codes for missing values to NaN. "
+            f"{_AS_CATEGORIES}"
+        )
+    labelled = any(isinstance(level, str) for level in declared)
+    return found.numbers if wanted or labelled or (found.numbers % 1).any() else None
+
+
+def unit_of(column: pd.Series) -> str:
+    """The unit of the leading value of a column that was read as numbers."""
+    return "".join(_Reading(column.dropna()[:1].tolist()).units)
+
+
+def as_numbers(column: pd.Series, label: str) -> Array:
+    """The column as floats, or an error that says what it holds instead."""
+    column = read_text(plain(column, label), label, wanted=True)
+    if column.dtype.kind in "iubf":
+        return column.to_numpy(float)
+    if is_missing(column).all():
+        return np.full(len(column), np.nan)
+    held = {"m": "durations", "M": "dates"}.get(column.dtype.kind, "text or categories")
+    raise ValueError(
+        f"{label} must be numeric, but it holds {held}: "
+        f"{some(map(str, column.dropna().unique()[:6]), 3)}. Convert it to numbers."
+    )
+
+
+def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[str]:
+    """A caution for levels that differ by case, spaces or Unicode form alone."""
+    spellings: dict[str, list[str]] = {}
+    for level in map(decoded, levels):
+        if isinstance(level, str):
+            folded = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+            spellings.setdefault(folded, []).append(level)
+    alike = [found for found in spellings.values() if len(found) > 1]
+    if alike:
+        shown = "; ".join(" and ".join(map(repr, found)) for found in alike[:5])
+        yield (
+            f"{label} has levels that differ only by case, spaces or Unicode form: "
+            f"{shown}. They are kept apart. If they are the same, spell them alike."
+        )
+
+
+def numeric_levels(label: str, levels: Sequence[Any]) -> Iterator[str]:
+    """A caution for a column, taken as categories, that may hold amounts."""
+    labelled = len(levels) > MOST_CODES and all(isinstance(v, float) for v in levels)
+    if labelled or (len(levels) > 2 and _Reading(levels).in_one_unit() is not None):
+        yield (
+            f"{label} is fitted as {len(levels)} categories, but its values look like "
+            f"amounts: {some(levels, 3)}. If they are, convert the column to numbers. "
+            f"{_AS_CATEGORIES}"
+        )

@@ -1,0 +1,1 @@
+"""The inputs of the calibration and of the two-step models."""

@@ -1,0 +1,107 @@
+"""statsmodels' families: what each allows, and a form that can be saved."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from ..._messages import some
+from ...core._types import Array
+from ..formulas._scope import Borrowed
+
+_FAMILIES = {
+    **dict.fromkeys(
+        ("Gaussian", "Binomial", "Poisson", "Gamma", "InverseGaussian"), ()
+    ),
+    "NegativeBinomial": ("alpha",),
+    "Tweedie": ("var_power",),
+}
+_LINKS = {
+    **dict.fromkeys(
+        ("Identity", "Log", "Logit", "Probit", "CLogLog", "LogLog", "LogC"), ()
+    ),
+    **dict.fromkeys(("Cauchy", "Sqrt", "InversePower", "InverseSquared"), ()),
+    "NegativeBinomial": ("alpha",),
+    "Power": ("power",),
+}
+
+
+def _described(
+    value: Any, known: dict[str, Any]
+) -> tuple[str, dict[str, float]] | None:
+    """The name and arguments of one of statsmodels' own classes, or its alias."""
+    names = {name.lower(): name for name in known}
+    name = names.get(type(value).__name__.lower().replace("_", ""))
+    if name is None or not type(value).__module__.startswith("statsmodels."):
+        return None
+    return name, {argument: float(getattr(value, argument)) for argument in known[name]}
+
+
+@dataclass(frozen=True)
+class Family:
+    name: str
+    link: str
+    arguments: dict[str, float]
+    link_arguments: dict[str, float]
+    custom: Borrowed | None = None  # a family or link of the user's own
+
+    @classmethod
+    def of(cls, given: Any) -> Family:
+        given = families.Gaussian() if given is None else given
+        if not isinstance(given, families.Family):
+            raise TypeError(
+                "family must be an instance of one of statsmodels' families, such as "
+                f"sm.families.Poisson(), not {given!r}."
+            )
+        own, link = _described(given, _FAMILIES), _described(given.link, _LINKS)
+        if own and link:
+            return cls(own[0], link[0], own[1], link[1])
+        names = type(given).__name__, type(given.link).__name__
+        return cls(*names, {}, {}, Borrowed.of("family", given))
+
+    @cached_property
+    def made(self) -> Any:
+        if self.custom is not None:
+            return self.custom.get()
+        link = getattr(links, self.link)(**self.link_arguments)
+        with warnings.catch_warnings():  # the user was warned on making it
+            warnings.simplefilter("ignore")
+            return getattr(families, self.name)(
+                link, check_link=False, **self.arguments
+            )
+
+    @property
+    def is_discrete(self) -> bool:
+        discrete = families.Binomial, families.Poisson, families.NegativeBinomial
+        return isinstance(self.made, discrete)
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What the exponential of a coefficient is, if it is a ratio."""
+        if self.link != "Log":
+            return "Odds ratio" if self.link == "Logit" else None
+        if self.name == "Binomial":
+            return "Risk ratio"
+        return "Rate ratio" if self.is_discrete else "Ratio of means"
+
+    def check_response(self, endog: Array, name: str) -> None:
+        if isinstance(self.made, families.Binomial):
+            wrong = (endog < 0) | (endog > 1)
+            needed = f"0 or 1, or a proportion. Recode it, as in I({name} == 1)"
+        elif isinstance(self.made, families.Gamma | families.InverseGaussian):
+            wrong, needed = endog <= 0, "positive"
+        else:
+            counted = self.is_discrete or isinstance(self.made, families.Tweedie)
+            wrong, needed = (endog < 0) & counted, "zero or more"
+        if wrong.any():
+            raise ValueError(
+                f"The response {name!r} has the values "
+                f"{some(np.unique(endog[wrong]))}, and for the {self.name} family it "
+                f"must be {needed}."
+            )

@@ -1,0 +1,61 @@
+"""What an analysis hands to the plots and checks that every model has."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core._types import Array
+from ..inputs._confounder import Axis
+
+
+class Band(NamedTuple):
+    """One variable's distortion along one confounder."""
+
+    name: str
+    axis: Axis
+    at: Array
+    additive: bool
+    linear: Array  # the distortion if it adds, or else its log
+    half: Array  # the half-width of its band, on that scale
+    # While the rows are at hand: the confounder in them, and their weights.
+    rows: tuple[Array, Array] | None
+
+    @property
+    def curves(self) -> Array:
+        """The estimate, and the lower and upper bounds."""
+        linear = self.linear + np.outer([0, -1, 1], self.half)
+        return linear if self.additive else np.exp(linear)
+
+
+def band_table(found: list[Band], index: pd.Index, bands: bool) -> pd.DataFrame:
+    """One column a variable, under estimate, lower and upper if `bands`."""
+    curves = np.array([band.curves for band in found]).reshape(
+        len(found), 3, len(index)
+    )
+    names = [band.name for band in found]
+    tables = {
+        part: pd.DataFrame(curves[:, p].T, index, names)
+        for p, part in enumerate(("estimate", "lower", "upper"))
+    }
+    return pd.concat(tables, axis=1) if bands else tables["estimate"]
+
+
+class AdjustedRows(NamedTuple):
+    """A fit's rows with the distortions divided out."""
+
+    labels: pd.Index
+    weights: Array
+    axis: Axis  # of the leading confounder
+    confounder: Array
+    variables: dict[str, Array]  # the distorted ones, a distorted response last
+    additive: set[str]
+    covariates: Array  # undistorted, one row each
+    # For each distorted predictor, the terms of the fit that read it alone.
+    parts: dict[str, Array]
+    scale: str  # what the next two are in
+    fitted: Array
+    resid: Array
+    precision: Array | None  # of working residuals; none for least squares

@@ -1,0 +1,75 @@
+"""Tables of estimates that every model has."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..core._types import MODEL_COVARIANCES, Array
+from ._analysis import Analysis, critical_value
+
+
+def tidy(
+    params: Array,
+    cov: Array,
+    index: pd.Index,
+    alpha: float,
+    df: float | None,
+    exponentiate: bool = False,
+) -> pd.DataFrame:
+    """With Student's t if `df` is given."""
+    bse = np.sqrt(cov.diagonal())
+    half, scale = (
+        critical_value(alpha, df) * bse,
+        np.exp if exponentiate else np.asarray,
+    )
+    with np.errstate(all="ignore"):
+        size = np.abs(params / bse)
+        columns = {
+            "estimate": scale(params),
+            "std_error": bse,
+            "statistic": params / bse,
+            "p_value": 2
+            * (stats.norm.sf(size) if df is None else stats.t.sf(size, df)),
+            "conf_low": scale(params - half),
+            "conf_high": scale(params + half),
+        }
+    return pd.DataFrame(columns, index, copy=True)
+
+
+def compare_ols(analysis: Analysis, alpha: float, use_t: bool) -> pd.DataFrame:
+    ols, index = analysis.unadjusted(), analysis.schema.term_index
+    # As in the paper's Table 1 and in statsmodels, classical OLS intervals use t.
+    ols_df = ols.df_resid if analysis.sampling is None else analysis.df_inference
+    ols_t = use_t or analysis.cov_type in MODEL_COVARIANCES
+    fit, df = analysis.fit, analysis.df_inference if use_t else None
+    tables = {
+        "ols": tidy(ols.params, ols.cov, index, alpha, ols_df if ols_t else None),
+        "car": tidy(fit.params, fit.cov, index, alpha, df),
+    }
+    parts = {"lower": "conf_low", "estimate": "estimate", "upper": "conf_high"}
+    return pd.DataFrame(
+        {
+            f"{name}_{part}": table[column]
+            for name, table in tables.items()
+            for part, column in parts.items()
+        }
+    )
+
+
+def hotelling(estimate: Array, cov: Array, df: int) -> dict[str, float]:
+    """The F test that a vector is zero, from a covariance on `df` degrees of freedom.
+
+    It is NaN if those are fewer than the vector's length.
+    """
+    scale, size = np.sqrt(cov.diagonal()) + 1e-300, len(estimate)
+    z, df_denom = estimate / scale, df - size + 1
+    wald = z @ np.linalg.pinv(cov / scale / scale[:, None], hermitian=True) @ z
+    statistic = wald / size * df_denom / df if df_denom > 0 else np.nan
+    return {
+        "statistic": statistic,
+        "df_num": size,
+        "df_denom": max(df_denom, 0),
+        "pvalue": stats.f.sf(statistic, size, df_denom),
+    }

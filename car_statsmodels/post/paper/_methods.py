@@ -1,0 +1,110 @@
+"""Every estimator of the paper's model on one fit's rows, beside least squares."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from ..._messages import warn
+from ...core._fit import fit_rows
+from ...core._rows import Block
+from ...core._types import Array, FitError, Layout, Options
+from ...core.binned._fit import uncertainty
+from ...core.two_step._first_step import FirstStep
+from ...core.two_step._fit import Changes, TwoStepFit, fit_two_step
+from ...core.two_step._glm import GLM
+from ...exceptions import CARWarning
+from .._analysis import Estimates, Unadjusted
+from .._tables import tidy
+from ._analysis import PaperAnalysis
+from ._distortions import first_steps
+
+
+class _Columns:
+    """The core's `Terms`, for design columns that follow the variables they carry."""
+
+    def __init__(self, block: Block, layout: Layout, steps: list[FirstStep]) -> None:
+        self.values, self.layout, self.steps = block.values, layout, steps
+
+    def changed(self, variable: int, values: Array) -> Changes:
+        layout, step, changes = self.layout, self.steps[variable], {}
+        for place, column in enumerate([*range(layout.k), layout.response]):
+            if layout.owners[column] != variable:
+                continue
+            if step.curve.additive:
+                changes[place] = self.values[:, column] + (
+                    values - step.values
+                ) * layout.loading(self.values, column)
+            else:
+                factor = np.divide(
+                    values, step.values, np.zeros(len(values)), where=step.values != 0
+                )
+                changes[place] = self.values[:, column] * factor
+        return changes
+
+    def is_coupled(self, variable: int) -> bool:
+        return False
+
+
+def _two_step(block: Block, layout: Layout, cov_type: str) -> TwoStepFit:
+    steps = first_steps(block, layout)
+    terms, rows = (
+        _Columns(block, layout, steps),
+        block.values.T[[*range(layout.k), layout.response]],
+    )
+    for variable, step in enumerate(steps):
+        for place, values in terms.changed(variable, step.adjusted).items():
+            rows[place] = values
+    outcome = GLM(
+        families.Gaussian(),
+        None,
+        layout.names[: layout.k],
+        rows[:-1],
+        rows[-1],
+        block.unit_weights,
+    )
+    return fit_two_step(outcome, steps, terms, cov_type, block.sampling)
+
+
+def compare_methods(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.DataFrame:
+    block, schema, own = (
+        analysis.block("compare_methods"),
+        analysis.schema,
+        analysis.options,
+    )
+    cov_type = own.cov_type if own.robust else "HC2"
+
+    def fitted(method: str) -> Estimates | Unadjusted:
+        if method == "ols":
+            state = analysis.ols_state(block)
+            cov = uncertainty(block, state, cov_type).cov
+            return Unadjusted(state.estimate.params, cov, block.nobs - block.k)
+        if method == "two_step":
+            return _two_step(block, schema.layout, cov_type)
+        # The fit's own bins serve both binned methods, and its spline_df the spline.
+        options = own if (method == "spline") == (own.method == "spline") else Options()
+        return fit_rows(
+            block, schema.layout, replace(options, method=method, cov_type=cov_type)
+        )
+
+    tables = {}
+    for method in ("ols", "binned", "detrended", "spline", "two_step"):
+        if method == "spline" and schema.axis.categorical:
+            continue
+        try:
+            fit = fitted(method)
+        except FitError as error:
+            warn(CARWarning(f"The method {method!r} is left out. {error}"))
+            continue
+        df = (
+            None
+            if not use_t
+            else analysis.df_inference
+            if analysis.sampling
+            else fit.df_resid
+        )
+        tables[method] = tidy(fit.params, fit.cov, schema.term_index, alpha, df)
+    return pd.concat(tables, names=["method"])

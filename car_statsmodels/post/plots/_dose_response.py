@@ -1,0 +1,80 @@
+"""The dose-response curve, over the distribution of the dose."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..two_step._dose_response import Dose, is_skewed
+from ._canvas import BLUE, GREY, VERMILION, Canvas, label, plain_log_axis, shade
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def dose_response(
+    dose: Dose, table: pd.DataFrame, alpha: float, fig: Any, ax: Any
+) -> Figure:
+    analysis, name, stated = dose.analysis, dose.name, table.attrs
+    canvas = Canvas(1, fig, ax, size=(5.6, 3.6))
+    (panel,), table = canvas.panels, table.sort_index()
+    x, is_ratio = table.index.to_numpy(), analysis.schema.ratio_name is not None
+    panel.plot(x, table["estimate"], color=BLUE, label="Estimate")
+    shade(panel, x, table["conf_low"], table["conf_high"], alpha)
+    panel.axhline(int(is_ratio), color=GREY, lw=0.8, ls=":")
+    panel.plot(
+        stated["reference"],
+        int(is_ratio),
+        "o",
+        color=VERMILION,
+        label=f"Reference: {stated['reference']:.3g}",
+    )
+    logged = is_skewed(*analysis.typical(name)) and min(x[0], stated["reference"]) > 0
+
+    # The bottom fifth is left to the histogram.
+    scale, back = (np.log, np.exp) if is_ratio else (np.asarray, np.asarray)
+    low, high = scale(
+        [
+            min(table["conf_low"].min(), is_ratio),
+            max(table["conf_high"].max(), is_ratio),
+        ]
+    )
+    panel.set_ylim(
+        back(np.array([low, high]) + np.array([-0.28, 0.05]) * (high - low or 1))
+    )
+    if analysis.sample is not None and x[0] < x[-1]:
+        edges = (np.geomspace if logged else np.linspace)(x[0], x[-1], 41)
+        values = np.asarray(analysis.sample.adjusted_columns[name], float)
+        counts = np.histogram(values, edges, weights=analysis.sample.observed.weights)[
+            0
+        ]
+        panel.fill_between(
+            edges,
+            0,
+            0.18 * np.r_[counts, 0] / max(counts.max(), 1e-300),
+            step="post",
+            color="0.8",
+            lw=0,
+            transform=panel.get_xaxis_transform(),
+            label="Distribution",
+        )
+    for which in "x" * bool(logged) + "y" * is_ratio:
+        if which == "x":
+            panel.set_xlim(
+                min(x[0], stated["reference"]) / 1.05,
+                max(x[-1], stated["reference"]) * 1.05,
+            )
+        plain_log_axis(panel, which)
+    held = ", ".join(
+        f"{k} = {v:.3g}" if isinstance(v, float) else f"{k} = {v}"
+        for k, v in dose.held.items()
+    )
+    adjusted = "Adjusted " * (name in analysis.schema.calibration.distorted)
+    outcome = analysis.schema.extras.get("status", analysis.schema.endog_name)
+    label(
+        panel, outcome + f", at {held}" * bool(held), adjusted + name, stated["measure"]
+    )
+    canvas.legend()
+    return canvas.figure

@@ -1,0 +1,58 @@
+"""The adjusted response against each adjusted predictor."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._diagnostics import group_means, groups_of, residual_means
+from .._pictures import AdjustedRows
+from ._canvas import BLUE, GREY, VERMILION, Canvas, label, padded, plain_log_axis
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_POINTS = 3000
+
+
+def relations(rows: AdjustedRows, fig: Any, ax: Any) -> Figure:
+    """Partial residuals: the other terms are taken out, and their mean is put back."""
+    if not rows.parts:
+        raise ValueError(
+            "plot_adjusted needs a distorted predictor, and the model has none."
+        )
+    canvas = Canvas(len(rows.parts), fig, ax, size=(3.6, 3.0))
+    weights = rows.weights * (1.0 if rows.precision is None else rows.precision)
+    for panel, (name, part) in zip(canvas.panels, rows.parts.items()):
+        x = rows.variables[name]
+        curve = part + np.average(rows.fitted - part, weights=rows.weights)
+        y, order = curve + rows.resid, x.argsort()
+        low, median, high = np.quantile(x, [0.005, 0.5, 0.995])
+        order = order[(x[order] >= low) & (x[order] <= high)]
+        some = order[:: -(-len(order) // _MOST_POINTS)]
+        group = groups_of(x, int(np.clip(len(x) // 40, 3, 15)))
+        mean, se = residual_means(rows, group, y)
+        shown = [mean - 2 * se, mean + 2 * se, curve[some]]
+        if rows.precision is None:
+            panel.scatter(
+                x[some], y[some], 5, GREY, alpha=0.25, lw=0, label="Rows (central 99%)"
+            )
+            shown.append(np.quantile(y, [0.02, 0.98]))
+        panel.plot(x[some], curve[some], color=VERMILION, label="Fitted")
+        centre = group_means(group, x, weights + 1e-300)[0]
+        panel.errorbar(
+            centre, mean, 2 * se, fmt="o", ms=4, color=BLUE, label="Group mean (2 s.e.)"
+        )
+        panel.set_ylim(*padded(min(map(np.min, shown)), max(map(np.max, shown))))
+        if low > 0 and high - median > 3 * (median - low):
+            panel.set_xlim(low / 1.1, high * 1.1)
+            plain_log_axis(panel, "x")
+        label(
+            panel,
+            name,
+            f"Adjusted {name}",
+            f"{rows.scale[0].upper()}{rows.scale[1:]}\n(other terms at their means)",
+        )
+    canvas.legend()
+    return canvas.figure

@@ -1,0 +1,1 @@
+"""What follows a calibration or a two-step fit."""

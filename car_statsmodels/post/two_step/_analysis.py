@@ -1,0 +1,256 @@
+"""A two-step fit with its data."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core._covariance import Sampling
+from ...core._types import Array
+from ...core.two_step._curve import Curve
+from ...core.two_step._fit import Outcome, TwoStepFit, fit_two_step, influence_of
+from ...exceptions import CARWarning
+from ...inputs.formulas._quantiles import weighted_quantiles
+from ...inputs.tables._tally import few_values
+from ...inputs.tables._text import read_text
+from ...inputs.two_step._sample import ModelSample, ModelSchema
+from ...inputs.two_step._terms import with_changes
+from .._analysis import Analysis, Items, Unadjusted, rows_removed
+from .._pictures import AdjustedRows, Band
+from ._calibration import CalibrationAnalysis
+from ._reports import calibration_notes, calibration_warnings, curves_note, size_of
+
+_MODELS = {("Gaussian", "Identity"): "OLS", ("Binomial", "Logit"): "Logit"}
+
+
+@dataclass(kw_only=True)
+class TwoStepAnalysis(Analysis):
+    schema: ModelSchema
+    fit: TwoStepFit
+    covariance: str
+    curves: tuple[Curve, ...]
+    sample: ModelSample | None
+    # Computed from the rows on demand, and kept when they are removed.
+    known_curves: dict[int, tuple[Array, Sampling | None]] = field(default_factory=dict)
+    known_unadjusted: Unadjusted | None = None
+    known_typical: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+
+    @property
+    def cov_type(self) -> str:
+        return self.covariance
+
+    @cached_property
+    def calibration(self) -> CalibrationAnalysis:
+        observed = self.sample.observed if self.sample else None
+        return CalibrationAnalysis(
+            self.schema.calibration,
+            self.curves,
+            observed,
+            self.sampling,
+            self.known_curves,
+        )
+
+    def rows(self, member: str) -> ModelSample:
+        if self.sample is None:
+            raise rows_removed(member)
+        return self.sample
+
+    def header(self) -> tuple[Items, Items]:
+        schema, family = self.schema, self.schema.family
+        if family is None:
+            model, right = (
+                "Cox",
+                [("Ties:", str(schema.ties)), ("No. Events:", str(schema.events))],
+            )
+        else:
+            model = _MODELS.get((family.name, family.link), "GLM")
+            right = [("Family:", family.name), ("Link:", family.link)]
+        sizes = list(dict.fromkeys(map(size_of, self.curves)))
+        right += [
+            ("No. Distorted:", str(len(self.curves))),
+            ("Spline df:", "several" if len(sizes) > 3 else ", ".join(sizes) or "none"),
+        ]
+        confounders = ", ".join(axis.name for axis in schema.calibration.axes)
+        return [
+            ("Confounder:", confounders or "none"),
+            ("Model:", model),
+            ("Method:", "two-step"),
+        ], right
+
+    def warnings(self) -> Iterator[CARWarning]:
+        yield from super().warnings()
+        yield from calibration_warnings(self.calibration)
+
+    def notes(self) -> Iterator[str]:
+        extras, given = self.schema.extras, self.schema.calibration.given
+        if not self.curves:
+            yield "No variable is distorted: this is the plain model."
+        else:
+            yield curves_note(self.calibration)
+            yield from calibration_notes(self.calibration)
+        if extras:
+            yield " ".join(
+                f"{role.capitalize()}: {name}." for role, name in extras.items()
+            )
+        if (
+            self.curves
+            and "strata" in extras
+            and not re.search(rf"\b{re.escape(extras['strata'])}\b", " ".join(given))
+        ):
+            yield (
+                "The baseline strata are not among the calibration's covariates. If "
+                "they drive both the exposure and the confounder, add them with given=."
+            )
+
+    def refitter(self) -> Callable[[Array], Array]:
+        sample = self.rows("bootstrap")
+        outcome, terms = sample.outcome(), sample.terms
+
+        def refit(times: Array) -> Array:
+            weights = sample.observed.weights * times
+            weights /= weights.mean()
+            adjusted = {
+                name: step.readjusted(weights)
+                for name, step in zip(terms.distorted, sample.steps)
+            }
+            changes = terms.with_values(adjusted, weights)
+            return outcome.refitted(
+                *with_changes(sample.exog, sample.endog, changes), weights
+            )
+
+        return refit
+
+    def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
+        return self.calibration.bands(at, alpha)
+
+    def band_panels(self, alpha: float) -> list[Band]:
+        return self.calibration.panels(alpha)
+
+    def influence(self, member: str) -> Array:
+        sample = self.rows(member)
+        cov_type = "HC0" if self.schema.family is None else "HC3"
+        return np.hstack(
+            list(
+                influence_of(sample.outcome(), sample.steps, sample.terms, cov_type, [])
+            )
+        )
+
+    def adjusted_rows(self, member: str) -> AdjustedRows:
+        sample, schema, params = self.rows(member), self.schema, self.fit.params
+        self.calibration.require_curves()
+        design, distorted = schema.design, schema.calibration.distorted
+        reads = design.variables_by_column()
+        values = {name: step.adjusted for name, step in zip(distorted, sample.steps)}
+        predictors = [
+            name for name in distorted if any(name in found for found in reads)
+        ]
+        model = (
+            _MODELS.get((schema.family.name, schema.family.link))
+            if schema.family
+            else "Cox"
+        )
+        link = (
+            f"{schema.family.link} of {schema.endog_name}"
+            if schema.family
+            else "Log hazard"
+        )
+        resid, precision = sample.outcome().residuals()
+        return AdjustedRows(
+            labels=sample.index,
+            weights=sample.observed.weights,
+            axis=schema.calibration.axes[0],
+            confounder=sample.observed.confounders[0],
+            variables={name: values[name] for name in predictors} | values,
+            additive={name for name in distorted if distorted[name]},
+            covariates=sample.observed.covariates[1:],
+            parts={
+                name: (params * [found == {name} for found in reads]) @ sample.exog
+                for name in predictors
+            },
+            scale="adjusted " * bool(schema.reactions) + schema.endog_name
+            if model == "OLS"
+            else link,
+            fitted=params @ sample.exog,
+            resid=resid,
+            precision=None if model == "OLS" else precision,
+        )
+
+    def refit_with(self, values: list[Array], added: Array | None = None) -> TwoStepFit:
+        """The plain model on other values of the variables, with `added` columns."""
+        sample = self.rows("A comparison with other corrections")
+        terms, names = sample.terms, self.schema.exog_names
+        changes = terms.with_values(
+            dict(zip(terms.distorted, values)), terms.weights, anew=True
+        )
+        exog, endog = with_changes(sample.exog, sample.endog, changes)
+        if added is not None:
+            exog, names = (
+                np.vstack([exog, added]),
+                names + ["the confounder"] * len(added),
+            )
+        outcome: Outcome = sample.outcome(exog, endog, names)
+        return fit_two_step(outcome, [], terms, self.covariance, self.sampling)
+
+    def unadjusted(self) -> Unadjusted:
+        if self.known_unadjusted is None:
+            fit = self.refit_with(list(self.rows("compare_ols").observed.values))
+            self.known_unadjusted = Unadjusted(fit.params, fit.cov, fit.df_resid)
+        return self.known_unadjusted
+
+    def typical(self, name: str) -> tuple[Any, ...]:
+        """The commonest value, or for an amount the median, 1st and 99th centile."""
+        if name not in self.known_typical:
+            sample = self.rows(f"A typical value of {name!r}")
+            column, weights = sample.adjusted_columns[name], sample.observed.weights
+            if not isinstance(column, pd.Series):
+                raise ValueError(
+                    f"{name!r} is not one column, so it has no typical value."
+                )
+            design = self.schema.design
+            readers = [
+                c for c, factor in design.factors.items() if name in factor.variables
+            ]
+            if not all(code in design.levels for code in readers):
+                column = read_text(column, "", codes_allowed=True)
+            present = column.notna().to_numpy()
+            column, weights = column[present], weights[present]
+            most = 20 if all(code in design.levels for code in readers) else 2
+            if (
+                column.dtype.kind in "if"
+                and few_values(column.to_numpy(), most) is None
+            ):
+                shares = np.array([0.5, 0.01, 0.99])
+                found = weighted_quantiles(
+                    column.to_numpy(float), shares, weights
+                ).tolist()
+            else:
+                codes, levels = pd.factorize(column, sort=column.dtype.kind != "O")
+                found = [levels.tolist()[np.bincount(codes, weights).argmax()]]
+            self.known_typical[name] = tuple(found)
+        return self.known_typical[name]
+
+    def without_rows(self) -> TwoStepAnalysis:
+        variables = {
+            v for f in self.schema.design.factors.values() for v in f.variables
+        }
+        # What cannot be had from the rows now is asked for in vain later, as before.
+        with suppress(ValueError):
+            self.unadjusted()
+        for name in variables:
+            with suppress(ValueError):
+                self.typical(name)
+        calibration = self.calibration.without_rows()
+        return replace(
+            self,
+            schema=self.schema.without_data(),
+            sample=None,
+            sampling=calibration.sampling,
+            known_curves=calibration.known,
+        )

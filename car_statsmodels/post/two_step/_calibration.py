@@ -1,0 +1,219 @@
+"""A calibration with its data: its curves, their bands, and their test."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import some
+from ...core._covariance import Sampling
+from ...core._types import Array
+from ...core.curves._basis import Basis
+from ...core.two_step._curve import Curve, functions_of
+from ...inputs._confounder import several_confounders
+from ...inputs._new_rows import new_confounder
+from ...inputs.formulas._names import as_names, spelled
+from ...inputs.tables._frames import Table
+from ...inputs.two_step._observed import CalibrationSchema, Observed
+from .._analysis import band_critical, rows_removed
+from .._distortion_test import DistortionTestResults
+from .._pictures import Band
+from .._tables import hotelling
+
+
+@dataclass(frozen=True)
+class CalibrationAnalysis:
+    schema: CalibrationSchema
+    curves: tuple[Curve, ...]
+    observed: Observed | None
+    sampling: Sampling | None
+    # By variable: the covariance of its coefficients and offset, and the sampling of
+    # its own rows. Computed on demand, and kept when the rows are removed.
+    known: dict[int, tuple[Array, Sampling | None]] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.schema.distorted)
+
+    def positions(self, variables: Any) -> list[int]:
+        names = self.names
+        chosen = [spelled(name, names) for name in as_names(variables)] or names
+        if unknown := [name for name in chosen if name not in names]:
+            raise ValueError(
+                f"{some(unknown)} was not calibrated. The variables are "
+                f"{some(names, 12)}."
+            )
+        return list(map(names.index, chosen))
+
+    def rows(self, member: str) -> Observed:
+        if self.observed is None:
+            raise rows_removed(member)
+        return self.observed
+
+    def uncertainty(self, v: int) -> tuple[Array, Sampling | None]:
+        if v not in self.known:
+            observed = self.rows("A curve's band")
+            sampling = self.sampling and self.sampling.narrowed(observed.present(v))
+            cov = observed.step(v, self.curves[v]).covariance(sampling)
+            self.known[v] = cov, sampling and sampling.without_rows()
+        return self.known[v]
+
+    def without_rows(self) -> CalibrationAnalysis:
+        return replace(
+            self,
+            schema=self.schema.without_data(),
+            observed=None,
+            sampling=self.sampling and self.sampling.without_rows(),
+            known={v: self.uncertainty(v) for v in range(len(self.curves))},
+        )
+
+    def _ranges(self, c: int) -> tuple[Any, Any]:
+        """A confounder's extent and bulk, over the rows of all the variables."""
+        bases = [b for curve in self.curves if isinstance(b := curve.bases[c], Basis)]
+        if not bases:
+            return (0, len(self.schema.axes[c].levels) - 1), None
+        ends = np.array([[(b.low, b.high), b.bulk] for b in bases])
+        return tuple(np.c_[ends[:, :, 0].min(axis=0), ends[:, :, 1].max(axis=0)])  # type: ignore[return-value]
+
+    def confounders_in(self, table: Table, given: Any = None) -> Array:
+        """Their values in new rows: by the fit's own names, or as `given`."""
+        axes, factors = self.schema.axes, self.schema.confounders
+        if given is None:
+            given = [axis.name for axis in axes]
+        elif isinstance(given, Mapping):
+            given = [given.get(axis.name, axis.name) for axis in axes]
+        elif len(axes) == 1:
+            names = several_confounders(given, table) or ()
+            given = [names[0] if len(names) == 1 else given]
+        if isinstance(given, pd.DataFrame):
+            given = [given.get(axis.name, axis.name) for axis in axes]
+        if not isinstance(given, list | tuple) or len(given) != len(axes):
+            raise ValueError(
+                f"confounder must be a list with one entry for each of "
+                f"{some(axis.name for axis in axes)}."
+            )
+        return np.array(
+            [
+                axis.within(
+                    new_confounder(axis, factor, table, item), *self._ranges(c)[0]
+                )
+                for c, (axis, factor, item) in enumerate(zip(axes, factors, given))
+            ]
+        )
+
+    def distortions_at(
+        self, confounders: Array, variables: Sequence[int]
+    ) -> Iterator[Array]:
+        """NaN where a confounder is missing, or is at a level not seen."""
+        bases, functions = None, np.empty(0)
+        for curve in (self.curves[v] for v in variables):
+            if curve.bases is not bases:
+                bases, functions = curve.bases, functions_of(curve.bases, confounders)
+            yield curve.from_linear(curve.coefficients @ functions + curve.offset)
+
+    def _band(
+        self, v: int, c: int, at: Array, functions: Array, alpha: float | None
+    ) -> Band:
+        curve, half, rows = self.curves[v], np.zeros(len(at)), None
+        if alpha is not None:
+            (cov, sampling), x = (
+                self.uncertainty(v),
+                np.vstack([functions, np.ones(len(at))]),
+            )
+            half = band_critical(alpha, sampling) * np.sqrt(
+                np.maximum((cov @ x * x).sum(axis=0), 0)
+            )
+        if self.observed is not None and alpha is not None:
+            own = self.observed.present(v)
+            rows = self.observed.confounders[c, own], self.observed.weights[own]
+        linear = curve.coefficients @ functions + curve.offset
+        return Band(
+            self.names[v], self.schema.axes[c], at, curve.additive, linear, half, rows
+        )
+
+    def along(
+        self, c: int, at: Any, alpha: float | None, variables: Sequence[int]
+    ) -> tuple[list[Band], pd.Index]:
+        """The curves along one confounder, with the others' parts at their means."""
+        numbers, index = self.schema.axes[c].grid(at, *self._ranges(c))
+        bands = []
+        for v in variables:
+            curve = self.curves[v]
+            functions = curve.means[:, None].repeat(len(numbers), axis=1)
+            functions[curve.blocks()[c]] = curve.bases[c](numbers)
+            bands.append(self._band(v, c, numbers, functions, alpha))
+        return bands, index
+
+    def panels(self, alpha: float, variables: Any = None) -> list[Band]:
+        self.require_curves()
+        chosen, axes = self.positions(variables), range(len(self.schema.axes))
+        return [self.along(c, None, alpha, [v])[0][0] for v in chosen for c in axes]
+
+    def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
+        self.require_curves()
+        axes, every = self.schema.axes, range(len(self.curves))
+        if isinstance(at, Mapping) or hasattr(at, "columns"):
+            table = Table.of(at)
+            found = self.confounders_in(table)
+            functions = (functions_of(curve.bases, found) for curve in self.curves)
+            return [
+                self._band(v, 0, found[0], f, alpha) for v, f in zip(every, functions)
+            ], table.index
+        if len(axes) == 1:
+            return self.along(0, at, alpha, every)
+        if at is not None:
+            raise ValueError(
+                "at must be a frame or dict with the columns "
+                f"{some(a.name for a in axes)}."
+            )
+        parts, indexes = zip(
+            *(self.along(c, None, alpha, every) for c in range(len(axes)))
+        )
+        joined = [
+            own[0]._replace(
+                linear=np.concatenate([b.linear for b in own]),
+                half=np.concatenate([b.half for b in own]),
+            )
+            for own in zip(*parts)
+        ]
+        labels = [
+            (axis.name, value) for axis, index in zip(axes, indexes) for value in index
+        ]
+        return joined, pd.MultiIndex.from_tuples(labels, names=["confounder", "value"])
+
+    def require_curves(self) -> None:
+        if not self.curves:
+            raise ValueError(
+                "No variable is distorted in this model, so it has no curves."
+            )
+
+    def tests(self) -> pd.DataFrame:
+        """For each variable, that its distortion is constant."""
+        found = []
+        for v, curve in enumerate(self.curves):
+            cov, sampling = self.uncertainty(v)
+            df = sampling.df if sampling else curve.nobs - 1
+            found.append(hotelling(curve.coefficients, cov[:-1, :-1], df))
+        return pd.DataFrame(found, pd.Index(self.names, name="variable"))
+
+    def test(self) -> DistortionTestResults:
+        self.require_curves()
+        table = self.tests()
+        if table["pvalue"].isna().any():
+            raise ValueError(
+                f"A curve has {table['df_num'].max()} coefficients, which is more "
+                "constraints than the design has degrees of freedom. Lower spline_df."
+            )
+        overall = (
+            table.sort_values(["pvalue", "statistic"], ascending=[True, False])
+            .iloc[0]
+            .copy()
+        )
+        overall["pvalue"] = min(overall["pvalue"] * len(table), 1.0)
+        results = DistortionTestResults(overall, table)
+        results._question = "Do the variables depend on the confounder?"
+        return results

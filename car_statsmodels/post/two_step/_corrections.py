@@ -1,0 +1,127 @@
+"""The usual corrections for a confounder, each fitted as the same model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from ..._messages import warn
+from ...core._types import Array, FitError
+from ...core.two_step._correlation import correlation
+from ...core.two_step._whitening import whitening, with_constant
+from ...exceptions import CARWarning
+from ...inputs.two_step._observed import Observed
+from ...inputs.two_step._sample import ModelSample
+from .._tables import tidy
+from ._analysis import TwoStepAnalysis
+
+
+def _as_covariates(observed: Observed) -> Array:
+    """Each confounder's log, or itself if it is not positive, or its dummies."""
+    columns: list[Array] = []
+    for axis, values in zip(observed.schema.axes, observed.confounders):
+        if axis.categorical:
+            columns += [1.0 * (values == code) for code in np.unique(values)[1:]]
+        else:
+            columns.append(
+                np.log(values) if axis.kind == "number" and values.min() > 0 else values
+            )
+    return np.reshape(columns, (len(columns), len(observed.weights)))
+
+
+def _less(columns: Array, basis: Array, weights: Array) -> Array:
+    """Less their fit on an orthonormal basis."""
+    return columns - (columns * weights) @ basis.T / len(weights) @ basis
+
+
+def _new_to_the_model(sample: ModelSample, columns: Array) -> Array:
+    """The formula may have the confounder already."""
+    weights = sample.observed.weights
+    left = _less(columns, with_constant(sample.exog, weights), weights)
+    left /= columns.std(axis=1, keepdims=True) * np.sqrt(len(weights))
+    triangle, order = linalg.qr(left.T, mode="r", pivoting=True)
+    return columns[order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-7)]]
+
+
+def _corrections(
+    sample: ModelSample,
+) -> Iterator[tuple[str, list[Array], Array | None]]:
+    """Each one's name, the values that it fits, and any columns that it adds."""
+    observed = sample.observed
+    values, weights, axes = (
+        list(observed.values),
+        observed.weights,
+        observed.schema.axes,
+    )
+    yield "none", values, None
+    if not axes:
+        return
+    covariates = _as_covariates(observed)
+    added = _new_to_the_model(sample, covariates)
+    yield "covariate", values, added
+    confounder = observed.confounders[0]
+    if len(axes) == 1 and axes[0].kind == "number" and confounder.min() > 0:
+        ratio = confounder / np.average(confounder, weights=weights)
+        yield "ratio", [x / ratio for x in values], None
+        unexplained = np.exp(_less(covariates, observed.covariates, weights)[0])
+        yield "standardized", [x / unexplained for x in values], None
+        yield "standardized_covariate", [x / unexplained for x in values], added
+
+
+def _confounder_left(observed: Observed, values: list[Array]) -> dict[str, float]:
+    """Each variable's correlation with the confounder, given the covariates.
+
+    Both are logged if positive. With several columns it is the multiple correlation.
+    """
+    weights, left = observed.weights, {}
+    against = _less(_as_covariates(observed), observed.covariates, weights)
+    for (name, additive), x in zip(observed.schema.distorted.items(), values):
+        x = x if additive else np.log(x) if x.min() > 0 else np.abs(x)
+        x = _less(x[None], observed.covariates, weights)
+        if len(against) > 1:
+            fitted = x - _less(x, whitening(against, weights)[0] @ against, weights)
+            left[name] = float(
+                np.sqrt(fitted[0] ** 2 @ weights / (x[0] ** 2 @ weights))
+            )
+        else:
+            left[name] = correlation(np.vstack([x, against]), weights)
+    return left
+
+
+def compare_corrections(
+    analysis: TwoStepAnalysis, alpha: float, exponentiate: bool, use_t: bool
+) -> pd.DataFrame:
+    sample, schema = analysis.rows("compare_corrections"), analysis.schema
+    fits = {}
+    for name, values, added in _corrections(sample):
+        try:
+            fits[name] = analysis.refit_with(values, added), values
+        except FitError as error:
+            warn(CARWarning(f"The correction {name!r} is left out. {error}"))
+    fits["calibrated"] = analysis.fit, [step.adjusted for step in sample.steps]
+
+    k, tables = len(sample.exog), {}
+    for name, (fit, values) in fits.items():
+        df = (
+            None
+            if not use_t
+            else analysis.df_inference
+            if analysis.sampling
+            else fit.df_resid
+        )
+        tables[name] = tidy(
+            fit.params[:k], fit.cov[:k, :k], schema.term_index, alpha, df, exponentiate
+        )
+        left = _confounder_left(sample.observed, values)
+        tables[name]["confounder_left"] = [
+            max(
+                [left[v] for v in read if v in left] or left.values(),
+                key=abs,
+                default=np.nan,
+            )
+            for read in schema.design.variables_by_column()
+        ]
+    return pd.concat(tables, names=["correction"])

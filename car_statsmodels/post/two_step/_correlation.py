@@ -1,0 +1,71 @@
+"""The table of covariate-adjusted correlations."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import some
+from ...core.two_step._correlation import adjusted_correlation, correlation
+from .._tables import tidy
+from ._calibration import CalibrationAnalysis
+
+MAX_VARIABLES = 60
+
+
+def correlations(
+    analysis: CalibrationAnalysis, log: bool, alpha: float, variables: Any
+) -> pd.DataFrame:
+    observed, chosen, names = (
+        analysis.rows("corr"),
+        analysis.positions(variables),
+        analysis.names,
+    )
+    if not 2 <= len(chosen) <= MAX_VARIABLES:
+        raise ValueError(
+            f"corr takes at least two variables and the limit is {MAX_VARIABLES}, but "
+            f"there are {len(chosen)}. Choose some with variables=."
+        )
+    steps = {v: observed.step(v, analysis.curves[v]) for v in chosen}
+    logged = {v: log and not step.curve.additive for v, step in steps.items()}
+    if wrong := [names[v] for v in chosen if logged[v] and steps[v].values.min() <= 0]:
+        raise ValueError(
+            f"log=True needs positive values, and {some(wrong)} has zeros or negative "
+            "ones."
+        )
+    rows = {}
+    for pair in combinations(chosen, 2):
+        present, labels = (
+            [observed.present(v) for v in pair],
+            tuple(names[v] for v in pair),
+        )
+        both = present[0] & present[1]
+        raw = np.array([observed.values[v][both] for v in pair])
+        if both.sum() < 5 or not np.ptp(raw, axis=1).all():
+            raise ValueError(
+                f"{some(labels)} have {both.sum()} rows in common, too few or too "
+                "alike for a correlation. Leave one out with variables=."
+            )
+        logs, sampling = [logged[v] for v in pair], analysis.sampling
+        r, se = adjusted_correlation(
+            [steps[v] for v in pair], present, observed.weights, sampling, logs
+        )
+        df = sampling.narrowed(both).df if sampling else both.sum() - 2
+        with np.errstate(divide="ignore"):
+            z = tidy(
+                np.arctanh([r]), np.array([[se**2]]), pd.RangeIndex(1), alpha, df
+            ).iloc[0]
+        raw[logs] = np.log(raw[logs])
+        rows[labels] = {
+            "estimate": r,
+            "conf_low": np.tanh(z["conf_low"]),
+            "conf_high": np.tanh(z["conf_high"]),
+            "p_value": z["p_value"],
+            "observed": correlation(raw, observed.weights[both]),
+            "nobs": int(both.sum()),
+        }
+    index = pd.MultiIndex.from_tuples(list(rows), names=["first", "second"])
+    return pd.DataFrame(list(rows.values()), index)

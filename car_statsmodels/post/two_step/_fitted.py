@@ -1,0 +1,143 @@
+"""A two-step model's predictions, on the undistorted and on the observed scale."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import NotAvailableError
+from ...core._types import Array
+from ...inputs._new_rows import new_rows
+from ...inputs.tables._frames import Table
+from ...inputs.tables._text import as_numbers
+from ...inputs.two_step._sample import ModelSchema, log_exposure
+from ._analysis import TwoStepAnalysis
+from ._transform import adjusted_in
+
+
+def link_of(schema: ModelSchema, which: str) -> Any:
+    """None if the prediction is the linear predictor itself."""
+    if which not in ("mean", "linear"):
+        raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
+    return schema.family.made.link if schema.family and which == "mean" else None
+
+
+def new_offset(
+    schema: ModelSchema, table: Table, offset: Any, exposure: Any
+) -> Array | float:
+    """From columns' names, vectors or single values."""
+
+    def read(value: Any, label: str) -> Array:
+        if isinstance(value, str):
+            return as_numbers(table.column(value), label)
+        if np.ndim(value) == 0:
+            return np.full(len(table), float(value))
+        return as_numbers(table.vector(value, label), label)
+
+    total: Array | float = 0.0 if offset is None else read(offset, "The offset")
+    if exposure is None:
+        return total
+    if schema.family is None or schema.family.link != "Log":
+        raise ValueError("exposure= is time at risk, and needs a log link.")
+    return total + log_exposure(read(exposure, "The exposure"), "The exposure")
+
+
+def _distorted(schema: ModelSchema, mean: Array, distortions: Iterable[Array]) -> Array:
+    """The mean of the observed response, from that of the undistorted one."""
+    kinds = {kind for kind, _ in schema.reactions.values()} - {"none"}
+    if "other" in kinds or len(kinds) > 1:
+        raise NotAvailableError(
+            f"The response {schema.endog_name!r} is not a multiple or a log of its "
+            "distorted variable, so its mean on the observed scale is unknown. "
+            "predict(exog) gives the undistorted one."
+        )
+    for (name, (kind, amount)), found in zip(schema.reactions.items(), distortions):
+        if kind == "power":
+            mean = mean * found**amount
+        elif kind == "shift":
+            mean = mean + amount * (
+                found if schema.calibration.distorted[name] else np.log(found)
+            )
+    return mean
+
+
+def predict(
+    analysis: TwoStepAnalysis,
+    exog: Any,
+    transform: bool,
+    confounder: Any,
+    which: str,
+    offset: Any,
+    exposure: Any,
+) -> Any:
+    schema, calibration = analysis.schema, analysis.calibration
+    link, confounders = link_of(schema, which), []
+    read = {v for factor in schema.design.factors.values() for v in factor.variables}
+
+    def adjust(table: Table) -> Table:
+        confounders.append(calibration.confounders_in(table, confounder))
+        predictors = [v for v, name in enumerate(calibration.names) if name in read]
+        return table.with_columns(
+            adjusted_in(calibration, table, confounders[0], predictors)
+        )
+
+    observed = confounder is not None and bool(analysis.curves)
+    if observed and not transform:
+        raise ValueError(
+            "confounder= needs the variables as observed, and not design columns: the "
+            "formula is applied after they are adjusted."
+        )
+    matrix, index, table = new_rows(
+        schema, exog, transform, adjust if observed else None
+    )
+    predicted = matrix @ analysis.fit.params + new_offset(
+        schema, table, offset, exposure
+    )
+    if link is not None:
+        predicted = link.inverse(predicted)
+    if observed and schema.reactions and which == "mean":
+        own = calibration.positions(list(schema.reactions))
+        predicted = _distorted(
+            schema, predicted, calibration.distortions_at(confounders[0], own)
+        )
+    return predicted if index is None else pd.Series(predicted, index)
+
+
+def fitted_values(analysis: TwoStepAnalysis, member: str, which: str = "mean") -> Array:
+    sample, schema = analysis.rows(member), analysis.schema
+    linear = analysis.fit.params @ sample.exog + sample.extras.get("offset", 0.0)
+    if (link := link_of(schema, which)) is None:
+        return linear
+    steps = dict(zip(schema.calibration.distorted, sample.steps))
+    return _distorted(
+        schema,
+        link.inverse(linear),
+        (steps[name].distortion for name in schema.reactions),
+    )
+
+
+def residuals(analysis: TwoStepAnalysis) -> Array:
+    sample, schema = analysis.rows("resid"), analysis.schema
+    if schema.family is None:
+        return np.multiply(*sample.outcome().residuals())
+    steps = dict(zip(schema.calibration.distorted, sample.steps))
+    observed = _distorted(
+        schema, sample.endog, (steps[name].distortion for name in schema.reactions)
+    )
+    return observed - fitted_values(analysis, "resid")
+
+
+def adjusted_data(analysis: TwoStepAnalysis) -> pd.DataFrame:
+    sample, schema = analysis.rows("adjusted_data"), analysis.schema
+    factors, columns = (
+        [schema.response, *schema.design.factors.values()],
+        sample.adjusted_columns,
+    )
+    names = dict.fromkeys(name for factor in factors for name in factor.variables)
+    chosen = {
+        name: columns[name] for name in names if isinstance(columns[name], pd.Series)
+    }
+    return pd.DataFrame(chosen, copy=True).set_axis(sample.index)
