@@ -59,12 +59,18 @@ def by_hand(y, x, u):
     return sums / x.sum(axis=0)
 
 
-def peak_memory(y, x, u, **options):
+def peak_bytes(call):
     tracemalloc.start()
-    car_fit(y, x, u, **options)
+    call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak / (y.nbytes + x.nbytes + u.nbytes)
+    return peak
+
+
+def peak_memory(y, x, u, **options):
+    return peak_bytes(partial(car_fit, y, x, u, **options)) / (
+        y.nbytes + x.nbytes + u.nbytes
+    )
 
 
 def against_ols(nobs, k, rounds, rng):
@@ -105,22 +111,20 @@ def growth(nobs, k, rounds, rng):
     }
 
 
-def spline(nobs, rounds, rng):
+def spline(nobs, k, rounds, rng):
     """Over several samples, since the number of iterations varies."""
     samples = []
     for _ in range(rounds):
-        y, *x, u = car.datasets.simulate_paper(nobs, rng).to_numpy().T
-        x = np.column_stack([np.ones(nobs), *x])
+        y, x, u = arrays(nobs, k, rng)
         fits = {"spline": partial(car_fit, y, x, u, method="spline")}
-        fits["fixed"] = partial(fits["spline"], spline_df=4)
         samples.append(seconds(fits | {"OLS": partial(ols_fit, y, x)}, 1))
     t = pd.DataFrame(samples).median()
     return {
         "Rows": f"{nobs:,}",
+        "Columns": k,
         "Time (ms)": f"{1e3 * t['spline']:,.1f}",
         "Per row (µs)": f"{1e6 * t['spline'] / nobs:.1f}",
-        "With spline_df=4 (µs)": f"{1e6 * t['fixed'] / nobs:.1f}",
-        "Spline / OLS": f"{t['spline'] / t['OLS']:.0f}",
+        "Spline / OLS": f"{t['spline'] / t['OLS']:.1f}",
     }
 
 
@@ -132,10 +136,10 @@ def main():
     report(pd.DataFrame([against_ols(*size, rng) for size in sizes]), "speed", args)
     report(pd.DataFrame([growth(large, k, few, rng) for k in (4, 11)]), "growth", args)
     sizes = [
-        (500, many),
-        (large // 100, few),
-        (large // 10, few),
-        (large, few // 7 or 1),
+        (500, 4, many),
+        (large // 10, 4, few),
+        (large // 10, 11, few // 3 or 1),
+        (large, 4, few // 7 or 1),
     ]
     report(pd.DataFrame([spline(*size, rng) for size in sizes]), "spline_speed", args)
 

@@ -25,6 +25,19 @@ def parser_for(description):
     return parser
 
 
+def add_nhanes(parser, name="--nhanes", **options):
+    """The folder of CDC's files, which is by default `cdc` within $CAR_NHANES."""
+    root = os.environ.get("CAR_NHANES")
+    text = "the folder of CDC's files (default: $CAR_NHANES/cdc)"
+    parser.add_argument(
+        name,
+        type=Path,
+        default=Path(root, "cdc") if root else None,
+        help=text,
+        **options,
+    )
+
+
 def report(table, name, args):
     """Print a table, and write it as CSV if a folder was given."""
     print(f"\n{name}\n{table.to_string(index=False)}", flush=True)

@@ -1,20 +1,19 @@
 """Measure how often 95% intervals cover the truth, for each method and design.
 
-    python docs/scripts/coverage_study.py --nhanes FOLDER --out docs/results
+    python docs/scripts/coverage_study.py --out docs/results
 
-FOLDER holds CDC's transport files, as for nhanes.py. Without it the two designs
-that resample them are left out.
+Without CDC's files, the designs that resample them are left out.
 """
 
 import sys
 import warnings
 from functools import partial
-from pathlib import Path
 
 import designs
 import numpy as np
 import pandas as pd
-from common import Simulator, joined, parser_for, report
+import statsmodels.api as sm
+from common import Simulator, add_nhanes, joined, parser_for, report
 from nhanes_files import InputError, read_adults
 
 import car_statsmodels as car
@@ -36,7 +35,9 @@ METHODS = {
 }
 ALL = ["default", "detrended", "spline"]
 NEW = ["detrended", "spline"]
-NEEDS_NHANES = ("dilution", "heavy_tails")
+NEEDS_NHANES = ("dilution", "heavy_tails", "cohort", "curved")
+# Words of the warnings that a term, or the data, break the model.
+BROKEN = ("does not look linear", "changes sign", "leave the range", "allows this")
 
 # Each table's cells: a design, a number of rows, and methods.
 TABLES = {
@@ -69,16 +70,36 @@ TABLES = {
         ("negative_confounder", 500, NEW),
         ("drift", 500, ALL),
     ],
+    "coverage_covariates": [
+        ("cohort", 1000, ALL),
+        ("cohort", 5000, NEW),
+        ("cohort", 20000, NEW),
+        ("undistorted_spread", 2000, NEW),
+        ("sex_coded_1_2", 500, ALL),
+        ("logs", 500, ALL),
+        ("additive", 500, ALL),
+    ],
     "coverage_short": [
         ("heavy_tails", 500, [*NEW, "detrended, bootstrap"]),
         ("heavy_tails", 2000, NEW),
         ("ten_predictors", 100, ALL),
         ("noisy_rare_level", 2000, NEW),
         ("outlying_confounder", 500, NEW),
-        ("additive", 500, ALL),
-        ("undistorted_spread", 2000, NEW),
+        ("undeclared_additive", 500, NEW),
+        ("shifted_term", 500, NEW),
+        ("curved", 2400, ALL),
     ],
 }
+
+
+def oracle_covers(draw):
+    """Least squares on the undistorted values, with a robust covariance."""
+    weights = 1.0 if draw.model.weights is None else draw.model.weights
+    model = sm.WLS(draw.undistorted[:, 0], draw.undistorted[:, 1:], weights)
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": draw.groups}}
+    fit = model.fit(**{"cov_type": "HC2"} if draw.groups is None else clustered)
+    lower, upper = fit.conf_int().T
+    return (lower <= draw.truth) & (draw.truth <= upper)
 
 
 def one_run(rng, design, n, method, reps):
@@ -98,6 +119,8 @@ def one_run(rng, design, n, method, reps):
     return {
         "error": error,
         "covered": (lower <= draw.truth) & (draw.truth <= upper),
+        "oracle": oracle_covers(draw),
+        "broken": any(words in str(w.message) for w in raised for words in BROKEN),
         "length": upper - lower,
         "warned": bool(raised),
         "bias": any(w.category is car.BinningBiasWarning for w in raised),
@@ -122,10 +145,12 @@ def cell(simulator, design, name, n, method, runs):
         "n": n,
         "Fit": method,
         "Coverage (%)": _brief(100 * fits["covered"].mean(axis=0), ".1f"),
+        "Oracle (%)": _brief(100 * fits["oracle"].mean(axis=0), ".1f"),
         "Mean length": _brief(fits["length"].mean(axis=0), ".3g"),
         "RMSE": f"{np.sqrt((fits['error'][:, 1] ** 2).mean()):.3g}",
         "Warned (%)": f"{100 * fits['warned'].mean():.0f}"
         + f" ({100 * fits['bias'].mean():.1f})" * bool(fits["bias"].any()),
+        "Model broken (%)": f"{100 * fits['broken'].mean():.1f}",
         "Refused, wild": f"{runs - len(found)}, {fits['wild'].sum()}",
     }
 
@@ -165,7 +190,7 @@ def tails(simulator, available, runs):
 
 def main():
     parser = parser_for(__doc__)
-    parser.add_argument("--nhanes", type=Path, help="the folder of CDC's files")
+    add_nhanes(parser)
     every = [*TABLES, "tails"]
     parser.add_argument("--tables", nargs="+", choices=every, default=every)
     args = parser.parse_args()
@@ -181,7 +206,7 @@ def main():
         if args.nhanes:
             available[name] = partial(design, path=args.nhanes)
         else:
-            print(f"Leaving out the {name} design, which needs --nhanes.")
+            print(f"Leaving out the {name} design, which needs CDC's files.")
     simulator, runs = Simulator(args), 4 if args.quick else 4000
     for table in args.tables:
         if table == "tails":

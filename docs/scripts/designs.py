@@ -1,7 +1,7 @@
 """Simulation designs with a known undistorted regression.
 
 Each takes a number of rows and a generator, and returns a `Draw`. All are
-synthetic but the last two, which resample NHANES rows and then distort them.
+synthetic but those with a `path`, which resample NHANES rows and then distort them.
 """
 
 from functools import cache
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from cohort import Cohort, adults
 from nhanes_files import read_adults
 
 import car_statsmodels as car
@@ -20,20 +21,31 @@ class Draw(NamedTuple):
     model: car.CAR
     truth: np.ndarray
     groups: np.ndarray | None = None
+    undistorted: np.ndarray | None = (
+        None  # for the oracle: the response, then the design
+    )
 
 
 def _draw(x, error, truth, u, psi, phis, groups=None, **options):
     """Distort a regression. `phis` has one entry for each column of `x`."""
-    endog = (truth[0] + x @ truth[1:] + error) * psi
+    y = truth[0] + x @ truth[1:] + error
     exog = np.column_stack([np.ones(len(u)), *(c * phi for c, phi in zip(x.T, phis))])
-    return Draw(car.CAR(endog, exog, u, **options), np.array(truth), groups)
+    return Draw(
+        car.CAR(y * psi, exog, u, **options),
+        np.array(truth),
+        groups,
+        np.c_[y, np.ones(len(u)), x],
+    )
 
 
 def _paper_parts(n, rng):
     """The paper's confounder, predictors and distortions, for variations on them."""
     u, x = rng.uniform(2, 6, n), rng.normal([1.5, 1, 0.5], [0.7, 1.2, 1], (n, 3))
-    phis = [(u + 1) ** 2 / 26.3333, (u + 10) / 14, (u + 2) ** 2 / 37.3333]
-    return u, x, (u + 3) / 7, phis
+    return u, x, *_paper_distortions(u)
+
+
+def _paper_distortions(u):
+    return (u + 3) / 7, [(u + 1) ** 2 / 26.3333, (u + 10) / 14, (u + 2) ** 2 / 37.3333]
 
 
 def _power(u, power, sigma):
@@ -43,7 +55,11 @@ def _power(u, power, sigma):
 
 def paper(n, rng):
     y, *x, u = car.datasets.simulate_paper(n, rng).to_numpy().T
-    return Draw(car.CAR(y, np.column_stack([np.ones(n), *x]), u), PAPER_TRUTH)
+    psi, phis = _paper_distortions(u)
+    oracle = np.column_stack([y / psi, np.ones(n), *np.divide(x, phis)])
+    return Draw(
+        car.CAR(y, np.column_stack([np.ones(n), *x]), u), PAPER_TRUTH, None, oracle
+    )
 
 
 def lognormal(n, rng, sigma=0.6):
@@ -92,7 +108,8 @@ def interaction(n, rng):
     y = 4 - x[:, 0] + 0.5 * dummy + 2 * x[:, 0] * dummy + rng.normal(0, 0.3, n)
     data = {"y": y * psi, "x": x[:, 0] * phis[0], "d": dummy, "u": u}
     model = car.from_formula("y ~ x * d", data, confounder="u")
-    return Draw(model, np.array([4, -1, 0.5, 2]))
+    oracle = np.c_[y, np.ones(n), x[:, 0], dummy, x[:, 0] * dummy]
+    return Draw(model, np.array([4, -1, 0.5, 2]), None, oracle)
 
 
 def rare_level(n, rng, noise=1.0):
@@ -128,12 +145,44 @@ def informative_sampling(n, rng):
     return _draw(*parts, [phi[rows] for phi in phis], weights=1 / chance[rows])
 
 
-def additive(n, rng):
+def additive(n, rng, distortion="additive"):
     """The paper's distortions, less 1 and scaled up, are added."""
     u, x, psi, phis = _paper_parts(n, rng)
-    endog = 4 + x @ PAPER_TRUTH[1:] + rng.normal(0, 0.3, n) + 5 * (psi - 1)
+    y = 4 + x @ PAPER_TRUTH[1:] + rng.normal(0, 0.3, n)
     exog = np.c_[np.ones(n), x + 2 * (np.array(phis).T - 1)]
-    return Draw(car.CAR(endog, exog, u), PAPER_TRUTH)
+    model = car.CAR(y + 5 * (psi - 1), exog, u, distortion=distortion)
+    return Draw(model, PAPER_TRUTH, None, np.c_[y, np.ones(n), x])
+
+
+def undeclared_additive(n, rng):
+    """The same, left to be taken as multiplicative."""
+    return additive(n, rng, "multiplicative")
+
+
+def logs(n, rng):
+    """Logs of distorted variables, in units that make the predictor's change sign."""
+    u, x = rng.lognormal(0, 0.7, n), rng.normal(0, 0.6, n)
+    y = 1 + 0.5 * x + rng.normal(0, 0.5, n)
+    data = {"y": np.exp(y) * u**0.9, "x": np.exp(x) * u**0.7, "u": u}
+    model = car.from_formula("np.log(y) ~ np.log(x)", data, confounder="u")
+    oracle = np.c_[y, np.ones(n), x]
+    return Draw(model, np.array([1, 0.5]), undistorted=oracle)
+
+
+def shifted_term(n, rng):
+    """A distorted predictor less a constant, which breaks the paper's model."""
+    u, x = rng.lognormal(0, 0.6, n), rng.normal(4, 1, n)
+    y = 1 + 2 * (x - 3) + rng.normal(0, 0.5, n)
+    data = {"y": y * _power(u, 1, 0.6), "x": x * _power(u, 0.7, 0.6), "u": u}
+    model = car.from_formula("y ~ I(x - 3)", data, confounder="u")
+    return Draw(model, np.array([1, 2]), None, np.c_[y, np.ones(n), x - 3])
+
+
+def sex_coded_1_2(n, rng):
+    """A two-valued predictor that depends on the confounder, and is not named."""
+    u, x, psi, phis = _paper_parts(n, rng)
+    x[:, 1], phis[1] = 1 + (rng.random(n) < (u - 1) / 6), 1
+    return _draw(x, rng.normal(0, 0.3, n), PAPER_TRUTH, u, psi, phis)
 
 
 def drift(n, rng):
@@ -195,9 +244,42 @@ def dilution(n, rng, path, columns=("LBXSCH", "LBXSAL", "BMXHT")):
     rows, others = rng.integers(len(table), size=(2, n))
     observed = table[rows, :3] * (factors / factors.mean(axis=0))[others]
     exog = np.c_[np.ones(n), observed[:, 1:]]
-    return Draw(car.CAR(observed[:, 0], exog, table[others, 3]), truth)
+    oracle = np.insert(table[rows, :3], 1, 1.0, axis=1)
+    return Draw(car.CAR(observed[:, 0], exog, table[others, 3]), truth, None, oracle)
 
 
 def heavy_tails(n, rng, path):
     """The dilution design, with serum creatinine on cholesterol and albumin."""
     return dilution(n, rng, path, ("LBXSCR", "LBXSCH", "LBXSAL"))
+
+
+def cohort(n, rng, path):
+    """Real adults' age and sex drive both the predictor and the confounder."""
+    people = Cohort(adults(path), n, rng)
+    x = np.c_[people.x, people.age, people.male]
+    parts = people.u, people.distortion(lambda u: u**0.7), [people.distortion(), 1, 1]
+    return _draw(
+        x, rng.normal(0, 0.5, n), [2, 0.5, 0.02, 0.5], *parts, undistorted="x2"
+    )
+
+
+@cache
+def _metals(path):
+    more = {"UM_J": ["URXUCD", "URXUPB"]}
+    table = (
+        read_adults(path, more, least_age=0)[["URXUCD", "URXUPB", "URXUCR"]]
+        .dropna()
+        .to_numpy()
+    )
+    factor = table[:, 2] ** 0.8 / np.mean(table[:, 2] ** 0.8)
+    y, x = table[:, :2].T / factor
+    return np.c_[y, np.ones(len(y)), x], table[:, 2], factor, np.polyfit(x, y, 1)[::-1]
+
+
+def curved(n, rng, path):
+    """Urine cadmium on lead, which is not a line, with other people's dilution."""
+    table, u, factor, truth = _metals(path)
+    rows, others = rng.integers(len(table), size=(2, n))
+    y, ones, x = table[rows].T
+    model = car.CAR(y * factor[others], np.c_[ones, x * factor[others]], u[others])
+    return Draw(model, truth, None, table[rows])

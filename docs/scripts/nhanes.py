@@ -1,6 +1,6 @@
 """The paper's Table 1 and Figure 1 for two analyses of NHANES 2017-2018.
 
-    python docs/scripts/nhanes.py FOLDER --out nhanes_output
+    python docs/scripts/nhanes.py [FOLDER] --out nhanes_output
 
 FOLDER holds CDC's DEMO_J, BMX_J, BIOPRO_J, ALB_CR_J and UM_J transport files.
 Survey weights are not used, so the results describe these people.
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import matplotlib
 import pandas as pd
-from common import parser_for, report
+from common import add_nhanes, parser_for, report
 from nhanes_files import InputError, read_adults
 
 import car_statsmodels as car
@@ -63,7 +63,7 @@ def spline_against_bootstrap(name, model, reps, seed):
 
 def main():
     parser = parser_for(__doc__)
-    parser.add_argument("folder", type=Path)
+    add_nhanes(parser, "folder", nargs="?")
     parser.set_defaults(out=Path("nhanes_output"))
     args = parser.parse_args()
     try:

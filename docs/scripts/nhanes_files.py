@@ -70,13 +70,19 @@ def _read(path, columns):
     return table.mask(table.abs() < 1e-70, 0.0)
 
 
-def read_adults(folder):
-    """The people aged 20 or more, one row each, with NaN for what was not measured."""
+def read_adults(folder, more=(), least_age=20):
+    """The people aged 20 or more, one row each, with NaN for what was not measured.
+
+    `more` maps further files to their columns.
+    """
+    files = FILES | dict(more)
+    if folder is None:
+        raise InputError("Name the folder of CDC's files, or set CAR_NHANES.")
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder.")
     present = {path.name.lower(): path for path in sorted(folder.iterdir())}
     paths = {}
-    for stem in FILES:
+    for stem in files:
         names = (stem.lower() + suffix for suffix in SUFFIXES)
         paths[stem] = next((present[name] for name in names if name in present), None)
     missing = [f"{stem}.xpt" for stem, path in paths.items() if path is None]
@@ -85,6 +91,6 @@ def read_adults(folder):
             f"{folder} lacks {', '.join(missing)}. CDC publishes these files under "
             "NHANES 2017-2018. They may be compressed."
         )
-    people, *others = (_read(paths[stem], columns) for stem, columns in FILES.items())
+    people, *others = (_read(paths[stem], columns) for stem, columns in files.items())
     people = people.join(others)
-    return people[people["RIDAGEYR"] >= 20]
+    return people[people["RIDAGEYR"] >= least_age]
