@@ -1,4 +1,4 @@
-"""Covariate-adjusted regression (CAR) as a statsmodels model."""
+"""Covariate-adjusted regression (CAR) as statsmodels models."""
 
 from . import datasets
 from .adjusted import AdjustedGLM, AdjustedPHReg, glm, logit, ols, phreg

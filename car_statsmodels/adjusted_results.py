@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from statsmodels.base.wrapper import populate_wrapper
 
+from ._base_results import BaseResults, BaseWrapper
 from .calibration import Calibration
 from .core._types import Array
 from .post import _prediction
 from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
-from .post._results import BaseResults, BaseWrapper
 from .post.plots import _dose_response as _dose_plot
 from .post.plots import _estimates
 from .post.two_step import _corrections, _dose_response, _fitted, _hazards
 from .post.two_step._analysis import TwoStepAnalysis
 from .post.two_step._dose_response import Dose
-from .storage import _format
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,16 +27,6 @@ if TYPE_CHECKING:
 __all__ = ["AdjustedResults"]
 
 _Which = Literal["mean", "linear"]
-# The parts of the analysis that are saved. The model saves the schema and rows.
-_SAVED = (
-    "fit",
-    "sampling",
-    "covariance",
-    "curves",
-    "known_curves",
-    "known_unadjusted",
-    "known_typical",
-)
 
 
 class AdjustedResults(BaseResults):
@@ -59,6 +48,7 @@ class AdjustedResults(BaseResults):
     """
 
     _analysis: TwoStepAnalysis
+    _analysis_of = TwoStepAnalysis
     method = "two-step"
 
     @property
@@ -358,28 +348,6 @@ class AdjustedResults(BaseResults):
     def resid(self) -> Array:
         """The observed response less `fittedvalues`, or Cox's martingale residuals."""
         return _fitted.residuals(self._analysis)
-
-    def remove_data(self) -> None:
-        """Remove every row of data from the results and from their `model`.
-
-        Summaries, tests of coefficients, prediction, the distortions and the
-        dose-response still work. Knots and each variable's typical values stay. Other
-        results from the same model keep their data.
-        """
-        self._analysis = self._analysis.without_rows()
-        self.model = type(self.model)._of(self._analysis.schema, None)  # type: ignore[has-type]
-
-    def __getstate__(self) -> dict[str, Any]:
-        saved = {name: getattr(self._analysis, name) for name in _SAVED}
-        return _format.pack(model=self.model, use_t=self.use_t, analysis=saved)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        content = _format.unpack(state)
-        model = content["model"]
-        analysis = TwoStepAnalysis(
-            schema=model._schema, sample=model._sample, **content["analysis"]
-        )
-        AdjustedResults.__init__(self, model, analysis, content["use_t"])
 
 
 class AdjustedResultsWrapper(BaseWrapper):

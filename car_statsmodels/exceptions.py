@@ -13,14 +13,15 @@ class CARWarning(UserWarning):
 class BinningBiasWarning(CARWarning):
     """The distortion changes within bins enough to bias the paper's estimator.
 
-    Use ``method="detrended"`` or ``method="spline"``.
+    Use ``method="spline"``, or if the relation is linear, ``method="detrended"``.
     """
 
 
 class WeakMeanWarning(CARWarning):
-    """Equation (7) divides by a predictor's mean, and that mean is near zero.
+    """Equation (7) weights by a predictor's mean, which is near 0 or changes sign.
 
-    Use ``weighting="absolute"``, and do not centre a distorted predictor.
+    For a log, use ``distortion="additive"``. Otherwise use ``weighting="absolute"``,
+    and do not centre a distorted predictor.
     """
 
 

@@ -232,7 +232,8 @@ class CAR(BaseModel):
             least allowed ``k + 1``, with ``k`` counting the trend if detrended.
         weighting : {"signed", "absolute"}
             Average a distorted predictor's slopes by its values, as equation (7)
-            does, or by their magnitudes, which also works when its mean is zero.
+            does, or by their magnitudes, which also works when its mean is zero. Beside
+            undistorted predictors, magnitudes are used either way.
         cov_type : {"nonrobust", "asymptotic", "HC0", "HC1", "HC2", "HC3", "cluster"}
             ``"asymptotic"`` is the paper's Theorem 2, and ``"nonrobust"`` corrects
             it for degrees of freedom. The HC types allow unequal error variance.
@@ -257,7 +258,7 @@ class CAR(BaseModel):
 
         Warns
         -----
-        BinningBiasWarning, WeakMeanWarning, FewBinsWarning
+        CARWarning
             When the estimate should not be trusted. Each says what to do.
 
         Examples

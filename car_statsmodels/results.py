@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from statsmodels.base.wrapper import populate_wrapper
 
+from ._base_results import BaseResults, BaseWrapper
 from .core._types import Array
 from .post._bootstrap import BootstrapResults
 from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
-from .post._results import BaseResults, BaseWrapper
 from .post.paper import _curves, _fitted, _methods, _tables
 from .post.paper._analysis import PaperAnalysis
 from .post.paper._estimators import analysis_of
 from .post.plots._paper_methods import PaperPlotMethods
-from .storage import _format
 
 if TYPE_CHECKING:
     from .model import CAR
@@ -28,16 +27,6 @@ __all__ = [
     "DistortionTestResults",
     "PredictionResults",
 ]
-
-# The parts of an Analysis that are saved. The model saves the schema and rows.
-_SAVED = (
-    "options",
-    "fit",
-    "sampling",
-    "from_dask",
-    "known_ols",
-    "known_robust",
-)
 
 
 class CARResults(PaperPlotMethods, BaseResults):
@@ -75,6 +64,7 @@ class CARResults(PaperPlotMethods, BaseResults):
     model: CAR
 
     _analysis: PaperAnalysis
+    _analysis_of = staticmethod(analysis_of)
 
     def __init__(
         self, model: CAR, _analysis: PaperAnalysis, use_t: bool | None = None
@@ -282,32 +272,6 @@ class CARResults(PaperPlotMethods, BaseResults):
             own index. Undistorted columns are unchanged.
         """
         return _tables.adjusted_data(self._analysis)
-
-    # Saving
-
-    def remove_data(self) -> None:
-        """Remove every row of data from the results and from their `model`.
-
-        Summaries, intervals, Wald tests, prediction and the coefficient curves
-        still work. Per-bin summaries stay, and with them the confounder's smallest
-        and largest value. A bin that would give away one person's response is pooled
-        with its neighbours, with a warning. Other results from the same model keep
-        their data.
-        """
-        self._analysis = self._analysis.without_rows()
-        self.model = type(self.model)._of(self._analysis.schema, None, None)
-
-    def __getstate__(self) -> dict[str, Any]:
-        saved = {name: getattr(self._analysis, name) for name in _SAVED}
-        return _format.pack(model=self.model, use_t=self.use_t, analysis=saved)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        content = _format.unpack(state)
-        model = content["model"]
-        analysis = analysis_of(
-            schema=model._schema, sample=model._sample, **content["analysis"]
-        )
-        CARResults.__init__(self, model, analysis, content["use_t"])
 
 
 class CARResultsWrapper(BaseWrapper):

@@ -30,8 +30,20 @@ def shared():
 
 
 @pytest.fixture
-def nhanes(shared):
-    return pd.read_csv(shared / "nhanes_adults.csv")
+def joined(shared):
+    """Reads one of the optional tables."""
+
+    def read(name):
+        if not (path := shared / f"nhanes_{name}.csv").exists():
+            pytest.skip(f"CAR_NHANES has no {path.name}")
+        return pd.read_csv(path)
+
+    return read
+
+
+@pytest.fixture
+def nhanes(joined):
+    return joined("adults")
 
 
 @pytest.fixture

@@ -394,3 +394,13 @@ def test_the_synthetic_survey_has_its_stated_truth():
         assert (abs(fit.params - truth) < 4 * fit.bse).all()
     distortion = data["exposure"] / data["true_exposure"]
     assert np.average(distortion, weights=data["weight"]) == pytest.approx(1, abs=0.01)
+
+
+def test_a_sign_that_depends_on_the_confounder(people):
+    for x in (np.log(people["x"]), people["x"] * (people["x"] > 0.4)):
+        with pytest.warns(
+            car.CARWarning, match="positive, zero or negative.*'additive'"
+        ):
+            two_step(people.assign(x=x), "y ~ x + age").fit()
+    for x in (-people["x"], people["x"] * (people.index % 3 - 1)):
+        assert_quiet(two_step(people.assign(x=x), "y ~ x + age").fit)

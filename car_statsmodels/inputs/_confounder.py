@@ -158,21 +158,24 @@ def several_confounders(given: Any, table: Table) -> list[Any] | None:
     """The confounders, if `given` is a list of names or vectors, or a wide frame."""
     if isinstance(given, pd.DataFrame):
         return [column for _, column in given.items()]
-    if not isinstance(given, list | tuple) or len(given) == table.nrows > 10:
+    if isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == table.nrows:
+        return list(given.T)
+    if not isinstance(given, list | tuple):
         return None
-    names = [item for item in given if isinstance(item, str)]
-    if len(given) == table.nrows and any(table.key(name) is None for name in names):
-        return None
-    is_vector = pd.api.types.is_list_like
-    return (
-        list(given) if all(isinstance(c, str) or is_vector(c) for c in given) else None
-    )
+
+    def is_confounder(item: Any) -> bool:
+        if isinstance(item, str):
+            # A long list of text, or one a row, holds the categories of one confounder.
+            return len(given) != table.nrows and (
+                len(given) <= 10 or table.key(item) is not None
+            )
+        return pd.api.types.is_list_like(item) and len(given) != table.nrows
+
+    return list(given) if all(map(is_confounder, given)) else None
 
 
 def one_confounder(given: Any, table: Table) -> Any:
     several = several_confounders(given, table)
-    if isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == table.nrows:
-        several = list(given.T)
     if several is None:
         return given
     if len(several) != 1:

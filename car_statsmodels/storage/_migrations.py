@@ -6,10 +6,13 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from .._messages import some
+
 # Version 1 did not record which terms depend on other rows. It knew them by name.
 _AGGREGATE = re.compile(
     r"\b(nan)?(mean|median|std|var|sum|max|min|quantile|percentile|rank|qcut|zscore|scale)\("
 )
+_TRANSFORMED = re.compile(r"\b(log(2|10|1p)?|center|standardize|scale)\(|\*\*|:")
 
 
 def _from_version_1(tree: dict[str, Any]) -> dict[str, Any]:
@@ -21,6 +24,19 @@ def _from_version_1(tree: dict[str, Any]) -> dict[str, Any]:
     for factor in _tagged(tree, "factor"):
         factor["handled"] = factor["variables"] * factor.pop("handles_missing")
         factor["coupled"] = bool(_AGGREGATE.search(factor["code"]))
+    for schema in _tagged(tree, "schema"):
+        layout = schema["layout"][1]
+        distorted = [
+            c for c in (*layout["carriers"], len(layout["carriers"]) + 1) if c >= 0
+        ]
+        names = dict.fromkeys(layout["names"][c] for c in distorted)
+        if schema["design"] and (terms := list(filter(_TRANSFORMED.search, names))):
+            schema["cautions"] = (
+                f"This model was saved by a release that took {some(terms)} as "
+                "multiplied by a distortion of mean 1. Logs, centred terms, powers and "
+                "products are not, so the estimates may be biased. Fit it again from "
+                "the data.",
+            )
     return tree
 
 

@@ -184,8 +184,8 @@ def jackknife(fit_of, data):
         ("mortality", "PERMTH_EXM", car.phreg, {"status": "MORTSTAT"}),
     ],
 )
-def test_nhanes_against_a_jackknife(shared, file, response, model, options):
-    data = pd.read_csv(shared / f"nhanes_{file}.csv")
+def test_nhanes_against_a_jackknife(joined, file, response, model, options):
+    data = joined(file)
 
     def fit_of(weights):
         return model(

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import car_statsmodels as car
-from car_statsmodels.storage import _format
+from car_statsmodels.storage import _format, _migrations
 
 from .. import saved
 from ..helpers import SURVEY, assert_same_fit, cox_of, flat, model_of, two_step
@@ -321,3 +321,15 @@ def test_a_copy_is_not_a_saved_file(people, make, family):
         assert_same_fit(other.fit(**options), model.fit(**options))
     twin.remove_data()
     assert len(fit.resid) == 600
+
+
+def test_a_version_1_model_of_logs_says_to_refit():
+    state = model_of(saved.frame(), "np.log(y) ~ x", "u").__getstate__()
+    for factor in _migrations._tagged(state["content"], "factor"):
+        factor["handles_missing"] = False
+    model = car.CAR.__new__(car.CAR)
+    model.__setstate__(state | {"format_version": 1})
+    with pytest.warns(
+        car.CARWarning, match=r"saved by a release that took 'np.log\(y\)'"
+    ):
+        model.fit()

@@ -41,7 +41,7 @@ class _Expansion:
         layout, regressions = self.ols.layout, self.ols.regressions
         k, moments = layout.k, self.ols.moments
         spread = np.sqrt(moments.cross[0, k, k] / moments.weight[0])
-        for part in chunks(block.nobs):
+        for part in chunks(block.nobs, 8192 if k < 50 else 1024):
             working = block.values[part, : k + 2] - regressions.centre[0]
             if layout.pivot is not None:
                 working[:, layout.pivot] = 1.0
@@ -98,14 +98,17 @@ class _Expansion:
         return total
 
 
-def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Array]:
-    """Hotelling's F and its two degrees of freedom: overall, then by coefficient."""
-    layout, k = ols.layout, ols.layout.k
+def check_testable(k: int) -> None:
     if k > MAX_COLUMNS:
         raise FitError(
             f"test_distortion has a limit of {MAX_COLUMNS} design columns, and there "
             f"are {k}. Test a smaller model."
         )
+
+
+def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Array]:
+    """Hotelling's F and its two degrees of freedom: overall, then by coefficient."""
+    layout, k = ols.layout, ols.layout.k
     units = rows.nobs
     if isinstance(rows, Block) and rows.sampling is not None:
         units = rows.sampling.df + 1
@@ -162,7 +165,7 @@ def _partial_out(gram: Array, tested: Array, free: Array) -> tuple[Array, Array]
     tested = remainder @ tested
     # A rare level can leave some of the products redundant.
     values, vectors = np.linalg.eigh(tested.T @ gram @ tested)
-    return tested @ vectors[:, values > 1e-8], remainder[:, -1:]
+    return tested @ vectors[:, values > 1e-8], remainder[:, -1:].copy()
 
 
 def _rank_functions(rows: Rows, layout: Layout, room: int) -> tuple[Grid, Array]:

@@ -192,6 +192,7 @@ def _curves(
     else:
         sums = _Sums(candidates, variables, kind)
 
+    signs = _signs(candidates, variables[0]) if kind == MAGNITUDE else 1.0
     choices, curves = sums.choices(), {}
     for choice in set(choices):
         theta, rss, inverse, determined = sums.fit(choice)
@@ -224,9 +225,25 @@ def _curves(
                 if suspect[v]
                 else 1.0,
                 determined=determined,
+                signs=signs,
                 tied=float(tied / setting.nobs) if tied > 1 else 0.0,
             )
     return [curves[v] for v in range(len(variables))]
+
+
+def _signs(candidates: _Candidates, values: Array) -> float:
+    """A positive factor changes no sign, and makes no zero. 1 if immaterial."""
+    sums, setting = _Sums(candidates, [np.sign(values)], ADDITIVE), candidates.setting
+    theta, rss, inverse, _ = sums.fit(candidates.usual)
+    own = slice(len(setting.covariates), None)
+    a = theta[own, 0]
+    statistic = a @ np.linalg.solve(inverse[own, own], a) / rss[0] * setting.nobs
+    statistic /= setting.weights @ setting.weights / setting.nobs
+    return (
+        float(special.chdtrc(len(a), statistic))
+        if is_material(statistic, len(a), setting.nobs)
+        else 1.0
+    )
 
 
 def _offsets(

@@ -62,5 +62,5 @@ def adjusted_correlation(
         through = step.influence(
             step.functions.sums(slope)[None], slope.sum()[None], "HC0"
         )
-        influence[:, own] += np.hstack(list(through))
+        influence[:, own] += through(slice(None))
     return r, float(np.sqrt(covariance(influence, sampling)[0, 0]))

@@ -55,6 +55,7 @@ class Curve:
     )
     determined: float  # the covariates' largest squared correlation with the basis
     tied: float  # the share of rows at the variable's minimum, if several are
+    signs: float  # p-value that the variable's sign is independent of the confounders
 
     @property
     def additive(self) -> bool:

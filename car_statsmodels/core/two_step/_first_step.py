@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -82,11 +82,9 @@ class Setting:
             self._functions[key] = Functions(bases, self.confounders)
         return self._functions[key]
 
-    def regressors(self, bases: Bases) -> Iterator[tuple[slice, Array]]:
-        """The covariates and then the functions, a few rows at a time."""
-        functions = self.functions(bases)
-        for part in short_chunks(self.nobs):
-            yield part, np.vstack([self.covariates[:, part], functions.at(part)])
+    def regressors(self, bases: Bases, part: slice) -> Array:
+        """The covariates and then the functions, in some rows."""
+        return np.vstack([self.covariates[:, part], self.functions(bases).at(part)])
 
     def inverse(self, gram: Array) -> tuple[Array, float]:
         """Of the regressors' cross-products, and how far covariates determine the rest.
@@ -177,7 +175,8 @@ class Regression:
     def _derivatives(self, theta: Array) -> tuple[float, Array, Array]:
         loss, gradient = 0.0, np.zeros(len(theta))
         hessian = np.zeros((len(theta), len(theta)))
-        for part, x in self.setting.regressors(self.bases):
+        for part in short_chunks(self.setting.nobs):
+            x = self.setting.regressors(self.bases, part)
             losses, resid, slope = self._terms(theta @ x, part)
             weights = self.weights[part]
             loss += weights @ losses
@@ -215,18 +214,20 @@ class Regression:
             "Fill those in with the limit over sqrt(2), or lower spline_df."
         )
 
+    def at(self, part: slice) -> tuple[Array, Array, Array]:
+        """The regressors, the linear predictor and the residual, in some rows."""
+        x = self.setting.regressors(self.bases, part)
+        linear = self.theta @ x
+        return x, linear, self._terms(linear, part)[1]
+
     def rows(self) -> Iterator[tuple[slice, Array, Array, Array]]:
-        """The regressors, the linear predictor and the residual."""
-        for part, x in self.setting.regressors(self.bases):
-            linear = self.theta @ x
-            yield part, x, linear, self._terms(linear, part)[1]
+        return ((part, *self.at(part)) for part in short_chunks(self.setting.nobs))
 
     @cached_property
     def gram_inverse(self) -> Array:
         if self.is_linear:
             return self.inverse
-        regressors = self.setting.regressors(self.bases)
-        gram = sum((x * self.weights[part]) @ x.T for part, x in regressors)
+        gram = sum((x * self.weights[part]) @ x.T for part, x, _, _ in self.rows())
         return self.setting.inverse(np.asarray(gram))[0]
 
 
@@ -260,8 +261,10 @@ class FirstStep:
         mean = distortion @ weights / weights.sum()
         return curve.removed(self.values, curve.removed(distortion, mean))
 
-    def influence(self, slopes: Array, total: Array, cov_type: str) -> Iterator[Array]:
-        """Each row's effect, through the curve, on some sums, a chunk at a time.
+    def influence(
+        self, slopes: Array, total: Array, cov_type: str
+    ) -> Callable[[slice], Array]:
+        """Any rows' effects, through the curve, on some sums over all of them.
 
         With ``D`` a row's derivative in its log adjusted value, or in the value if the
         distortion adds, `slopes` is the sum of ``D B'`` and `total` the sum of ``D``.
@@ -280,7 +283,9 @@ class FirstStep:
         )
         own = regression.inverse[len(self.setting.covariates) :]
         reach = (np.outer(total, tilted) - slopes) @ own
-        for part, x, _, resid in regression.rows():
+
+        def of_rows(part: slice) -> Array:
+            x, _, resid = regression.at(part)
             resid = resid * regression.weights[part]
             if cov_type not in ("HC0", "survey"):
                 leverage = np.einsum("ci,ci->i", regression.gram_inverse @ x, x)
@@ -289,7 +294,9 @@ class FirstStep:
                     cov_type, leverage * regression.weights[part], df_ratio
                 )
             excess = (self.distortion[part] - (not additive)) * weights[part] / nobs
-            yield reach @ x * resid + total[:, None] * excess
+            return reach @ x * resid + total[:, None] * excess
+
+        return of_rows
 
     def covariance(self, sampling: Sampling | None) -> Array:
         """Of the curve's coefficients, and then its offset."""
@@ -297,6 +304,7 @@ class FirstStep:
         cov_type = (
             "HC3" if sampling is None else "survey" if sampling.is_survey else "cluster"
         )
+        influence = self.influence(negated[:, :-1], negated[:, -1], cov_type)
         return covariance_by_chunks(
-            self.influence(negated[:, :-1], negated[:, -1], cov_type), sampling
+            map(influence, short_chunks(self.setting.nobs)), sampling
         )

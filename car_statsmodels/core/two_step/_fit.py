@@ -167,7 +167,8 @@ def with_first_steps(
         coupled = terms.is_coupled(variable)
         slopes, total = differences.by_direction() if coupled else differences.by_row()
         added.append(step.influence(onto @ slopes, onto @ total, cov_type))
-    return (sum(rest, first) for first, *rest in zip(own, *added))
+    for part, first in zip(short_chunks(len(outcome.endog)), own):
+        yield sum((influence(part) for influence in added), first)
 
 
 def influence_of(

@@ -45,7 +45,7 @@ def _terms(family: Any, linear: Array, endog: Array) -> _Terms:
     slope, variance = link.deriv(mean), family.variance(mean)
     resid, expected = (endog - mean) / (slope * variance), 1 / (slope**2 * variance)
     bend = family.variance.deriv(mean) * slope + variance * link.deriv2(mean)
-    loss = family._resid_dev(endog, mean) / 2
+    loss = family.resid_dev(endog, mean) ** 2 / 2
     if not isinstance(family, families.Gaussian):
         loss[(mean < 0) | ((mean > 1) & isinstance(family, families.Binomial))] = np.inf
     return _Terms(loss, resid, expected * (1 + resid * bend), expected)

@@ -77,8 +77,6 @@ def select(
 
 def _confounders(given: Any, parser: Parser) -> tuple[Factor, ...]:
     several = several_confounders(given, parser.table)
-    if isinstance(given, np.ndarray) and given.ndim == 2:
-        several = list(given.T)
     factors: list[Factor] = []
     for number, item in enumerate([given] if several is None else several, 1):
         role = (

@@ -70,9 +70,10 @@ def _disagreement(schema: Schema, fit: SplineFit) -> Iterator[CARWarning]:
             f"The spline and detrended estimates of {_named(schema, apart)} "
             f"differ by up to {fit.disagreement.max():.1f} standard errors. The spline "
             "needs distortions of the stated kind and an even spread, and bins need a "
-            "linear relation, so either may be the wrong one. See plot_diagnostics(), "
-            "plot_adjusted() and compare_methods(). The two-step model needs neither "
-            f"an even spread nor a line: {schema.two_step_call()}."
+            "linear relation, so either may be the wrong one. If the columns are logs, "
+            "pass distortion='additive'. See plot_diagnostics(), plot_adjusted() and "
+            "compare_methods(). The two-step model needs neither an even spread nor a "
+            f"line: {schema.two_step_call()}."
         )
 
 

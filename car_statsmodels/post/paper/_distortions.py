@@ -99,6 +99,18 @@ class LevelDistortions:
             )
 
         overall, levels = influence(self.overall, self.weights), at.astype(np.intp)
+        if self.sampling is None:
+            # Every level at once, for there may be very many.
+            total = np.bincount(self.codes, self.weights)[self.codes]
+            own = influence(self.means[:, self.codes], self.weights) * (
+                len(total) / total
+            )
+            within = np.array(
+                [np.bincount(self.codes, x) for x in own * (own - 2 * overall)]
+            )
+            return np.sqrt(
+                np.maximum(within[:, levels] + (overall**2).sum(axis=1)[:, None], 0)
+            )
         found = {
             j: covariance(
                 influence(self.means[:, [j]], self.weights * (self.codes == j))

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from ..._messages import NotAvailableError
-from ...core.binned._constancy import constancy_tests
+from ...core.binned._constancy import check_testable, constancy_tests
 from ...core.binned._fit import BinnedFit, fit_binned
 from ...inputs._options import whole_number
 from .._distortion_test import DistortionTestResults
@@ -78,6 +78,7 @@ def bin_sensitivity(
 
 
 def distortion_test(analysis: PaperAnalysis) -> DistortionTestResults:
+    check_testable(analysis.schema.layout.k)
     rows = analysis.rows("test_distortion")
     found = constancy_tests(rows, analysis.ols_state(rows))
     table = pd.DataFrame(dict(zip(["statistic", "df_num", "df_denom"], found)))

@@ -45,13 +45,14 @@ def relations(rows: AdjustedRows, fig: Any, ax: Any) -> Figure:
             centre, mean, 2 * se, fmt="o", ms=4, color=BLUE, label="Group mean (2 s.e.)"
         )
         panel.set_ylim(*padded(min(map(np.min, shown)), max(map(np.max, shown))))
-        if low > 0 and high - median > 3 * (median - low):
+        logged = bool(low > 0 and high - median > 3 * (median - low))
+        if logged:
             panel.set_xlim(low / 1.1, high * 1.1)
             plain_log_axis(panel, "x")
         label(
             panel,
             name,
-            f"Adjusted {name}",
+            f"Adjusted {name}" + " (log scale)" * logged,
             f"{rows.scale[0].upper()}{rows.scale[1:]}\n(other terms at their means)",
         )
     canvas.legend()

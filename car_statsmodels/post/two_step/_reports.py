@@ -20,6 +20,7 @@ from ._calibration import CalibrationAnalysis
 _NEARLY_DETERMINED = 0.9
 # The share of rows at a variable's minimum that gets a note, and a warning.
 _MANY_TIED, _VERY_MANY_TIED = 0.05, 0.25
+_SIGNS = 1e-4
 _METHODS = {LOG: "log", MAGNITUDE: "magnitude", ADDITIVE: "additive"}
 
 
@@ -39,6 +40,13 @@ def calibration_warnings(analysis: CalibrationAnalysis) -> Iterator[CARWarning]:
             f"{determined:.3f}), so little is left to estimate the distortion from, "
             "and it is sensitive to their form. Leave the one that does so out of "
             "given=."
+        )
+    if signed := [name for name, curve in curves.items() if curve.signs < _SIGNS]:
+        yield CARWarning(
+            f"Whether {some(signed)} is positive, zero or negative depends on the "
+            "confounder, which no multiplying distortion can cause. If it is a log, "
+            "pass distortion='additive'. If its zeros are values under a detection "
+            "limit, fill them in with the limit over sqrt(2)."
         )
     stiff = {name: c for name, c in curves.items() if c.lack_of_fit < LACK_OF_FIT}
     if stiff:

@@ -128,3 +128,19 @@ def test_a_skewed_response_does_not_bias_the_curve():
         fit = car.CAR(y, sm.add_constant(x), u, undistorted="x1").fit()
         errors.append(fit.varying_coefficients([0.5], 0.3).iloc[0, 0] - y.mean())
     assert abs(np.mean(errors)) < 0.05
+
+
+@pytest.mark.parametrize("confounder", ["U", "g"])
+def test_distortion_bands_follow_the_clusters(data, confounder):
+    def width(frame, **options):
+        at = [3, 5] if confounder == "U" else None
+        band = np.log(
+            model_of(frame, confounder=confounder)
+            .fit(**options)
+            .distortions(at, bands=True)
+        )
+        return band["upper"] - band["lower"]
+
+    copies = data.assign(person=data.index).loc[data.index.repeat(2)]
+    clustered = width(copies, cov_type="cluster", cov_kwds={"groups": "person"})
+    assert_allclose(clustered, width(data), rtol=0.2 if confounder == "U" else 0.01)

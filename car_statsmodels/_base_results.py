@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import fields
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
-from .._copying import Copied
-from .._messages import NotAvailableError
-from . import _contrasts, _prediction, _tables
-from ._analysis import Analysis
-from ._bootstrap import BootstrapResults, bootstrap
-from ._pictures import band_table
-from ._prediction import PredictionResults
-from .plots._methods import PlotMethods
-from .reports import _summary
+from ._copying import Copied
+from ._messages import NotAvailableError
+from .post import _contrasts, _prediction, _tables
+from .post._analysis import Analysis
+from .post._bootstrap import BootstrapResults, bootstrap
+from .post._pictures import band_table
+from .post._prediction import PredictionResults
+from .post.plots._methods import PlotMethods
+from .post.reports import _summary
+from .storage import _format
 
 
 class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
-    """A subclass adds its own members, and says what it saves."""
+    """A subclass adds its own members, and names the maker of its analysis."""
+
+    model: Any
+    _analysis_of: ClassVar[Callable[..., Analysis]]
 
     def __init__(self, model: Any, _analysis: Any, use_t: bool | None = None) -> None:
         if use_t not in (True, False, None):
@@ -419,6 +424,35 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         (4, 2)
         """
         return bootstrap(self._analysis, reps, seed, progress)
+
+    def remove_data(self) -> None:
+        """Remove every row of data from the results and from their `model`.
+
+        Summaries, intervals, Wald tests, prediction, the coefficient curves and the
+        dose-response still work. Summaries of bins, knots and typical values stay. A
+        bin that would give away a person's response is pooled with its neighbours, with
+        a warning. Other results from the same model keep their data.
+        """
+        self._analysis = self._analysis.without_rows()
+        self.model = type(self.model)._of(self._analysis.schema, None, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The model saves the schema and the rows.
+        names = {f.name for f in fields(self._analysis)} - {
+            "schema",
+            "sample",
+            "partitions",
+        }
+        saved = {name: getattr(self._analysis, name) for name in sorted(names)}
+        return _format.pack(model=self.model, use_t=self.use_t, analysis=saved)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        content = _format.unpack(state)
+        model, parts = content["model"], content["analysis"]
+        analysis = type(self)._analysis_of(
+            schema=model._schema, sample=model._sample, **parts
+        )
+        type(self).__init__(self, model, analysis, content["use_t"])
 
 
 class BaseWrapper(LikelihoodResultsWrapper):
