@@ -1,4 +1,12 @@
+import shutil
+from pathlib import Path
+
 import car_statsmodels
+
+# Sphinx reads nothing outside this folder. The notebooks are shown as they were saved.
+here = Path(__file__).parent
+shutil.copytree(here.parent / "notebooks", here / "notebooks", dirs_exist_ok=True)
+nb_execution_mode = "off"
 
 project = "car_statsmodels"
 author = "The car_statsmodels developers"
@@ -9,8 +17,9 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "numpydoc",
+    "myst_nb",
 ]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "**.ipynb_checkpoints"]
 default_role = "literal"
 
 autodoc_typehints = "none"
@@ -20,7 +29,7 @@ html_theme = "pydata_sphinx_theme"
 html_title = project
 html_sidebars = {"**": []}
 html_theme_options = {
-    "header_links_before_dropdown": 4,
+    "header_links_before_dropdown": 5,
     # The validation tables need the whole width.
     "secondary_sidebar_items": {"**": ["page-toc"], "validation": []},
 }
