@@ -301,8 +301,9 @@ class AdjustedPHReg(_TwoStepModel):
         1 for an event and 0 for censoring. By default every time is an event.
     entry : str or array_like, optional
         The time of delayed entry. As in R, a row is at risk after it, and not at it.
-    strata : str or array_like, optional
-        Groups that each have their own baseline hazard. They are not the survey's.
+    strata : str, array_like or list of these, optional
+        Groups that each have their own baseline hazard. Several columns are crossed.
+        They are not the survey's strata.
     ties : {"breslow", "efron"}
         The approximation for tied event times. R's default is Efron's.
 

@@ -404,3 +404,43 @@ def test_a_sign_that_depends_on_the_confounder(people):
             two_step(people.assign(x=x), "y ~ x + age").fit()
     for x in (-people["x"], people["x"] * (people.index % 3 - 1)):
         assert_quiet(two_step(people.assign(x=x), "y ~ x + age").fit)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ np.log(x / u)", "y ~ I(np.log(x) - np.log(u))", "I(x / u) ~ age"]
+)
+def test_dividing_an_adjusted_variable_again(people, formula):
+    with pytest.warns(car.CARWarning, match="adjusted already.*confounder 'u'"):
+        two_step(people, formula).fit()
+    assert_quiet(two_step(people, "y ~ np.log(x) * np.log(u) + age").fit)
+
+
+def test_codes_for_a_missing_confounder(people):
+    coded = people.assign(u=people["u"].mask(people.index < 7, -9))
+    with pytest.warns(car.CARWarning, match="positive but for 7 rows.*-9"):
+        two_step(coded, "y ~ x + age").fit()
+    with pytest.warns(car.CARWarning, match="positive but for 7 rows"):
+        car.calibrate(coded, "x", confounder="u")
+    for u in (
+        np.log(people["u"] / people["u"].quantile(0.05)),
+        people["u"].round() - 20,
+    ):
+        assert_quiet(two_step(people.assign(u=u), "y ~ x + age").fit)
+
+
+def test_several_baseline_strata_are_crossed(people):
+    data = people.assign(old=people["age"] > 50)
+    data["both"] = data["g"].astype(str) + data["old"].astype(str)
+    one = two_step(data, strata="both", **COX).fit()
+    for strata in (["g", "old"], data[["old", "g"]], ["both"]):
+        assert_same_fit(two_step(data, strata=strata, **COX).fit(), one)
+    assert not np.allclose(two_step(data, strata="g", **COX).fit().params, one.params)
+
+
+@pytest.mark.parametrize("term", ["z", "C(z)"])
+def test_cells_that_hold_lists(people, term):
+    data = people.assign(z=[[row % 3] for row in range(len(people))])
+    with pytest.raises(ValueError, match="'z'.* holds lists"):
+        two_step(data, f"y ~ x + {term}")
+    with pytest.raises(ValueError, match="'z'.* holds lists"):
+        car.from_formula(f"y ~ x + {term}", data, confounder="u")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import warn
+from .._messages import some, warn
 from ..core._types import Array
 from ..exceptions import CARWarning
 from .tables._categories import Categories
@@ -136,6 +136,20 @@ class Axis:
         return dates.tz_localize("UTC").tz_convert(self.timezone)
 
 
+def missing_codes(name: str, confounder: Array) -> Iterator[str]:
+    """A caution for a positive confounder in which -9 or the like means missing."""
+    codes = confounder[confounder <= 0]
+    if not 0 < len(codes) < len(confounder) / 5:
+        return
+    distinct = np.unique(codes)
+    if len(distinct) <= 3 and distinct[-1] < 0 and not (distinct % 1).any():
+        yield (
+            f"The confounder {name!r} is positive but for {len(codes)} rows, which "
+            f"hold {some(distinct)}. If that is a code for a missing value, set it to "
+            "NaN: as a number it bends the curves for every row."
+        )
+
+
 def monotone_in(confounder: Array, columns: Array) -> Iterator[int]:
     """The columns that rise or fall with the confounder, as a stored log of it does."""
     if len(confounder) < 30:
@@ -154,8 +168,8 @@ def monotone_in(confounder: Array, columns: Array) -> Iterator[int]:
             yield column
 
 
-def several_confounders(given: Any, table: Table) -> list[Any] | None:
-    """The confounders, if `given` is a list of names or vectors, or a wide frame."""
+def several_columns(given: Any, table: Table) -> list[Any] | None:
+    """The columns, if `given` is a list of names or vectors, or a wide frame."""
     if isinstance(given, pd.DataFrame):
         return [column for _, column in given.items()]
     if isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == table.nrows:
@@ -163,19 +177,19 @@ def several_confounders(given: Any, table: Table) -> list[Any] | None:
     if not isinstance(given, list | tuple):
         return None
 
-    def is_confounder(item: Any) -> bool:
+    def is_column(item: Any) -> bool:
         if isinstance(item, str):
-            # A long list of text, or one a row, holds the categories of one confounder.
+            # A long list of text, or one a row, holds the categories of one column.
             return len(given) != table.nrows and (
                 len(given) <= 10 or table.key(item) is not None
             )
         return pd.api.types.is_list_like(item) and len(given) != table.nrows
 
-    return list(given) if all(map(is_confounder, given)) else None
+    return list(given) if all(map(is_column, given)) else None
 
 
 def one_confounder(given: Any, table: Table) -> Any:
-    several = several_confounders(given, table)
+    several = several_columns(given, table)
     if several is None:
         return given
     if len(several) != 1:

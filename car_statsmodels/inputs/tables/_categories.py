@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
-from ._text import decoded, decoded_column
+from ._text import decoded, decoded_column, factorized
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Categories:
         if isinstance(column.dtype, pd.CategoricalDtype):
             levels = tuple(map(decoded, column.cat.categories.tolist()))
             return cls(column.cat.codes.to_numpy(), levels, ordered=True)
-        codes, distinct = pd.factorize(column)
+        codes, distinct = factorized(column, f"The column {column.name!r}")
         levels = tuple(map(decoded, distinct.tolist()))
         if len(set(levels)) < len(levels):  # the same text, as bytes and as str
             return cls.of(decoded_column(column))

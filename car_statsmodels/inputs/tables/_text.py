@@ -86,6 +86,15 @@ class _Reading:
         return whole and (padded or not self.many)
 
 
+def factorized(column: pd.Series, label: str) -> tuple[Array, pd.Index]:
+    try:
+        return pd.factorize(column)
+    except TypeError as error:
+        raise ValueError(
+            f"{label} holds lists or other containers. It needs one value a row."
+        ) from error
+
+
 def read_text(
     column: pd.Series, label: str, codes_allowed: bool = False, wanted: bool = False
 ) -> pd.Series:
@@ -96,7 +105,7 @@ def read_text(
     """
     if column.dtype.kind != "O":
         return column
-    codes, distinct = pd.factorize(column)
+    codes, distinct = factorized(column, label)
     if not len(distinct):
         return column
     found = _Reading(distinct)

@@ -18,7 +18,7 @@ from ...core.two_step._calibration import calibrate
 from ...core.two_step._curve import Curve
 from ...core.two_step._first_step import FirstStep, Setting
 from ...core.two_step._whitening import with_constant
-from .._confounder import Axis, monotone_in, read_confounder
+from .._confounder import Axis, missing_codes, monotone_in, read_confounder
 from ..formulas._complete_rows import Selection
 from ..formulas._design import check_width
 from ..formulas._factor import Factor
@@ -179,6 +179,8 @@ def observe(
         axes.append(Axis.of(factor.name, found))
         target[:] = axes[-1].encode(found, not factor.bare)
     cautions = [caution for axis in axes for caution in axis.cautions()]
+    for axis, numbers in zip(axes, confounders):
+        cautions += missing_codes(axis.name, numbers)
 
     terms, values = default
     if recipe.given is not None:

@@ -166,15 +166,17 @@ def _extras(
     specification: Specification, columns: Mapping[str, Any]
 ) -> dict[str, Array]:
     """The offset, with the log of the exposure in it, and Cox's other columns."""
-    found = {}
+    found: dict[str, Any] = {}
     for role, factor in specification.extras.items():
         factor, label = factor.learn(columns), f"The {role} {factor.name!r}"
-        if role != "strata":
-            found[role] = np.array(factor.numbers(columns, label))
-        elif isinstance(value := factor.raw(columns), Categories):
-            found[role] = value.codes
-        else:
-            found[role] = Categories.of(as_series(value, label)).codes
+        if role.startswith("strata"):
+            value = factor.raw(columns)
+            if not isinstance(value, Categories):
+                value = Categories.of(as_series(value, label))
+            crossed = found.get("strata", 0) * len(value.levels)
+            found["strata"] = pd.factorize(crossed + value.codes.astype(np.intp))[0]
+            continue
+        found[role] = np.array(factor.numbers(columns, label))
         if role == "exposure":
             found["offset"] = found.get("offset", 0) + log_exposure(
                 found.pop(role), label
@@ -321,7 +323,7 @@ def prepare(
         has_survey=survey is not None,
         design=design,
         read_as_numbers=read_as_numbers(numeric, selection.text),
-        cautions=tuple(design.cautions()),
+        cautions=(*design.cautions(), *spec.cautions()),
         response=response,
         calibration=observed.schema,
         family=spec.family,

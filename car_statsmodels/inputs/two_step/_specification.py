@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..._messages import some
-from .._confounder import several_confounders
+from .._confounder import several_columns
 from ..formulas._complete_rows import Selection
 from ..formulas._factor import Factor
 from ..formulas._names import additive_names, as_names
@@ -50,12 +50,26 @@ class Specification:
     recipe: Recipe
     family: Family | None
     ties: str | None
-    # Of offset, exposure, status, entry and strata, those that were given.
+    # Those given of offset, exposure, status, entry, strata, "strata 2" and so on.
     extras: dict[str, Factor]
     missing: str
     drop_cols: tuple[str, ...]
     # Factors' levels among all the user's rows, where a contrast refers to them.
     offered: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+
+    def cautions(self) -> Iterator[str]:
+        """For a term such as ``np.log(x / creatinine)``, which corrects twice."""
+        for factor in (self.response, *self.factors.values()):
+            read = set(factor.variables)
+            distorted = sorted(read & set(self.recipe.distorted))
+            if distorted and (confounders := sorted(read & self.recipe.confounding)):
+                yield (
+                    f"{factor.name!r} combines {some(distorted)}, which is adjusted "
+                    f"already, with the confounder {some(confounders)}. Dividing again "
+                    "puts a distortion back in: leave the confounder out of the term, "
+                    "and see compare_corrections() for the ratio. For an interaction, "
+                    "join two terms with ':'."
+                )
 
     def select(self, parser: Parser) -> Selection:
         recipe = self.recipe
@@ -76,7 +90,7 @@ def select(
 
 
 def _confounders(given: Any, parser: Parser) -> tuple[Factor, ...]:
-    several = several_confounders(given, parser.table)
+    several = several_columns(given, parser.table)
     factors: list[Factor] = []
     for number, item in enumerate([given] if several is None else several, 1):
         role = (
@@ -202,6 +216,10 @@ def parse_model(
             "and no distortion multiplies that. Name the exposures alone, or for a "
             "continuous response use car.ols or the Gamma family."
         )
+    strata = several_columns(extras.get("strata"), parser.table)
+    if strata:
+        roles = ["strata", *(f"strata {n}" for n in range(2, len(strata) + 1))]
+        extras = {**extras, **dict(zip(roles, strata))}
     parsed = {
         role: parser.argument(value, role)
         for role, value in extras.items()

@@ -99,10 +99,10 @@ class TwoStepAnalysis(Analysis):
             yield " ".join(
                 f"{role.capitalize()}: {name}." for role, name in extras.items()
             )
-        if (
-            self.curves
-            and "strata" in extras
-            and not re.search(rf"\b{re.escape(extras['strata'])}\b", " ".join(given))
+        if self.curves and not all(
+            re.search(rf"\b{re.escape(name)}\b", " ".join(given))
+            for role, name in extras.items()
+            if role.startswith("strata")
         ):
             yield (
                 "The baseline strata are not among the calibration's covariates. If "

@@ -14,7 +14,7 @@ from ...core._covariance import Sampling
 from ...core._types import Array
 from ...core.curves._basis import Basis
 from ...core.two_step._curve import Curve, functions_of
-from ...inputs._confounder import several_confounders
+from ...inputs._confounder import several_columns
 from ...inputs._new_rows import new_confounder
 from ...inputs.formulas._names import as_names, spelled
 from ...inputs.tables._frames import Table
@@ -87,7 +87,7 @@ class CalibrationAnalysis:
         elif isinstance(given, Mapping):
             given = [given.get(axis.name, axis.name) for axis in axes]
         elif len(axes) == 1:
-            names = several_confounders(given, table) or ()
+            names = several_columns(given, table) or ()
             given = [names[0] if len(names) == 1 else given]
         if isinstance(given, pd.DataFrame):
             given = [given.get(axis.name, axis.name) for axis in axes]
