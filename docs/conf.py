@@ -29,8 +29,10 @@ html_theme = "pydata_sphinx_theme"
 html_title = project
 html_sidebars = {"**": []}
 html_theme_options = {
-    "header_links_before_dropdown": 5,
+    "header_links_before_dropdown": 3,
     # The validation tables need the whole width.
     "secondary_sidebar_items": {"**": ["page-toc"], "validation": []},
 }
 html_show_sourcelink = False
+html_static_path = ["_static"]
+html_css_files = ["summary.css"]
