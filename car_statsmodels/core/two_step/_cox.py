@@ -55,13 +55,15 @@ class RiskSets:
         self.size, self.times = len(points), time[self.status][where]
         self.first = points.searchsorted(entries, "right")
         self.last = points.searchsorted(exits, "right")
+        self.late = bool(self.first.any())  # whether any row misses the earliest
         events = np.flatnonzero(self.status)
         self.events = events[self.last[events].argsort(kind="stable")]
 
     def at_risk(self, values: Array) -> Array:
         """The sum over each risk set."""
         change = np.bincount(self.last, values, self.size + 1)
-        change -= np.bincount(self.first, values, self.size + 1)
+        if self.late:
+            change -= np.bincount(self.first, values, self.size + 1)
         return change[:0:-1].cumsum()[::-1]
 
 
@@ -108,7 +110,9 @@ class Cox:
     def refitted(self, exog: Array, endog: Array, weights: Array) -> Array:
         return Cox(self.sets, self.names, exog, endog, weights, self).params
 
-    def _hazard(self, risk: Array) -> _Hazard:
+    @cached_property
+    def _ties(self) -> tuple[Array, Array, Array]:
+        """The parts of a `_Hazard` that do not depend on the coefficients."""
         sets, events = self.sets, self.events
         point = sets.last[events] - 1
         tied = np.bincount(point, minlength=sets.size)
@@ -117,6 +121,11 @@ class Cox:
             * (np.arange(len(point)) - (tied.cumsum() - tied)[point])
             / tied[point]
         )
+        weight = np.bincount(point, self.weights[events])[point] / tied[point]
+        return point, fraction, weight
+
+    def _hazard(self, risk: Array) -> _Hazard:
+        sets, events, (point, fraction, weight) = self.sets, self.events, self._ties
 
         def sums(values: Array) -> Array:
             found = sets.at_risk(values)[point]
@@ -128,7 +137,6 @@ class Cox:
         mean = np.array(
             [sums((x - c) * risk) / size for x, c in zip(self.exog, self.centre)]
         )
-        weight = np.bincount(point, self.weights[events])[point] / tied[point]
         return _Hazard(point, fraction, weight, size, mean)
 
     def _integral(
@@ -141,11 +149,12 @@ class Cox:
 
         def integral(part: slice) -> Array:
             last = sets.last[part]
-            return (
-                running[last]
-                - running[sets.first[part]]
-                - sets.status[part] * left[last]
-            )
+            found = running[last]
+            if sets.late:
+                found -= running[sets.first[part]]
+            if sets.efron:
+                found -= sets.status[part] * left[last]
+            return found
 
         return integral
 
@@ -163,15 +172,20 @@ class Cox:
             information += (x * (risk[part] * integral(part))) @ x.T
         return information
 
+    @cached_property
+    def _event_total(self) -> Array:
+        weights = self.weights * self.sets.status
+        return np.array([(x - c) @ weights for x, c in zip(self.exog, self.centre)])
+
     def _derivatives(self, theta: Array) -> Derivatives:
-        linear, events = self._linear(self.whitening.T @ theta), self.events
+        linear = self._linear(self.whitening.T @ theta)
         risk = self.weights * np.exp(linear)
         hazard = self._hazard(risk)
-        loss = (
-            hazard.weight @ np.log(hazard.size) - self.weights[events] @ linear[events]
+        loss = float(
+            hazard.weight @ np.log(hazard.size)
+            - (self.weights * self.sets.status) @ linear
         )
-        score = (self.exog[:, events] - self.centre) @ self.weights[events]
-        score -= hazard.mean @ hazard.weight
+        score = self._event_total - hazard.mean @ hazard.weight
         return loss, self.whitening @ score, self._information(hazard, risk)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -61,6 +62,16 @@ def reproduces(factor: Factor, columns: Mapping[str, Any], value: Value) -> bool
     return agree(_attempt(factor, columns, value), value)
 
 
+def _plainly_by_row(factor: Factor) -> bool:
+    """The commonest terms, ``C(g)`` and ``np.log(x)``, need no trial."""
+    call = re.fullmatch(r"(?:C|np\.(\w+))\(\w+\)", factor.code)
+    if call is None:
+        return False
+    if call[1] is None:
+        return not factor.scope
+    return isinstance(getattr(factor.namespace.get("np"), call[1], None), np.ufunc)
+
+
 def depends_on_other_rows(
     factor: Factor, columns: Mapping[str, Any], value: Value
 ) -> bool:
@@ -69,7 +80,7 @@ def depends_on_other_rows(
     This finds state that patsy cannot see, as in ``x - x.mean()`` or a function of
     the user's. It is a check and not a proof.
     """
-    if factor.bare:
+    if factor.bare or _plainly_by_row(factor):
         return False
     inputs = factor.inputs(columns)
     rows = specimen_rows(inputs)

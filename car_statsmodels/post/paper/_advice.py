@@ -108,7 +108,8 @@ def _nonlinear(
             "standard errors from their pooled slope, as happens with a curve and a "
             "skewed predictor. Both binned methods are then biased. See "
             "plot_adjusted(), and use the two-step model, which also takes logs and "
-            f"splines: {schema.two_step_call()}."
+            f"splines: {schema.two_step_call()}. Distortions that add can look the "
+            "same, and need distortion='additive'."
         )
 
 
