@@ -57,7 +57,7 @@ def main():
         panel.axhline(95, color="0.6", lw=0.8, ls=":")
         for method, (colour, marker) in STYLES.items():
             own = found[found["method"] == method]
-            faces = ["none" if warned else colour for warned in own["warned"]]
+            faces = ["white" if warned else colour for warned in own["warned"]]
             panel.scatter(
                 own["oracle"],
                 own["ours"],
@@ -86,7 +86,7 @@ def main():
             size="small",
         )
     whole.set(xlim=(60, 100), ylim=(-3, 100), title="All designs")
-    near.set(xlim=(86, 97), ylim=(86, 97), title="The upper right, enlarged")
+    near.set(xlim=(85, 98), ylim=(85, 98), title="The upper right, enlarged")
     figure.legend(
         *near.get_legend_handles_labels(),
         loc="outside lower center",

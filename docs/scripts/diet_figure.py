@@ -17,6 +17,16 @@ def main():
     figure = Figure(figsize=(9.6, 4.6), layout="constrained")
     top, bottom = figure.subplots(2, 3, height_ratios=[2.6, 1])
     fit.plot_distortions(ax=top)
+    legend = top[0].get_legend()
+    labels = [text.get_text() for text in legend.get_texts()]
+    figure.legend(
+        legend.legend_handles,
+        labels,
+        loc="outside upper center",
+        ncols=5,
+        frameon=False,
+    )
+    legend.remove()
     fit.plot_comparison(ax=bottom)
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)
