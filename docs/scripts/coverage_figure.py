@@ -67,7 +67,7 @@ def main():
                 edgecolors=colour,
                 alpha=0.8,
             )
-            panel.scatter([], [], 22, colour, marker, label=method)
+            panel.scatter([], [], 22, colour, marker=marker, label=method)
         panel.scatter(
             [], [], 22, facecolors="none", edgecolors="0.3", label="warned in most runs"
         )
