@@ -1,7 +1,9 @@
 """Formulas as people type them, in every model."""
 
 import numpy as np
+import patsy
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.stats import zscore  # noqa: F401
@@ -52,9 +54,8 @@ def test_powers_that_are_not(people, fit_of, terms):
 
 def test_powers_and_ors_that_are_meant(people, fit_of):
     formula = "y ~ (x + age)**2 + I((age > 50) ^ (male == 1))"
-    assert_allclose(
-        fit_of(formula, people).params, smf.ols(formula, people).fit().params
-    )
+    expected = sm.OLS(*patsy.dmatrices(formula, people)).fit().params
+    assert_allclose(fit_of(formula, people).params, expected)
 
 
 @pytest.mark.parametrize(
