@@ -35,4 +35,4 @@ html_theme_options = {
 }
 html_show_sourcelink = False
 html_static_path = ["_static"]
-html_css_files = ["summary.css"]
+html_css_files = ["tables.css"]
