@@ -281,7 +281,6 @@ class CAR(BaseModel):
             weighting=weighting,
             cov_type=cov_type,
             spline_df=spline_df,
-            has_survey=self._schema.has_survey,
         )
         model, sample = self, self._sample
         groups = groups_option(options.cov_type, cov_kwds)

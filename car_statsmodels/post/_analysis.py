@@ -104,8 +104,16 @@ class Analysis(ABC):
     @abstractmethod
     def without_rows(self) -> Analysis: ...
 
+    def t_df(
+        self, use_t: bool, fit: Estimates | Unadjusted | None = None
+    ) -> int | None:
+        """For the intervals of this fit, or another to its rows. None is the normal."""
+        if not use_t:
+            return None
+        return fit.df_resid if fit and self.sampling is None else self.df_inference
+
     def critical(self, alpha: float, use_t: bool) -> float:
-        return critical_value(alpha, self.df_inference if use_t else None)
+        return critical_value(alpha, self.t_df(use_t))
 
 
 def critical_value(alpha: float, df: float | None = None) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core._types import Array
 from ..core.curves._basis import quantiles
-from ..core.two_step._whitening import with_constant
+from ..core.two_step._whitening import less_fit, with_constant
 from ._pictures import AdjustedRows
 
 
@@ -79,8 +79,7 @@ def stability(rows: AdjustedRows) -> Stability:
         ]
     )
     # Undistorted predictors may depend on the confounder, so take out their part.
-    plain = with_constant(rows.covariates, weights)
-    z -= (z * weights) @ plain.T / len(weights) @ plain
+    z = less_fit(z, with_constant(rows.covariates, weights), weights)
     z /= np.sqrt(z**2 @ weights / len(weights))[:, None] + 1e-300
     group = confounder_groups(rows, int(np.clip(len(weights) // 50, 2, 8)))
     total, count = np.bincount(group, weights), np.bincount(group)

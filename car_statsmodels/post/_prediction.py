@@ -94,7 +94,7 @@ def get_prediction(
         )
     matrix, index, table = new_rows(analysis.schema, exog, transform)
     variance = np.maximum(((matrix @ analysis.fit.cov) * matrix).sum(axis=1), 0.0)
-    df = analysis.df_inference if use_t else None
+    df = analysis.t_df(use_t)
     return PredictionResults(
         matrix @ analysis.fit.params + offset(table), variance**0.5, df, index, link
     )

@@ -41,11 +41,10 @@ def tidy(
 def compare_ols(analysis: Analysis, alpha: float, use_t: bool) -> pd.DataFrame:
     ols, index = analysis.unadjusted(), analysis.schema.term_index
     # As in the paper's Table 1 and in statsmodels, classical OLS intervals use t.
-    ols_df = ols.df_resid if analysis.sampling is None else analysis.df_inference
-    ols_t = use_t or analysis.cov_type in MODEL_COVARIANCES
-    fit, df = analysis.fit, analysis.df_inference if use_t else None
+    ols_df = analysis.t_df(use_t or analysis.cov_type in MODEL_COVARIANCES, ols)
+    fit, df = analysis.fit, analysis.t_df(use_t)
     tables = {
-        "ols": tidy(ols.params, ols.cov, index, alpha, ols_df if ols_t else None),
+        "ols": tidy(ols.params, ols.cov, index, alpha, ols_df),
         "car": tidy(fit.params, fit.cov, index, alpha, df),
     }
     parts = {"lower": "conf_low", "estimate": "estimate", "upper": "conf_high"}

@@ -12,14 +12,9 @@ from .._rows import Block, chunks
 from .._types import UNDISTORTED, Array, FitError, Layout
 from ..curves._basis import Basis, Refinement, is_material
 from ..curves._magnitudes import Curves, Distortions, identified
-from ..two_step._whitening import whitening, with_constant
+from ..two_step._whitening import less_fit, whitening, with_constant
 from ._likelihood import Likelihood
 from ._newton import minimize, refine, solve_along
-
-
-def _less(functions: Array, covariates: Array, weights: Array) -> Array:
-    """Less their fit on orthonormal covariates."""
-    return functions - (functions * weights) @ covariates.T / len(weights) @ covariates
 
 
 def _covariates(values: Array, layout: Layout, weights: Array) -> Array:
@@ -72,7 +67,9 @@ class SplineEstimate:
         centred = self.functions - (self.functions @ weights / block.nobs)[:, None]
         self.covariates = _covariates(block.values, layout, weights)
         self.instruments = (
-            _less(centred, self.covariates, weights) if layout.covariates else centred
+            less_fit(centred, self.covariates, weights)
+            if layout.covariates
+            else centred
         )
         # When most rows lie on a plane, as with a variable that is mostly zero, the
         # Student t takes the rest for outliers, or has no minimum at all.
@@ -87,7 +84,7 @@ class SplineEstimate:
             self._solve(centred, guess.coefficients, np.inf)
         self.stretches = self.likelihood.stretches(self.minimum.theta)
         if layout.covariates:
-            self.stretches = _less(self.stretches, self.covariates, weights)
+            self.stretches = less_fit(self.stretches, self.covariates, weights)
 
     # Trial steps may overflow. The line search and the checks reject them.
     @np.errstate(all="ignore")
@@ -130,7 +127,7 @@ class SplineEstimate:
         )
         theta[: a.size] = a.ravel()
         along = (
-            _less(centred, _covariates(values, layout, weights), weights)
+            less_fit(centred, _covariates(values, layout, weights), weights)
             if layout.covariates
             else None
         )

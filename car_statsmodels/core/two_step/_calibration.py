@@ -305,15 +305,14 @@ def calibrate(
     names: Sequence[str],
     additive: Sequence[bool],
     spline_df: int | None = None,
-    start: int | None = None,
 ) -> list[Curve]:
     """Each variable's curve. It is the same whichever others are calibrated with it.
 
-    Unless `spline_df` fixes it, a basis doubles from `start` while it does not fit.
+    Unless `spline_df` fixes it, a basis doubles while it does not fit.
     """
     ordered = list(np.sort(setting.confounders, axis=1))
     largest = _largest_size(setting, ordered, names[0])
-    size = spline_df or min(start or starting_size(setting.nobs), largest)
+    size = spline_df or min(starting_size(setting.nobs), largest)
     if not 1 <= size <= largest:
         raise FitError(
             f"Too few rows: {setting.nobs} cannot carry the distortion of {names[0]!r} "

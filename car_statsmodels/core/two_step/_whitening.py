@@ -49,6 +49,11 @@ def design_whitening(
     return matrix
 
 
+def less_fit(columns: Array, basis: Array, weights: Array) -> Array:
+    """The columns less their fit on an orthonormal basis, such as `with_constant`'s."""
+    return columns - (columns * weights) @ basis.T / len(weights) @ basis
+
+
 def with_constant(covariates: Sequence[Array] | Array, weights: Array) -> Array:
     """A row of ones, then an orthonormal basis of what the covariates add to it."""
     basis = np.ones((len(covariates) + 1, len(weights)))

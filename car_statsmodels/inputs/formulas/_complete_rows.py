@@ -17,7 +17,7 @@ from ..tables._frames import Table
 from ..tables._missing import Dropped, complete_rows, weighted_rows
 from ..tables._tally import Tally
 from ._factor import Factor
-from ._syntax import exposed_calls, is_passed_nan, names_in, tree_of
+from ._syntax import exposed_calls, is_elementwise, is_passed_nan, names_in, tree_of
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def _made_missing(
         return
     for call in exposed_calls(tree_of(factor.code)):
         variables = tuple(v for v in factor.variables if v in names_in(call))
-        if not variables or _cannot_mark(call, factor.namespace):
+        if not variables or is_elementwise(call, factor.namespace):
             continue
         code = ast.unparse(call)
         part = replace(factor, code=code, variables=variables, learned={})
@@ -116,16 +116,6 @@ def _made_missing(
             not invalid or is_passed_nan(call)
         ):
             yield code, _missing_rows(value)
-
-
-def _cannot_mark(call: ast.Call, namespace: Mapping[str, Any]) -> bool:
-    """Arithmetic and patsy's own functions, which spares common terms an evaluation."""
-    match call.func:
-        case ast.Name(id=name):
-            return name in ("I", "C", "Q") or isinstance(namespace.get(name), np.ufunc)
-        case ast.Attribute(value=ast.Name(id=module), attr=name):
-            return isinstance(getattr(namespace.get(module), name, None), np.ufunc)
-    return False
 
 
 def _fetch(name: str, table: Table, vectors: Mapping[str, Any]) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import ast
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ import pandas as pd
 from ...core._types import Array
 from ..tables._categories import Categories, Value
 from ._factor import Factor
+from ._syntax import is_elementwise, tree_of
 
 _SPECIMEN = 64
 
@@ -64,12 +65,10 @@ def reproduces(factor: Factor, columns: Mapping[str, Any], value: Value) -> bool
 
 def _plainly_by_row(factor: Factor) -> bool:
     """The commonest terms, ``C(g)`` and ``np.log(x)``, need no trial."""
-    call = re.fullmatch(r"(?:C|np\.(\w+))\(\w+\)", factor.code)
-    if call is None:
-        return False
-    if call[1] is None:
-        return not factor.scope
-    return isinstance(getattr(factor.namespace.get("np"), call[1], None), np.ufunc)
+    match tree_of(factor.code):
+        case ast.Call(args=[ast.Name()], keywords=[]) as call:
+            return is_elementwise(call, factor.namespace)
+    return False
 
 
 def depends_on_other_rows(

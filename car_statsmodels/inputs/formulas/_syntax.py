@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
 
 # What is passed to one of these has its missing values dealt with.
 _NAN_AWARE = {
@@ -63,6 +66,18 @@ def exposed_calls(node: ast.AST) -> Iterator[ast.Call]:
             yield from exposed_calls(child)
     if isinstance(node, ast.Call):
         yield node
+
+
+def is_elementwise(call: ast.Call, namespace: Mapping[str, Any]) -> bool:
+    """A ufunc or patsy's own wrapper: it reads no other row, and marks none missing."""
+    match call.func:
+        case ast.Name(id=name) if name in namespace:
+            return isinstance(namespace[name], np.ufunc)
+        case ast.Name(id=name):
+            return name in ("I", "C", "Q")
+        case ast.Attribute(value=ast.Name(id=module), attr=name):
+            return isinstance(getattr(namespace.get(module), name, None), np.ufunc)
+    return False
 
 
 def is_passed_nan(call: ast.Call) -> bool:

@@ -24,7 +24,6 @@ def fit_options(
     weighting: str,
     cov_type: str | None,
     spline_df: int | None,
-    has_survey: bool = False,
 ) -> Options:
     check_choices(
         method=method, binning=binning, weighting=weighting, cov_type=cov_type
@@ -77,7 +76,7 @@ def fit_options(
         min_bin_size = whole_number(min_bin_size, reason, least)
     if spline_df is not None:
         spline_df = whole_number(spline_df, "spline_df")
-    cov_type = survey_cov_type(cov_type, has_survey)
+    cov_type = survey_cov_type(cov_type, schema.has_survey)
     cov_type = _cov_type(cov_type, method, schema.weights_name is not None)
     return Options(method, bins, binning, min_bin_size, weighting, cov_type, spline_df)
 

@@ -99,12 +99,6 @@ def compare_methods(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.Da
         except FitError as error:
             warn(CARWarning(f"The method {method!r} is left out. {error}"))
             continue
-        df = (
-            None
-            if not use_t
-            else analysis.df_inference
-            if analysis.sampling
-            else fit.df_resid
-        )
+        df = analysis.t_df(use_t, fit)
         tables[method] = tidy(fit.params, fit.cov, schema.term_index, alpha, df)
     return pd.concat(tables, names=["method"])

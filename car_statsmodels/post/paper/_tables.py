@@ -62,7 +62,7 @@ def bin_sensitivity(
         refit = fit_binned(
             rows, schema.layout, replace(analysis.options, bins=int(count))
         )
-        df = replace(analysis, fit=refit).df_inference if use_t else None
+        df = analysis.t_df(use_t, refit)
         interval = tidy(refit.params, refit.cov, schema.term_index, alpha, df)
         columns = {
             "bins": count,

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, VERMILION = "#0072B2", "#D55E00"
-COLOURS = (BLUE, VERMILION, "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
 GREY = "#555555"
 
 # Names are the user's text: a dollar sign in one does not open a formula.

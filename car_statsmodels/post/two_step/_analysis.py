@@ -19,7 +19,7 @@ from ...core.two_step._fit import Outcome, TwoStepFit, fit_two_step, influence_o
 from ...exceptions import CARWarning
 from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._tally import few_values
-from ...inputs.tables._text import read_text
+from ...inputs.tables._text import MOST_CODES, read_text
 from ...inputs.two_step._sample import ModelSample, ModelSchema
 from ...inputs.two_step._terms import with_changes
 from .._analysis import Analysis, Items, Unadjusted, rows_removed
@@ -62,15 +62,16 @@ class TwoStepAnalysis(Analysis):
             raise rows_removed(member)
         return self.sample
 
+    @property
+    def _model(self) -> str:
+        family = self.schema.family
+        return _MODELS.get((family.name, family.link), "GLM") if family else "Cox"
+
     def header(self) -> tuple[Items, Items]:
         schema, family = self.schema, self.schema.family
         if family is None:
-            model, right = (
-                "Cox",
-                [("Ties:", str(schema.ties)), ("No. Events:", str(schema.events))],
-            )
+            right = [("Ties:", str(schema.ties)), ("No. Events:", str(schema.events))]
         else:
-            model = _MODELS.get((family.name, family.link), "GLM")
             right = [("Family:", family.name), ("Link:", family.link)]
         sizes = list(dict.fromkeys(map(size_of, self.curves)))
         right += [
@@ -80,7 +81,7 @@ class TwoStepAnalysis(Analysis):
         confounders = ", ".join(axis.name for axis in schema.calibration.axes)
         return [
             ("Confounder:", confounders or "none"),
-            ("Model:", model),
+            ("Model:", self._model),
             ("Method:", "two-step"),
         ], right
 
@@ -151,11 +152,6 @@ class TwoStepAnalysis(Analysis):
         predictors = [
             name for name in distorted if any(name in found for found in reads)
         ]
-        model = (
-            _MODELS.get((schema.family.name, schema.family.link))
-            if schema.family
-            else "Cox"
-        )
         link = (
             f"{schema.family.link} of {schema.endog_name}"
             if schema.family
@@ -175,11 +171,11 @@ class TwoStepAnalysis(Analysis):
                 for name in predictors
             },
             scale="adjusted " * bool(schema.reactions) + schema.endog_name
-            if model == "OLS"
+            if self._model == "OLS"
             else link,
             fitted=params @ sample.exog,
             resid=resid,
-            precision=None if model == "OLS" else precision,
+            precision=None if self._model == "OLS" else precision,
         )
 
     def refit_with(self, values: list[Array], added: Array | None = None) -> TwoStepFit:
@@ -221,7 +217,7 @@ class TwoStepAnalysis(Analysis):
                 column = read_text(column, "", codes_allowed=True)
             present = column.notna().to_numpy()
             column, weights = column[present], weights[present]
-            most = 20 if all(code in design.levels for code in readers) else 2
+            most = MOST_CODES if all(code in design.levels for code in readers) else 2
             if (
                 column.dtype.kind in "if"
                 and few_values(column.to_numpy(), most) is None
@@ -240,7 +236,7 @@ class TwoStepAnalysis(Analysis):
         variables = {
             v for f in self.schema.design.factors.values() for v in f.variables
         }
-        # What cannot be had from the rows now is asked for in vain later, as before.
+        # What cannot be had from the rows now is asked for in vain later.
         with suppress(ValueError):
             self.unadjusted()
         for name in variables:

@@ -11,7 +11,7 @@ from scipy import linalg
 from ..._messages import warn
 from ...core._types import Array, FitError
 from ...core.two_step._correlation import correlation
-from ...core.two_step._whitening import whitening, with_constant
+from ...core.two_step._whitening import less_fit, whitening, with_constant
 from ...exceptions import CARWarning
 from ...inputs.two_step._observed import Observed
 from ...inputs.two_step._sample import ModelSample
@@ -32,15 +32,10 @@ def _as_covariates(observed: Observed) -> Array:
     return np.reshape(columns, (len(columns), len(observed.weights)))
 
 
-def _less(columns: Array, basis: Array, weights: Array) -> Array:
-    """Less their fit on an orthonormal basis."""
-    return columns - (columns * weights) @ basis.T / len(weights) @ basis
-
-
 def _new_to_the_model(sample: ModelSample, columns: Array) -> Array:
     """The formula may have the confounder already."""
     weights = sample.observed.weights
-    left = _less(columns, with_constant(sample.exog, weights), weights)
+    left = less_fit(columns, with_constant(sample.exog, weights), weights)
     left /= columns.std(axis=1, keepdims=True) * np.sqrt(len(weights))
     triangle, order = linalg.qr(left.T, mode="r", pivoting=True)
     return columns[order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-7)]]
@@ -66,7 +61,7 @@ def _corrections(
     if len(axes) == 1 and axes[0].kind == "number" and confounder.min() > 0:
         ratio = confounder / np.average(confounder, weights=weights)
         yield "ratio", [x / ratio for x in values], None
-        unexplained = np.exp(_less(covariates, observed.covariates, weights)[0])
+        unexplained = np.exp(less_fit(covariates, observed.covariates, weights)[0])
         yield "standardized", [x / unexplained for x in values], None
         yield "standardized_covariate", [x / unexplained for x in values], added
 
@@ -77,12 +72,12 @@ def _confounder_left(observed: Observed, values: list[Array]) -> dict[str, float
     Both are logged if positive. With several columns it is the multiple correlation.
     """
     weights, left = observed.weights, {}
-    against = _less(_as_covariates(observed), observed.covariates, weights)
+    against = less_fit(_as_covariates(observed), observed.covariates, weights)
     for (name, additive), x in zip(observed.schema.distorted.items(), values):
         x = x if additive else np.log(x) if x.min() > 0 else np.abs(x)
-        x = _less(x[None], observed.covariates, weights)
+        x = less_fit(x[None], observed.covariates, weights)
         if len(against) > 1:
-            fitted = x - _less(x, whitening(against, weights)[0] @ against, weights)
+            fitted = x - less_fit(x, whitening(against, weights)[0] @ against, weights)
             left[name] = float(
                 np.sqrt(fitted[0] ** 2 @ weights / (x[0] ** 2 @ weights))
             )
@@ -105,13 +100,7 @@ def compare_corrections(
 
     k, tables = len(sample.exog), {}
     for name, (fit, values) in fits.items():
-        df = (
-            None
-            if not use_t
-            else analysis.df_inference
-            if analysis.sampling
-            else fit.df_resid
-        )
+        df = analysis.t_df(use_t, fit)
         tables[name] = tidy(
             fit.params[:k], fit.cov[:k, :k], schema.term_index, alpha, df, exponentiate
         )
