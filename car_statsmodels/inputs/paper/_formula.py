@@ -179,6 +179,8 @@ class Formula:
         )
         evaluated = fitted.evaluate(selection)
         examined(fitted.response, columns, evaluated.response[:, None], whole)
+        if self.weights is not None and weights is not None:
+            examined(self.weights, columns, weights[:, None], whole)
         fitted = replace(
             fitted,
             factors={

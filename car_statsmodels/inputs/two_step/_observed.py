@@ -169,6 +169,7 @@ def observe(
     weights = np.broadcast_to(1.0, nobs)
     if recipe.weights is not None:
         weights = recipe.weights.numbers(columns, "The weights")
+        examined(recipe.weights, columns, weights[:, None], whole)
         weights = weights / weights.mean()
     factors, axes = [], []
     confounders = np.empty((len(recipe.confounders), nobs))

@@ -163,7 +163,7 @@ def with_values(
 
 
 def _extras(
-    specification: Specification, columns: Mapping[str, Any]
+    specification: Specification, columns: Mapping[str, Any], whole: bool
 ) -> dict[str, Array]:
     """The offset, with the log of the exposure in it, and Cox's other columns."""
     found: dict[str, Any] = {}
@@ -173,10 +173,12 @@ def _extras(
             value = factor.raw(columns)
             if not isinstance(value, Categories):
                 value = Categories.of(as_series(value, label))
+            examined(factor, columns, value, whole)
             crossed = found.get("strata", 0) * len(value.levels)
             found["strata"] = pd.factorize(crossed + value.codes.astype(np.intp))[0]
             continue
         found[role] = np.array(factor.numbers(columns, label))
+        examined(factor, columns, found[role][:, None], whole)
         if role == "exposure":
             found["offset"] = found.get("offset", 0) + log_exposure(
                 found.pop(role), label
@@ -253,7 +255,7 @@ def prepare(
     spec, recipe = specification, specification.recipe
     columns, whole = selection.columns, selection.table.is_whole
     weights = recipe.weights.numbers(columns, "The weights") if recipe.weights else None
-    extras = _extras(spec, columns)
+    extras = _extras(spec, columns, whole)
 
     def reads(factor: Factor, names: Any) -> bool:
         return any(name in names for name in factor.variables)

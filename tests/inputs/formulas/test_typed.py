@@ -263,3 +263,28 @@ def test_booleans_add(people, fit_of):
 def test_stated_levels_whose_reference_has_no_rows(people, fit_of):
     with pytest.warns(car.CARWarning, match="'a' is the reference in its place"):
         fit_of("y ~ C(g, levels=['none', 'a', 'b', 'c'])", people)
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "argument", "variable"),
+    [
+        (car.from_formula, "y ~ x", "weights", "age"),
+        (car.ols, "y ~ x", "weights", "age"),
+        (car.logit, "disease ~ x", "offset", "male"),
+        (car.phreg, "years ~ x", "status", "died"),
+        (car.phreg, "years ~ x", "strata", "male"),
+    ],
+)
+def test_a_lag_in_an_argument(people, model, formula, argument, variable):
+    options = {} if model is car.from_formula else {"distorted": "x"}
+    data = people.assign(stored=people[variable].shift(1, fill_value=1))
+    lag = f"{variable}.shift(1, fill_value=1)"
+
+    def fit(value, subset=None):
+        return model(
+            formula, data, subset, confounder="u", **options, **{argument: value}
+        ).fit()
+
+    assert_same_fit(fit(lag), fit("stored"))
+    with pytest.raises(ValueError, match="depends on the order of the rows"):
+        fit(lag, data["age"] > 30)
