@@ -176,6 +176,28 @@ def test_corr_against_a_jackknife_of_both_steps(log):
     assert se == pytest.approx(left_out.std() * 149**0.5, rel=0.05)
 
 
+def test_corr_includes_the_first_step():
+    """The curves' error matters when a covariate nearly determines the confounder."""
+    rng, n = np.random.default_rng(0), 200
+    w = rng.normal(size=n)
+    u = np.exp(w + rng.normal(0, 0.4, n))
+    x, z = u * np.exp(0.5 * w + rng.normal(0, 0.6, (2, n)))
+    data = pd.DataFrame({"x": x, "z": z, "u": u, "w": w})
+
+    def calibrated(rows):
+        return calibration_of(rows, given="w", spline_df=1)
+
+    def fisher(rows):
+        logs = np.log(calibrated(rows).transform(rows)[["x", "z"]])
+        return np.arctanh(logs.corr().iloc[0, 1])
+
+    bounds = calibrated(data).corr(log=True).iloc[0][["conf_low", "conf_high"]]
+    jackknife = np.std([fisher(data.drop(row)) for row in data.index]) * (n - 1) ** 0.5
+    assert np.ptp(np.arctanh(bounds)) / (2 * 1.972) == pytest.approx(
+        jackknife, rel=0.05
+    )
+
+
 def test_limits_and_errors(people):
     wide = pd.concat(
         [people, pd.DataFrame({f"v{j}": people["x"] + j for j in range(61)})], axis=1

@@ -71,3 +71,20 @@ def test_no_bias_in_a_large_sample(method, cov_type):
         "y ~ x + age + male", data, confounder="creatinine", undistorted="age"
     ).fit(method, cov_type=cov_type)
     assert (abs(fit.params - [2, 0.5, 0.02, 0.5]) < 3 * fit.bse).all()
+
+
+def test_every_covariance_includes_the_covariates_part():
+    """Here that part is 30% of the slope's variance. The test above checks HC0."""
+    rng, n = np.random.default_rng(0), 20_000
+    z = rng.normal(size=n)
+    u, x = 2 * z + rng.normal(size=n), np.exp(0.05 * z) * rng.gamma(8, 1 / 8, n)
+    y, bend = 1 + 2 * x + 0.1 * z + rng.normal(0, 0.01, n), np.tanh(u / 3)
+    data = {"y": y * (1 + 0.7 * bend), "x": x * (1 - 0.5 * bend), "z": z, "u": u}
+    model = car.from_formula("y ~ x + z", data, confounder="u", undistorted="z")
+
+    def error(cov_type, **options):
+        return model.fit("detrended", 150, cov_type=cov_type, **options).bse["x"]
+
+    assert error("nonrobust") == pytest.approx(error("HC0"), rel=0.03)
+    alone = error("cluster", cov_kwds={"groups": np.arange(n)})
+    assert alone == pytest.approx(error("HC2"), rel=1e-3)
