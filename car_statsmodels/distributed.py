@@ -51,7 +51,7 @@ def fit_dask(
     Parameters
     ----------
     formula : str
-        As in `from_formula`. Each row's terms must depend on that row alone, so
+        As in `from_formula`. Each row's terms must depend only on that row, so
         ``standardize(x)``, ``bs(x, 4)`` and ``I(x - x.mean())`` are refused.
     data : dask.dataframe.DataFrame
         The data. Partitions may be empty, and may lack some levels of a factor.

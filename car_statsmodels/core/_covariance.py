@@ -119,9 +119,9 @@ class Sampling:
         times = (
             np.bincount(chosen, minlength=self.size) * peers / np.maximum(peers - 1, 1)
         )
-        alone = peers == 1
-        times[alone] = (
-            2 * rng.integers(2, size=alone.sum()) if self.lonely == "adjust" else 1
+        lonely = peers == 1
+        times[lonely] = (
+            2 * rng.integers(2, size=lonely.sum()) if self.lonely == "adjust" else 1
         )
         return times[self.unit]
 

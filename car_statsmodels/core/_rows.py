@@ -226,7 +226,7 @@ def span_of(block: Block, most_values: int = 0) -> Span:
     for part in () if block.extent else chunks(block.nobs):
         confounder = block.confounder[part].copy()
         low, high = min(low, confounder.min()), max(high, confounder.max())
-    # The leading rows settle it for nearly any continuous confounder.
+    # The first rows settle it for nearly any continuous confounder.
     if len(set(block.confounder[: 2 * most_values + 2].tolist())) > most_values:
         return Span(low, high, None)
     distinct = np.unique(block.confounder)

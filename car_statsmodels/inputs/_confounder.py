@@ -159,9 +159,9 @@ def monotone_in(confounder: Array, columns: Array) -> Iterator[int]:
         ordered = columns[rows, chosen][confounder[rows].argsort()]
         return ordered[1:] - ordered[:-1]
 
-    # The leading rows clear nearly every column, and spare a sort of them all.
-    leading = steps(slice(40), slice(None))
-    rises, falls = leading.max(axis=0) > 0, leading.min(axis=0) < 0
+    # The first rows clear nearly every column, and spare a sort of them all.
+    first_steps = steps(slice(40), slice(None))
+    rises, falls = first_steps.max(axis=0) > 0, first_steps.min(axis=0) < 0
     for column in (rises != falls).nonzero()[0].tolist():
         every = steps(slice(None), column)
         if np.count_nonzero(every) >= 20 and not every.min() < 0 < every.max():

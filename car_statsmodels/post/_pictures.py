@@ -48,12 +48,12 @@ class AdjustedRows(NamedTuple):
 
     labels: pd.Index
     weights: Array
-    axis: Axis  # of the leading confounder
+    axis: Axis  # of the first confounder
     confounder: Array
     variables: dict[str, Array]  # the distorted ones, a distorted response last
     additive: set[str]
     covariates: Array  # undistorted, one row each
-    # For each distorted predictor, the terms of the fit that read it alone.
+    # For each distorted predictor, the terms of the fit that read only it.
     parts: dict[str, Array]
     scale: str  # what the next two are in
     fitted: Array

@@ -21,7 +21,7 @@ DESIGNS = {
 
 
 def first_slopes(rng, design):
-    """Each approach's leading slope, and whether its interval covers."""
+    """Each approach's first slope, and whether its interval covers."""
     draw = design(500, rng)
     model, truth = draw.model, draw.truth
     y, x, u = model.endog, model.exog, model.confounder

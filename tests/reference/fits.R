@@ -25,7 +25,7 @@ survey_glm("subpopulation", subset(whole, sub == 1))
 survey_glm("no strata", design(~id, NULL))
 survey_glm("no psu", design(~1))
 survey_glm("no weights", suppressWarnings(design(weights = NULL)))
-survey_glm("weights alone", design(~1, NULL))
+survey_glm("weights only", design(~1, NULL))
 for (choice in c("adjust", "certainty")) {
   options(survey.lonely.psu = choice)
   survey_glm(choice, design(~lone))

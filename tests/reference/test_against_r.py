@@ -28,7 +28,7 @@ GLMS = {
     "no strata": {"survey": car.Survey("weight", psu="id")},
     "no psu": {"survey": car.Survey("weight", "stratum")},
     "no weights": {"survey": car.Survey(None, "stratum", "psu")},
-    "weights alone": {"survey": car.Survey("weight")},
+    "weights only": {"survey": car.Survey("weight")},
 }
 for lonely in ("adjust", "certainty"):
     GLMS[lonely] = {"survey": car.Survey("weight", "stratum", "lone", lonely)}

@@ -16,7 +16,7 @@ FOLDER = Path(__file__).parent
 
 
 def frame():
-    """Synthetic rows from arithmetic alone, so that they never change with NumPy."""
+    """Synthetic rows made only by arithmetic, so that they never change with NumPy."""
     i = np.arange(150)
     u, x, age = 1 + (i * 37 % 150) / 75, 2 + np.sin(i * 1.7), 20 + i * 7 % 59
     y = (1 + x + 0.5 * (i % 3 == 1) + 0.3 * np.sin(i * i)) * u / 2

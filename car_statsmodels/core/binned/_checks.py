@@ -1,4 +1,4 @@
-"""What the bins' slopes say against the model, from their moments alone."""
+"""What the bins' slopes say against the model, using only their moments."""
 
 from __future__ import annotations
 

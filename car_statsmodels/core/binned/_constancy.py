@@ -70,7 +70,7 @@ class _Expansion:
     ) -> Array:
         """Sums of products of the scores, and in a last row, the scores' sums.
 
-        The leading `overall` scores have OLS residuals. The others have residuals
+        The first `overall` scores have OLS residuals. The others have residuals
         from nearly all the expanded columns, so they are corrected for leverage.
         """
         size = tested.shape[1]

@@ -47,7 +47,7 @@ class Moments:
         """Pool the runs of bins that begin at `starts`."""
         run = starts.searchsorted(np.arange(len(self.count)), "right") - 1
         weight = np.add.reduceat(self.weight, starts)
-        # Offsets from the run's leading mean keep a constant column exactly constant.
+        # Offsets from the run's first mean keep a constant column exactly constant.
         gap = self.mean - self.mean[starts][run]
         shift = np.add.reduceat(self.weight[:, None] * gap, starts) / weight[:, None]
         between = self.weight[:, None, None] * outer(gap - shift[run])
@@ -79,9 +79,9 @@ def bin_moments(
         values = slab.with_magnitudes(magnitudes)
         # Products are taken about one of the bin's own rows, so that data far
         # from zero lose no digits.
-        leading = slab.starts
+        first_rows = slab.starts
         new = count[slab.bins] == 0
-        origin[slab.bins[new]] = values[leading[new]]
+        origin[slab.bins[new]] = values[first_rows[new]]
         values -= slab.spread(origin)
         count[slab.bins] += slab.sizes
         if slab.weights is None:
@@ -90,12 +90,12 @@ def bin_moments(
             weight[slab.bins] += slab.sizes
         else:
             weighted = values * slab.weights[:, None]
-            weight[slab.bins] += np.add.reduceat(slab.weights, leading)
+            weight[slab.bins] += np.add.reduceat(slab.weights, first_rows)
         if spare is None:
-            sums[slab.bins] += np.add.reduceat(weighted, leading)
+            sums[slab.bins] += np.add.reduceat(weighted, first_rows)
         else:
             values[:, spare] = 1.0
-        parts = map(slice, leading.tolist(), (leading + slab.sizes).tolist())
+        parts = map(slice, first_rows.tolist(), (first_rows + slab.sizes).tolist())
         cross[slab.bins] += [weighted[part].T.dot(values[part]) for part in parts]
     if spare is not None:
         sums, cross[:, :, spare] = cross[:, :, spare].copy(), 0.0

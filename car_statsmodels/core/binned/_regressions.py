@@ -124,7 +124,7 @@ def _working_gram(moments: Moments, layout: Layout) -> tuple[Array, Array]:
     gram = moments.cross[:, :width, :width].copy()
     pivot = layout.pivot
     if pivot is None:
-        # With no constant to absorb the means, the confounder alone is centred.
+        # With no constant to absorb the means, only the confounder is centred.
         means = centre.copy()
         means[:, layout.confounder] = 0.0
         return centre - means, gram + moments.weight[:, None, None] * outer(means)

@@ -17,7 +17,7 @@ Scores = Callable[[Array, Array, slice], Array]
 
 
 def _ranks(times: Array) -> Array:
-    """Times that differ by rounding alone, as age plus follow-up can, are tied."""
+    """Times that differ only by rounding, as age plus follow-up can, are tied."""
     distinct, position = np.unique(times, return_inverse=True)
     apart = np.diff(distinct) > 1.5e-8 * np.abs(distinct).mean()
     return np.r_[0, apart.cumsum()][position]
@@ -89,7 +89,7 @@ class Cox:
         weights: Array,
         near: Cox | None = None,
     ) -> None:
-        """A fit `near` this one is its start, and then the params alone are exact."""
+        """A fit `near` this one is its start, and then only the params are exact."""
         self.sets, self.names = sets, names
         self.exog, self.endog, self.weights = exog, endog, weights
         self.centre = (exog @ weights / weights.sum())[:, None]

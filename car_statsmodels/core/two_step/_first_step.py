@@ -57,7 +57,7 @@ class Setting:
     names: tuple[str, ...]  # of the confounders
     categorical: tuple[bool, ...]
     confounders: Array  # one row each
-    covariates: Array  # one row each, the leading one all ones
+    covariates: Array  # one row each, the first one all ones
     weights: Array  # of mean 1
     _functions: dict[tuple[int, ...], Functions] = field(default_factory=dict)
 

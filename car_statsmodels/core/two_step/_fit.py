@@ -44,7 +44,7 @@ class TwoStepFit:
 class _Differences:
     """The derivative of the scores in one adjusted variable, by evaluating the formula.
 
-    A threshold has a derivative on average alone. A step of ``1 / sqrt(n)`` takes
+    A threshold has a derivative only on average. A step of ``1 / sqrt(n)`` takes
     enough rows across it.
     """
 
@@ -181,8 +181,8 @@ def influence_of(
     """The rows' influence on the params. That of exact fits goes to `exact`."""
 
     def own() -> Iterator[Array]:
-        for influence, alone in outcome.influence(cov_type):
-            exact.append(alone)
+        for influence, exact_part in outcome.influence(cov_type):
+            exact.append(exact_part)
             yield influence
 
     return with_first_steps(

@@ -64,7 +64,7 @@ class GLM:
         weights: Array,
         near: GLM | None = None,
     ) -> None:
-        """A fit `near` this one is its start, and then the params alone are exact."""
+        """A fit `near` this one is its start, and then only the params are exact."""
         self.family, self.offset, self.names = family, offset, names
         self.exog, self.endog, self.weights = exog, endog, weights
         self.whitening: Array = (
@@ -156,9 +156,9 @@ class GLM:
             x, weights = self.exog[:, part], self.weights[part]
             terms = self._at(self.params @ x, self.endog[part], part)
             leverage = ((root @ x) ** 2).sum(axis=0) * weights * terms.expected
-            reach, alone = bread @ x * weights, leverage >= FULL_LEVERAGE
-            exact = reach[:, alone] * np.sqrt(
-                terms.expected[alone] * (alone.any() and self._dispersion)
+            reach, is_exact = bread @ x * weights, leverage >= FULL_LEVERAGE
+            exact = reach[:, is_exact] * np.sqrt(
+                terms.expected[is_exact] * (is_exact.any() and self._dispersion)
             )
             reach *= terms.resid * residual_scale(cov_type, leverage, df_ratio)
             yield reach, exact

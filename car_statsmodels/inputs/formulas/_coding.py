@@ -44,7 +44,7 @@ def contrast_for(tally: Tally) -> Any:
         ):
             warn(
                 CARWarning(
-                    f"The leading level of {tally.name!r} is in none of the rows used, "
+                    f"The first level of {tally.name!r} is in none of the rows used, "
                     f"so {tally.levels[0]!r} is the reference in its place."
                 )
             )

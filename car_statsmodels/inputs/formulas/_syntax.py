@@ -60,7 +60,7 @@ def handled_names(tree: ast.AST) -> set[str]:
 
 
 def exposed_calls(node: ast.AST) -> Iterator[ast.Call]:
-    """The calls whose missing values nothing around them deals with, inmost leading."""
+    """The calls whose missing values nothing around them deals with, inmost first."""
     if not _handles_missing(node) and not isinstance(node, ast.Lambda):
         for child in ast.iter_child_nodes(node):
             yield from exposed_calls(child)
@@ -101,7 +101,7 @@ def check_no_caret(tree: ast.AST, code: str) -> None:
 
 
 def summands(code: str) -> list[str]:
-    """The parts of ``a + b``, if each reads a name. Otherwise the code alone."""
+    """The parts of ``a + b``, if each reads a name. Otherwise only the code."""
 
     def parts(node: ast.expr) -> list[ast.expr]:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):

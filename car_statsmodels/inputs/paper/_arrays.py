@@ -182,8 +182,8 @@ def _stack(
     nobs, k = matrix.shape
     values = np.empty((nobs, k + 2))
     head = true_zeros(matrix[:32])
-    finite, leading = True, head[0]
-    constant = (head == leading).all(axis=0)
+    finite, first_row = True, head[0]
+    constant = (head == first_row).all(axis=0)
     candidates = constant.nonzero()[0].tolist()
     for part in chunks(nobs):
         chunk = values[part]
@@ -195,7 +195,7 @@ def _stack(
         if sas_zeros.any():
             chunk[sas_zeros] = 0.0
         for c in candidates:
-            constant[c] = constant[c] and (chunk[:, c] == leading[c]).all()
+            constant[c] = constant[c] and (chunk[:, c] == first_row[c]).all()
     return values, finite, constant
 
 

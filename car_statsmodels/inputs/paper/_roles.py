@@ -40,7 +40,7 @@ def values_of(column: Any) -> Values:
         return None
     try:
         column = read_text(column, "", codes_allowed=True)
-    except ValueError:  # it is of use inside C() alone
+    except ValueError:  # it is of use only inside C()
         return frozenset()
     numeric = column.dtype.kind in "if"
     return few_values(column.to_numpy(), MOST_CODES) if numeric else frozenset()

@@ -53,7 +53,7 @@ class Table:
 
     @classmethod
     def of_vectors(cls, columns: Mapping[Any, Any]) -> Table:
-        """The leading pandas object, if there is one, gives the rows their labels."""
+        """The first pandas object, if there is one, gives the rows their labels."""
         for values in columns.values():
             if isinstance(values, pd.Series | pd.DataFrame):
                 return cls(columns, len(values), values.index)

@@ -185,7 +185,7 @@ def _from_labels(
 
 
 def unit_of(column: pd.Series) -> str:
-    """The unit of the leading value of a column that was read as numbers."""
+    """The unit of the first value of a column that was read as numbers."""
     return "".join(_Reading(column.dropna()[:1].tolist()).units)
 
 
@@ -204,7 +204,7 @@ def as_numbers(column: pd.Series, label: str) -> Array:
 
 
 def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[str]:
-    """A caution for levels that differ by case, spaces or Unicode form alone."""
+    """A caution for levels that differ only by case, spaces or Unicode form."""
     spellings: dict[str, list[str]] = {}
     for level in map(decoded, levels):
         if isinstance(level, str):

@@ -213,7 +213,7 @@ def parse_model(
         )
         raise ValueError(
             f"The response {response.name!r} is named in distorted=, but it is {kind}, "
-            "and no distortion multiplies that. Name the exposures alone, or for a "
+            "and no distortion multiplies that. Name only the exposures, or for a "
             "continuous response use car.ols or the Gamma family."
         )
     strata = several_columns(extras.get("strata"), parser.table)

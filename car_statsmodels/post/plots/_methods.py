@@ -45,7 +45,7 @@ class PlotMethods:
 
         The other terms are held at their means. Group means that leave the fitted
         curve reveal a relation of another shape. Outcomes that are not fitted by
-        least squares are shown on the link's scale, by their group means alone.
+        least squares are shown on the link's scale, only by their group means.
 
         Parameters
         ----------
@@ -78,7 +78,7 @@ class PlotMethods:
         Returns
         -------
         matplotlib.figure.Figure
-            Six panels, against the leading confounder. Beyond 5,000 rows the scatters
+            Six panels, against the first confounder. Beyond 5,000 rows the scatters
             are thinned, keeping the most extreme residuals. The noise bands take the
             rows as independent.
         """

@@ -68,12 +68,12 @@ def _header(results: Reported, yname: str | None) -> tuple[Items, Items]:
 
 
 def _coefficients(
-    results: Reported, xname: list[str] | None, alpha: float, leading: list[str]
+    results: Reported, xname: list[str] | None, alpha: float, first_headers: list[str]
 ) -> pd.DataFrame:
     table = results.tidy(alpha).rename_axis(None)
     statistic = "t" if results.use_t else "z"
     bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    table.columns = [*leading, statistic, f"P>|{statistic}|", *bounds]
+    table.columns = [*first_headers, statistic, f"P>|{statistic}|", *bounds]
     if xname is not None:
         if len(xname) != len(table):
             raise ValueError(f"xname must hold {len(table)} names, not {len(xname)}.")

@@ -181,7 +181,7 @@ def test_members_for_bins_say_so(data, member):
 
 
 def test_hc1_allows_for_the_splines_parameters(data):
-    """With a constant alone, a row's HC0 influence has two parts that HC1 scales."""
+    """With only a constant, a row's HC0 influence has two parts that HC1 scales."""
     hc0, hc1 = (
         model_of(data[:60], "Y ~ 1").fit("spline", cov_type=name, spline_df=6).bse
         for name in ("HC0", "HC1")
