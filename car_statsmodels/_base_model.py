@@ -10,12 +10,12 @@ from statsmodels.base.model import Model
 
 from ._copying import Copied
 from .core._types import Array
-from .inputs._description import Description
+from .inputs._schema import Schema
 
 
 class BaseModel(Copied, Model):
     def _attach(
-        self, schema: Description, rows: tuple[Array, Array, pd.Index] | None
+        self, schema: Schema, rows: tuple[Array, Array, pd.Index] | None
     ) -> None:
         """`rows` are the response, the design and their labels, if at hand."""
         names = schema.exog_names

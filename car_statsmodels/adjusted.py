@@ -11,18 +11,18 @@ from statsmodels.genmod import families
 from ._base_model import BaseModel
 from ._messages import warn
 from .adjusted_results import AdjustedResults, AdjustedResultsWrapper
-from .core._covariance import Sampling
+from .core._covariance import SamplingUnits
 from .core._types import Array
 from .core.two_step._fit import fit_two_step
 from .inputs._options import groups_option, two_step_cov_type, whole_number
 from .inputs._survey import Survey, read_clusters, sampling_of, weights_option
-from .inputs.formulas._complete_rows import Selection
+from .inputs.formulas._complete_rows import CompleteRows
 from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
 from .inputs.tables._frames import Table
 from .inputs.tables._missing import check_rows_left
 from .inputs.two_step._family import Family
-from .inputs.two_step._sample import ModelSample, ModelSchema, prepare
+from .inputs.two_step._sample import TwoStepData, TwoStepSchema, prepare
 from .inputs.two_step._specification import parse_model
 from .post.two_step._analysis import TwoStepAnalysis
 from .storage import _format
@@ -128,7 +128,7 @@ class _TwoStepModel(BaseModel):
             check_rows_left(len(codes), schema.dropped + dropped)
             selection, sampling = (
                 selection.narrowed(keep, dropped),
-                Sampling.of_clusters(codes),
+                SamplingUnits.of_clusters(codes),
             )
         if spline_df != sample.spline_df or len(selection) != schema.nobs:
             sample = prepare(
@@ -155,9 +155,9 @@ class _TwoStepModel(BaseModel):
     @classmethod
     def _of(
         cls: type[_Self],
-        schema: ModelSchema,
-        sample: ModelSample | None,
-        selection: Selection | None = None,
+        schema: TwoStepSchema,
+        sample: TwoStepData | None,
+        selection: CompleteRows | None = None,
     ) -> _Self:
         model = cls.__new__(cls)
         model._set_up(schema, sample, selection)
@@ -165,9 +165,9 @@ class _TwoStepModel(BaseModel):
 
     def _set_up(
         self,
-        schema: ModelSchema,
-        sample: ModelSample | None,
-        selection: Selection | None,
+        schema: TwoStepSchema,
+        sample: TwoStepData | None,
+        selection: CompleteRows | None,
     ) -> None:
         # The selection is never saved: its table has columns that the model does not
         # use.

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from ._base_model import BaseModel
 from ._messages import warn
-from .core._covariance import Sampling
+from .core._covariance import SamplingUnits
 from .core._fit import fit_rows
 from .inputs._options import groups_option
 from .inputs._survey import Survey, sampling_of, weights_option
@@ -17,7 +17,7 @@ from .inputs.paper._arrays import sample_from_arrays
 from .inputs.paper._clusters import Source
 from .inputs.paper._formula import parse_formula
 from .inputs.paper._options import fit_options
-from .inputs.paper._sample import Sample, Schema
+from .inputs.paper._sample import PaperData, PaperSchema
 from .inputs.tables._frames import Table
 from .inputs.tables._missing import check_rows_left
 from .post.paper._estimators import analysis_of
@@ -288,7 +288,9 @@ class CAR(BaseModel):
             source, sample, groups = self._source.with_groups(sample, groups)
             if sample is not self._sample:
                 model = self._of(sample.schema, sample, source)
-        sampling = sample.survey if groups is None else Sampling.of_clusters(groups)
+        sampling = (
+            sample.survey if groups is None else SamplingUnits.of_clusters(groups)
+        )
         fit = fit_rows(sample.block(sampling), sample.schema.layout, options)
         analysis = analysis_of(
             schema=sample.schema,
@@ -302,13 +304,15 @@ class CAR(BaseModel):
         return CARResultsWrapper(CARResults(model, analysis, use_t))
 
     @classmethod
-    def _of(cls, schema: Schema, sample: Sample | None, source: Source | None) -> CAR:
+    def _of(
+        cls, schema: PaperSchema, sample: PaperData | None, source: Source | None
+    ) -> CAR:
         model = cls.__new__(cls)
         model._set_up(schema, sample, source)
         return model
 
     def _set_up(
-        self, schema: Schema, sample: Sample | None, source: Source | None
+        self, schema: PaperSchema, sample: PaperData | None, source: Source | None
     ) -> None:
         self._schema, self._sample, self._source = schema, sample, source
         k, rows = schema.layout.k, None
@@ -334,6 +338,6 @@ class CAR(BaseModel):
     def __setstate__(self, state: dict[str, Any]) -> None:
         content = _format.unpack(state)
         schema, rows = content["schema"], content["rows"]
-        sample = None if rows is None else Sample(schema, *rows)
+        sample = None if rows is None else PaperData(schema, *rows)
         source = None if sample is None else Source.of_saved(sample, content["missing"])
         self._set_up(schema, sample, source)

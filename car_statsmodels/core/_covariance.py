@@ -17,7 +17,7 @@ FULL_LEVERAGE = 1 - 1e-7
 
 
 @dataclass(frozen=True)
-class Sampling:
+class SamplingUnits:
     """Rows drawn in units: clusters, or a survey's primary sampling units (PSUs).
 
     A survey's PSUs all stay in the design. Those with no row used count as zeros.
@@ -30,7 +30,7 @@ class Sampling:
     lonely: str = "raise"  # how a stratum of one PSU counts
 
     @classmethod
-    def of_clusters(cls, groups: Array) -> Sampling:
+    def of_clusters(cls, groups: Array) -> SamplingUnits:
         """`groups` are numbered from 0, with no gaps."""
         units = int(groups.max()) + 1
         if units < 2:
@@ -40,7 +40,7 @@ class Sampling:
         return cls(groups, units)
 
     @classmethod
-    def of_survey(cls, unit: Array, stratum: Array, lonely: str) -> Sampling:
+    def of_survey(cls, unit: Array, stratum: Array, lonely: str) -> SamplingUnits:
         used = np.flatnonzero(np.bincount(unit))
         strata = np.count_nonzero(np.bincount(stratum[used]))
         if len(used) == strata:
@@ -64,10 +64,10 @@ class Sampling:
         """The number of units, empty ones included."""
         return self.units if self.stratum is None else len(self.stratum)
 
-    def without_rows(self) -> Sampling:
+    def without_rows(self) -> SamplingUnits:
         return replace(self, unit=None, stratum=None)
 
-    def narrowed(self, keep: Array) -> Sampling:
+    def narrowed(self, keep: Array) -> SamplingUnits:
         """The same design, with fewer rows used."""
         assert self.unit is not None
         if self.stratum is None:
@@ -126,21 +126,25 @@ class Sampling:
         return times[self.unit]
 
 
-def covariance(influence: Array, sampling: Sampling | None) -> Array:
+def covariance(influence: Array, sampling: SamplingUnits | None) -> Array:
     """The sandwich. Without `sampling` the rows are independent."""
     if sampling is None:
         return influence @ influence.T
     return sampling.covariance(influence)
 
 
-def covariance_by_chunks(chunks: Iterable[Array], sampling: Sampling | None) -> Array:
+def covariance_by_chunks(
+    chunks: Iterable[Array], sampling: SamplingUnits | None
+) -> Array:
     """`covariance`, without holding the influence of independent rows all at once."""
     if sampling is None:
         return np.asarray(sum(chunk @ chunk.T for chunk in chunks))
     return sampling.covariance(np.hstack(list(chunks)))
 
 
-def resample(nobs: int, sampling: Sampling | None, rng: np.random.Generator) -> Array:
+def resample(
+    nobs: int, sampling: SamplingUnits | None, rng: np.random.Generator
+) -> Array:
     return _draws(nobs, rng) if sampling is None else sampling.resample(rng)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy import sparse
 
-from ._covariance import Sampling
+from ._covariance import SamplingUnits
 from ._types import Array, FitError
 
 T = TypeVar("T")
@@ -110,7 +110,7 @@ class Block:
         values: Array,
         k: int,
         weights: Array | None = None,
-        sampling: Sampling | None = None,
+        sampling: SamplingUnits | None = None,
         extent: tuple[float, float] | None = None,
     ) -> None:
         """`extent` is the confounder's range, if it is known."""

@@ -12,8 +12,8 @@ from .._messages import some, warn
 from ..core._types import Array
 from ..exceptions import CARWarning
 from ._confounder import Axis
-from ._description import Description
-from .formulas._complete_rows import Selection
+from ._schema import Schema
+from .formulas._complete_rows import CompleteRows
 from .formulas._design import Design
 from .formulas._factor import Factor
 from .tables._categories import Categories, Value
@@ -30,7 +30,7 @@ class NewRows(NamedTuple):
 
 
 def new_rows(
-    schema: Description,
+    schema: Schema,
     exog: Any,
     transform: bool,
     adjust: Callable[[Table], Table] | None = None,
@@ -64,7 +64,7 @@ def _is_one_row(series: pd.Series, wanted: list[str]) -> bool:
 
 
 def _from_formula(design: Design, table: Table) -> Array:
-    selection = Selection.of(table, design.factors.values(), {}, "drop")
+    selection = CompleteRows.of(table, design.factors.values(), {}, "drop")
     exog = np.full((len(table), len(design.columns)), np.nan)
     if len(selection):
         values = {
@@ -94,7 +94,7 @@ def value_in_new_rows(
     return Categories(codes, levels, ordered=True)
 
 
-def _from_columns(schema: Description, exog: Any) -> NewRows:
+def _from_columns(schema: Schema, exog: Any) -> NewRows:
     names, frame = schema.exog_names, as_frame(exog)
     if frame is None:
         one_row = np.ndim(exog) == 1 and len(names) > 1
@@ -142,7 +142,7 @@ def new_confounder(
 
 
 def _evaluate_confounder(axis: Axis, factor: Factor, table: Table) -> Array:
-    selection = Selection.of(table, [factor], {}, "drop")
+    selection = CompleteRows.of(table, [factor], {}, "drop")
     numbers = np.full(len(table), np.nan)
     if len(selection):
         if factor.coupled:

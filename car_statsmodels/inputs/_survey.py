@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._messages import some, warn
-from ..core._covariance import Sampling
+from ..core._covariance import SamplingUnits
 from ..core._types import Array
 from ..exceptions import CARWarning
-from .formulas._complete_rows import Selection
+from .formulas._complete_rows import CompleteRows
 from .formulas._parsing import Parser
 from .tables._categories import Categories
 from .tables._dtypes import as_series, is_missing, plain
@@ -95,7 +95,7 @@ def _categories(column: pd.Series, label: str) -> Categories:
 def _field(value: Any, role: str, used: Table, parser: Parser) -> Categories:
     """A design column over all the rows. Each row used must have a value."""
     factor = parser.argument(value, role)
-    present = Selection.of(used.whole(), [factor], parser.vectors, "drop")
+    present = CompleteRows.of(used.whole(), [factor], parser.vectors, "drop")
     label = f"The survey's {role} {factor.name!r}"
     lacking = np.count_nonzero(~present.kept[used.positions])
     if lacking:
@@ -111,7 +111,9 @@ def _field(value: Any, role: str, used: Table, parser: Parser) -> Categories:
     return Categories(codes, found.levels, found.ordered)
 
 
-def sampling_of(survey: Survey | None, used: Table, parser: Parser) -> Sampling | None:
+def sampling_of(
+    survey: Survey | None, used: Table, parser: Parser
+) -> SamplingUnits | None:
     """The design of all the table's rows, of which some are `used`."""
     if survey is None:
         return None
@@ -138,7 +140,7 @@ def sampling_of(survey: Survey | None, used: Table, parser: Parser) -> Sampling 
             "with another, or choose car.Survey(lonely='adjust') or "
             "lonely='certainty'."
         )
-    return Sampling.of_survey(unit, stratum, survey.lonely)
+    return SamplingUnits.of_survey(unit, stratum, survey.lonely)
 
 
 def read_clusters(

@@ -15,11 +15,11 @@ import pandas as pd
 from scipy import stats
 
 from .._messages import NotAvailableError
-from ..core._covariance import Sampling
+from ..core._covariance import SamplingUnits
 from ..core._types import Array
 from ..exceptions import CARWarning
-from ..inputs._description import Description
 from ..inputs._options import check_alpha
+from ..inputs._schema import Schema
 from ._pictures import AdjustedRows, Band
 
 # Labels and values for the top of a summary.
@@ -52,9 +52,9 @@ class Unadjusted:
 
 @dataclass(kw_only=True)
 class Analysis(ABC):
-    schema: Description
+    schema: Schema
     fit: Estimates
-    sampling: Sampling | None = None
+    sampling: SamplingUnits | None = None
 
     @property
     def bse(self) -> Array:
@@ -124,7 +124,7 @@ def critical_value(alpha: float, df: float | None = None) -> float:
     )
 
 
-def band_critical(alpha: float | None, sampling: Sampling | None) -> float:
+def band_critical(alpha: float | None, sampling: SamplingUnits | None) -> float:
     """For a band around a curve, which follows the clusters or the survey."""
     return (
         0.0

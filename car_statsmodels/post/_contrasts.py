@@ -17,12 +17,12 @@ from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 from .._messages import some, warn
 from ..core._types import Array
 from ..exceptions import CARWarning
-from ..inputs._description import Description
+from ..inputs._schema import Schema
 from ..inputs.formulas._names import quote_backticks, spelled, with_design_names
 from ._analysis import Analysis
 
 
-def parse_constraints(schema: Description, constraints: Any) -> tuple[Array, Array]:
+def parse_constraints(schema: Schema, constraints: Any) -> tuple[Array, Array]:
     """``R`` and ``q`` in ``R @ params = q``."""
     names = schema.exog_names
 
@@ -48,7 +48,7 @@ def standardized(matrix: Array, values: Array, cov: Array) -> tuple[Array, Array
     return matrix / scale, values / scale
 
 
-def slopes(schema: Description) -> Array:
+def slopes(schema: Schema) -> Array:
     """Constraints that leave nothing but a constant."""
     matrix, constant = np.eye(len(schema.exog_names)), schema.constant
     if constant is None:
@@ -59,7 +59,7 @@ def slopes(schema: Description) -> Array:
 
 
 def by_term(
-    schema: Description, skip_single: bool, combine_terms: Sequence[str]
+    schema: Schema, skip_single: bool, combine_terms: Sequence[str]
 ) -> list[tuple[str, Array]]:
     terms = {name: [c] for c, name in enumerate(schema.exog_names)}
     if schema.design is not None:
@@ -82,7 +82,7 @@ def by_term(
 
 def pairwise(
     results: Any,
-    schema: Description,
+    schema: Schema,
     term: str,
     method: Any,
     alpha: float,
@@ -118,7 +118,7 @@ def pairwise(
     )
 
 
-def positions(schema: Description, columns: Any) -> list[int]:
+def positions(schema: Schema, columns: Any) -> list[int]:
     """Of coefficients given by name or position."""
     names, found = schema.exog_names, []
     for column in columns if np.ndim(columns) else [columns]:

@@ -14,7 +14,7 @@ import dataclasses
 from typing import Any
 
 from .._messages import warn
-from ..core._covariance import Sampling
+from ..core._covariance import SamplingUnits
 from ..core._rows import Grid
 from ..core._types import Layout, Options
 from ..core.binned._bins import Bins
@@ -31,12 +31,12 @@ from ..inputs._confounder import Axis
 from ..inputs.formulas._design import Column, Design
 from ..inputs.formulas._factor import Factor
 from ..inputs.formulas._scope import Borrowed
-from ..inputs.paper._sample import Schema
+from ..inputs.paper._sample import PaperSchema
 from ..inputs.tables._missing import Dropped
 from ..inputs.two_step._family import Family
 from ..inputs.two_step._observed import CalibrationSchema, Observed
-from ..inputs.two_step._sample import ModelSample, ModelSchema
-from ..inputs.two_step._specification import Recipe, Specification
+from ..inputs.two_step._sample import TwoStepData, TwoStepSchema
+from ..inputs.two_step._specification import CalibrationSpec, ModelSpec
 from ..post._analysis import Unadjusted
 from ..post.two_step._calibration import CalibrationAnalysis
 from ._migrations import MIGRATIONS
@@ -59,9 +59,9 @@ _CLASSES: dict[str, type] = {
     "grid": Grid,
     "layout": Layout,
     "options": Options,
-    "sampling": Sampling,
+    "sampling": SamplingUnits,
     "scale": Scale,
-    "schema": Schema,
+    "schema": PaperSchema,
     "spline fit": SplineFit,
     "unadjusted": Unadjusted,
     "uncertainty": Uncertainty,
@@ -71,11 +71,11 @@ _CLASSES: dict[str, type] = {
     "curve": Curve,
     "family": Family,
     "indicators": Indicators,
-    "model sample": ModelSample,
-    "model schema": ModelSchema,
+    "model sample": TwoStepData,
+    "model schema": TwoStepSchema,
     "observed": Observed,
-    "recipe": Recipe,
-    "specification": Specification,
+    "recipe": CalibrationSpec,
+    "specification": ModelSpec,
     "two-step fit": TwoStepFit,
 }
 _TAGS = {class_: tag for tag, class_ in _CLASSES.items()}

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import car_statsmodels as car
-from car_statsmodels.core._covariance import Sampling
+from car_statsmodels.core._covariance import SamplingUnits
 
 from ..helpers import SURVEY, assert_same_fit, cox_of, flat, model_of, two_step
 
@@ -139,7 +139,7 @@ def test_a_clustered_summary_shows_both_degrees_of_freedom(data):
 def test_rao_wu_weights_reproduce_the_variance_of_a_total(lonely):
     rng, stratum = np.random.default_rng(0), np.array([2, 0, 1, 0, 2, 1, 3, 2])
     unit, values = rng.integers(7, size=40), rng.normal(0.3, 1, (1, 40))
-    sampling = Sampling.of_survey(unit, stratum, lonely)
+    sampling = SamplingUnits.of_survey(unit, stratum, lonely)
     times = np.array([sampling.resample(rng) for _ in range(20_000)])
     assert_allclose(times.mean(axis=0), 1, atol=0.03)
     assert (times @ values[0]).var() == pytest.approx(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._covariance import Sampling
+from .._covariance import SamplingUnits
 from .._types import Array
 from ._estimate import BinnedEstimate, Estimate
 from ._moments import Moments, outer
@@ -69,7 +69,9 @@ def local_variances(rss: Array, df_resid: Array, least_df: int) -> Array:
     return np.divide(*pooled)
 
 
-def binned_cluster_covariance(own: Array, shared: Array, sampling: Sampling) -> Array:
+def binned_cluster_covariance(
+    own: Array, shared: Array, sampling: SamplingUnits
+) -> Array:
     """The clustered covariance, with residuals scaled for two kinds of product.
 
     A bin's fit shrinks a residual's square by ``1 - h``, but its product with a

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._covariance import Sampling, covariance
+from .._covariance import SamplingUnits, covariance
 from .._types import Array
 from ._first_step import FirstStep
 
@@ -30,7 +30,7 @@ def adjusted_correlation(
     steps: Sequence[FirstStep],
     present: Sequence[Array],
     weights: Array,
-    sampling: Sampling | None,
+    sampling: SamplingUnits | None,
     log: Sequence[bool],
 ) -> tuple[float, float]:
     """The correlation in the rows that have both, and the error of its Fisher's z.

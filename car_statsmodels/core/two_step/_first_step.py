@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._covariance import Sampling, covariance_by_chunks, residual_scale
+from .._covariance import SamplingUnits, covariance_by_chunks, residual_scale
 from .._rows import CHUNK, short_chunks
 from .._types import Array, FitError
 from ._curve import ADDITIVE, LOG, Bases, Curve, functions_of
@@ -298,7 +298,7 @@ class FirstStep:
 
         return of_rows
 
-    def covariance(self, sampling: Sampling | None) -> Array:
+    def covariance(self, sampling: SamplingUnits | None) -> Array:
         """Of the curve's coefficients, and then its offset."""
         negated = -np.eye(self.functions.size + 1)
         cov_type = (

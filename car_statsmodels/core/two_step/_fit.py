@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._covariance import Sampling, covariance_by_chunks
+from .._covariance import SamplingUnits, covariance_by_chunks
 from .._rows import short_chunks
 from .._types import Array
 from ._cox import Cox, Scores
@@ -195,7 +195,7 @@ def fit_two_step(
     steps: Sequence[FirstStep],
     terms: Terms,
     cov_type: str,
-    sampling: Sampling | None,
+    sampling: SamplingUnits | None,
 ) -> TwoStepFit:
     found: list[Array] = []
     cov = covariance_by_chunks(

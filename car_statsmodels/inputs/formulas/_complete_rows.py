@@ -21,7 +21,7 @@ from ._syntax import exposed_calls, is_elementwise, is_passed_nan, names_in, tre
 
 
 @dataclass(frozen=True)
-class Selection:
+class CompleteRows:
     """`columns` are plain copies, indexed by position."""
 
     table: Table
@@ -36,7 +36,7 @@ class Selection:
         factors: Iterable[Factor],
         vectors: Mapping[str, Any],
         missing: str,
-    ) -> Selection:
+    ) -> CompleteRows:
         columns, masks, factors = {}, {}, list(factors)
         for factor in factors:
             for name in factor.variables:
@@ -69,7 +69,7 @@ class Selection:
             if isinstance(column, pd.Series) and column.dtype.kind == "O"
         }
 
-    def weighted(self, weights: Factor | None) -> Selection:
+    def weighted(self, weights: Factor | None) -> CompleteRows:
         """Less the rows of weight zero."""
         if weights is None or not len(self):
             return self
@@ -78,13 +78,13 @@ class Selection:
             *weighted_rows(weights.numbers(self.columns, label), label)
         )
 
-    def narrowed(self, keep: Array, dropped: Dropped) -> Selection:
+    def narrowed(self, keep: Array, dropped: Dropped) -> CompleteRows:
         if keep.all():
             return self
         columns = {name: _take(c, keep, name) for name, c in self.columns.items()}
         kept = self.kept.copy()
         kept[self.kept] = keep
-        return Selection(
+        return CompleteRows(
             self.table.narrowed(keep), columns, self.dropped + dropped, kept
         )
 
@@ -156,7 +156,7 @@ def tally_of(
     ):
         return tally
     try:
-        every = Selection.of(table.whole(), [factor], vectors, "drop")
+        every = CompleteRows.of(table.whole(), [factor], vectors, "drop")
         offered = factor.raw(every.columns).levels
     except ValueError:
         return tally

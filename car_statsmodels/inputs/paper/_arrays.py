@@ -28,7 +28,7 @@ from ..tables._missing import (
 from ..tables._tally import few_values
 from ..tables._text import as_numbers
 from ._roles import Roles, refuse_undistorted_response
-from ._sample import Sample, check_not_functions_of_confounder, schema_of
+from ._sample import PaperData, check_not_functions_of_confounder, schema_of
 
 
 def _numbers(values: Any, table: Table, label: str, default: str) -> tuple[Array, str]:
@@ -69,7 +69,7 @@ def sample_from_arrays(
     missing: str,
     survey: Survey | None,
     distortion: Any,
-) -> tuple[Sample, Table]:
+) -> tuple[PaperData, Table]:
     """The sample, and its rows among the user's, for aligning later vectors."""
     check_missing_option(missing)
     for role, value in (("exog", exog), ("confounder", confounder)):
@@ -147,7 +147,7 @@ def sample_from_arrays(
     )
     check_not_functions_of_confounder(block, schema)
     sampling = sampling_of(survey, table, Parser(table, {}))
-    return Sample(schema, values, weights, table.index, sampling, extent), table
+    return PaperData(schema, values, weights, table.index, sampling, extent), table
 
 
 def _roles(

@@ -7,11 +7,11 @@ from typing import Any
 
 from ...core._types import Array
 from .._survey import read_clusters
-from ..formulas._complete_rows import Selection
+from ..formulas._complete_rows import CompleteRows
 from ..tables._frames import Table
 from ..tables._missing import check_rows_left
 from ._formula import Formula
-from ._sample import Sample
+from ._sample import PaperData
 
 
 @dataclass(frozen=True)
@@ -20,14 +20,16 @@ class Source:
 
     table: Table
     missing: str
-    formula: tuple[Formula, Selection] | None = None
+    formula: tuple[Formula, CompleteRows] | None = None
 
     @classmethod
-    def of_saved(cls, sample: Sample, missing: str) -> Source:
+    def of_saved(cls, sample: PaperData, missing: str) -> Source:
         index = sample.index if sample.schema.labelled else None
         return cls(Table({}, len(sample.index), index), missing)
 
-    def with_groups(self, sample: Sample, groups: Any) -> tuple[Source, Sample, Array]:
+    def with_groups(
+        self, sample: PaperData, groups: Any
+    ) -> tuple[Source, PaperData, Array]:
         """Drop the rows that have no group, and number the groups of the rest."""
         has_frame = self.formula is not None
         codes, keep, dropped = read_clusters(

@@ -21,7 +21,7 @@ from ._partitions import (
     settled,
     specimen_block,
 )
-from ._sample import Schema, check_not_functions_of_confounder
+from ._sample import PaperSchema, check_not_functions_of_confounder
 
 _T = TypeVar("_T")
 _Reader = Callable[[Any], tuple[Block, int] | None]
@@ -61,7 +61,9 @@ class Partitions:
         return self.contents.weight_sums
 
 
-def read_partitions(frames: list[Any], formula: Formula) -> tuple[Partitions, Schema]:
+def read_partitions(
+    frames: list[Any], formula: Formula
+) -> tuple[Partitions, PaperSchema]:
     """Agree on the design, in one pass."""
     census: Census = _total(frames, partial(census_of, formula=formula))
     check_rows_left(census.nobs, census.dropped)

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core._covariance import Sampling
+from ...core._covariance import SamplingUnits
 from ...core._rows import Block, Rows
 from ...core._types import Array
 from ...core.binned._regressions import confounder_as_predictor
 from .._confounder import Axis, one_confounder, read_confounder
-from ..formulas._complete_rows import Selection, read_as_numbers, tally_of
+from ..formulas._complete_rows import CompleteRows, read_as_numbers, tally_of
 from ..formulas._design import (
     Design,
 )
@@ -34,7 +34,12 @@ from ..tables._missing import (
 )
 from ..tables._tally import Tally
 from ._roles import Roles, Values, assign_roles, values_of
-from ._sample import Sample, Schema, check_not_functions_of_confounder, schema_of
+from ._sample import (
+    PaperData,
+    PaperSchema,
+    check_not_functions_of_confounder,
+    schema_of,
+)
 
 
 @dataclass(frozen=True)
@@ -78,12 +83,14 @@ class Formula:
         weights = [self.weights] if self.weights else []
         return [self.response, *self.factors.values(), self.confounder, *weights]
 
-    def select(self, table: Table) -> Selection:
+    def select(self, table: Table) -> CompleteRows:
         """The rows that are complete and of positive weight."""
-        selection = Selection.of(table, self.every_factor, self.vectors, self.missing)
+        selection = CompleteRows.of(
+            table, self.every_factor, self.vectors, self.missing
+        )
         return selection.weighted(self.weights)
 
-    def evaluate(self, selection: Selection) -> Evaluated:
+    def evaluate(self, selection: CompleteRows) -> Evaluated:
         columns, name = selection.columns, self.confounder.name
         return Evaluated(
             self.response.numbers(columns, f"The response {self.response.name!r}"),
@@ -93,7 +100,9 @@ class Formula:
             not self.confounder.bare,
         )
 
-    def tallies(self, selection: Selection, evaluated: Evaluated) -> dict[str, Tally]:
+    def tallies(
+        self, selection: CompleteRows, evaluated: Evaluated
+    ) -> dict[str, Tally]:
         """Of the response and the factors."""
         values = {self.response.code: evaluated.response[:, None]} | evaluated.factors
         factors = {self.response.code: self.response} | self.factors
@@ -102,7 +111,7 @@ class Formula:
             for code, value in values.items()
         }
 
-    def values(self, selection: Selection) -> dict[str, Values]:
+    def values(self, selection: CompleteRows) -> dict[str, Values]:
         factors = [self.response, *self.factors.values()]
         names = {name for factor in factors for name in factor.variables}
         return {name: values_of(selection.columns[name]) for name in names}
@@ -135,7 +144,7 @@ class Formula:
         response: Tally,
         text: set[str],
         **described: Any,
-    ) -> Schema:
+    ) -> PaperSchema:
         """`text` names the columns that held text."""
         names = [column.name for column in design.columns]
         bare = [c for c, column in enumerate(design.columns) if not column.parts]
@@ -166,7 +175,9 @@ class Formula:
             **described,
         )
 
-    def sample(self, selection: Selection, survey: Sampling | None = None) -> Sample:
+    def sample(
+        self, selection: CompleteRows, survey: SamplingUnits | None = None
+    ) -> PaperData:
         columns, whole = selection.columns, selection.table.is_whole
         weights = self.weights.numbers(columns, "The weights") if self.weights else None
         fitted = replace(
@@ -206,7 +217,7 @@ class Formula:
             has_survey=survey is not None,
         )
         check_not_functions_of_confounder(block, schema)
-        return Sample(
+        return PaperData(
             schema, block.values, block.weights, selection.table.index, survey
         )
 

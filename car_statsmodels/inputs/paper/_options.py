@@ -11,11 +11,11 @@ from ...core._types import MODEL_COVARIANCES, Array, Options
 from .._options import check_choices, survey_cov_type, whole_number
 from ..tables._dtypes import as_series
 from ..tables._text import as_numbers
-from ._sample import Schema
+from ._sample import PaperSchema
 
 
 def fit_options(
-    schema: Schema,
+    schema: PaperSchema,
     *,
     method: str,
     bins: Any,
@@ -81,7 +81,7 @@ def fit_options(
     return Options(method, bins, binning, min_bin_size, weighting, cov_type, spline_df)
 
 
-def _edges(bins: Any, schema: Schema) -> Array:
+def _edges(bins: Any, schema: PaperSchema) -> Array:
     if schema.axis.kind == "number":
         edges = as_numbers(as_series(bins, "bins"), "bins").copy()
     else:

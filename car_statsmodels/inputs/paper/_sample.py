@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core._covariance import Sampling
+from ...core._covariance import SamplingUnits
 from ...core._rows import Block, Rows, chunks
 from ...core._types import UNDISTORTED, Array, Layout
 from ...core.binned._regressions import confounder_as_predictor
 from .._confounder import Axis, monotone_in
-from .._description import Description
+from .._schema import Schema
 from ..tables._missing import Dropped
 from ._roles import Roles, model_faults
 
 
 @dataclass(frozen=True, kw_only=True)
-class Schema(Description):
+class PaperSchema(Schema):
     """The description of the paper's model: its columns, and its one confounder."""
 
     layout: Layout
@@ -29,7 +29,7 @@ class Schema(Description):
     # Each distorted variable of the data, and whether its distortion adds.
     distorted: dict[str, bool] = field(default_factory=dict)
 
-    def without_data(self) -> Schema:
+    def without_data(self) -> PaperSchema:
         return replace(self, design=self.design and self.design.without_data())
 
     @property
@@ -76,30 +76,30 @@ class Schema(Description):
 
 
 @dataclass(frozen=True)
-class Sample:
+class PaperData:
     """The rows used, in the user's order. The arrays are the model's own."""
 
-    schema: Schema
+    schema: PaperSchema
     values: Array
     weights: Array | None
     index: pd.Index
-    survey: Sampling | None = None
+    survey: SamplingUnits | None = None
     extent: tuple[float, float] | None = None  # of the confounder, if it is known
 
-    def block(self, sampling: Sampling | None = None) -> Block:
+    def block(self, sampling: SamplingUnits | None = None) -> Block:
         return Block(
             self.values, self.schema.layout.k, self.weights, sampling, self.extent
         )
 
-    def narrowed(self, keep: Array, dropped: Dropped) -> Sample:
+    def narrowed(self, keep: Array, dropped: Dropped) -> PaperData:
         schema = replace(
             self.schema, nobs=int(keep.sum()), dropped=self.schema.dropped + dropped
         )
         weights = None if self.weights is None else self.weights[keep]
-        return Sample(schema, self.values[keep], weights, self.index[keep])
+        return PaperData(schema, self.values[keep], weights, self.index[keep])
 
 
-def check_not_functions_of_confounder(block: Block, schema: Schema) -> None:
+def check_not_functions_of_confounder(block: Block, schema: PaperSchema) -> None:
     if not schema.axis.categorical:
         for column in monotone_in(block.confounder, block.values[:, : block.k]):
             name = schema.exog_names[column]
@@ -115,7 +115,7 @@ def schema_of(
     two_valued_response: bool,
     cautions: Iterable[str] = (),
     **described: Any,
-) -> Schema:
+) -> PaperSchema:
     """`intercept` is the position and value of a constant column, if one is known."""
     carriers = roles.carriers
     if intercept is None:
@@ -127,7 +127,7 @@ def schema_of(
     layout = Layout(
         tuple(names), carriers, constant, levels, roles.additive, roles.multipliers
     )
-    schema = Schema(
+    schema = PaperSchema(
         layout=layout, axis=axis, nobs=rows.nobs, distorted=roles.distorted, **described
     )
 

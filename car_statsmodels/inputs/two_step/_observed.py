@@ -19,7 +19,7 @@ from ...core.two_step._curve import Curve
 from ...core.two_step._first_step import FirstStep, Setting
 from ...core.two_step._whitening import with_constant
 from .._confounder import Axis, missing_codes, monotone_in, read_confounder
-from ..formulas._complete_rows import Selection
+from ..formulas._complete_rows import CompleteRows
 from ..formulas._design import check_width
 from ..formulas._factor import Factor
 from ..formulas._parsing import Terms
@@ -29,7 +29,7 @@ from ..tables._dtypes import check_finite, plain
 from ..tables._missing import Dropped
 from ..tables._tally import few_values
 from ..tables._text import as_numbers, lookalike_levels, read_text
-from ._specification import Recipe
+from ._specification import CalibrationSpec
 
 
 @dataclass(frozen=True)
@@ -159,8 +159,8 @@ def _term_columns(term: tuple[str, ...], values: Mapping[str, Value]) -> list[Ar
 
 
 def observe(
-    recipe: Recipe,
-    selection: Selection,
+    recipe: CalibrationSpec,
+    selection: CompleteRows,
     variables: Mapping[str, Any],
     default: tuple[Terms, Mapping[str, Value]] = ((), {}),
 ) -> Observed:

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import some
-from ...core._covariance import Sampling
+from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...core.two_step._cox import Cox, RiskSets
 from ...core.two_step._curve import Curve
 from ...core.two_step._first_step import FirstStep
 from ...core.two_step._fit import Outcome
 from ...core.two_step._glm import GLM
-from .._description import Description
-from ..formulas._complete_rows import Selection, read_as_numbers, tally_of
+from .._schema import Schema
+from ..formulas._complete_rows import CompleteRows, read_as_numbers, tally_of
 from ..formulas._design import Design
 from ..formulas._factor import Factor
 from ..formulas._probes import examined, reaction
@@ -29,12 +29,12 @@ from ..tables._frames import Table
 from ..tables._tally import Tally
 from ._family import Family
 from ._observed import CalibrationSchema, Observed, evaluated, observe
-from ._specification import Specification
+from ._specification import ModelSpec
 from ._terms import FormulaTerms
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelSchema(Description):
+class TwoStepSchema(Schema):
     design: Design
     response: Factor
     calibration: CalibrationSchema
@@ -72,7 +72,7 @@ class ModelSchema(Description):
         own = [c for c, read in enumerate(reads) if read & distorted]
         return own or [c for c, read in enumerate(reads) if read] or [0]
 
-    def without_data(self) -> ModelSchema:
+    def without_data(self) -> TwoStepSchema:
         return replace(
             self,
             design=self.design.without_data(),
@@ -82,11 +82,11 @@ class ModelSchema(Description):
 
 
 @dataclass(frozen=True)
-class ModelSample:
+class TwoStepData:
     """The rows used, in the user's order. The arrays are the model's own."""
 
-    schema: ModelSchema
-    specification: Specification
+    schema: TwoStepSchema
+    specification: ModelSpec
     columns: dict[str, Any]  # the variables as observed
     index: pd.Index
     observed: Observed
@@ -94,7 +94,7 @@ class ModelSample:
     exog: Array  # adjusted, one row a column
     endog: Array
     extras: dict[str, Array]
-    survey: Sampling | None
+    survey: SamplingUnits | None
     spline_df: int | None  # as it was asked for
 
     @cached_property
@@ -143,10 +143,10 @@ class ModelSample:
             return Cox(self._risk_sets, *rows)
         return GLM(schema.family.made, self.extras.get("offset"), *rows)
 
-    def selection(self) -> Selection:
+    def selection(self) -> CompleteRows:
         """These rows, for a loaded model, which has no frame to go back to."""
         table = Table({}, len(self.index), self.index)
-        return Selection(
+        return CompleteRows(
             table, self.columns, self.schema.dropped, np.ones(len(table), bool)
         )
 
@@ -163,7 +163,7 @@ def with_values(
 
 
 def _extras(
-    specification: Specification, columns: Mapping[str, Any], whole: bool
+    specification: ModelSpec, columns: Mapping[str, Any], whole: bool
 ) -> dict[str, Array]:
     """The offset, with the log of the exposure in it, and Cox's other columns."""
     found: dict[str, Any] = {}
@@ -246,12 +246,12 @@ def _without_second_constants(design: Design, values: Mapping[str, Value]) -> De
 
 
 def prepare(
-    specification: Specification,
-    selection: Selection,
+    specification: ModelSpec,
+    selection: CompleteRows,
     vectors: Mapping[str, Any],
-    survey: Sampling | None,
+    survey: SamplingUnits | None,
     spline_df: int | None = None,
-) -> ModelSample:
+) -> TwoStepData:
     spec, recipe = specification, specification.recipe
     columns, whole = selection.columns, selection.table.is_whole
     weights = recipe.weights.numbers(columns, "The weights") if recipe.weights else None
@@ -318,7 +318,7 @@ def prepare(
         for f, axis in zip(recipe.confounders, observed.schema.axes)
         if not axis.categorical
     ]
-    schema = ModelSchema(
+    schema = TwoStepSchema(
         nobs=len(selection),
         dropped=selection.dropped,
         weights_name=observed.schema.weights_name,
@@ -340,7 +340,7 @@ def prepare(
         },
     )
     offered = {code: t.offered for code, t in tallies.items() if t.contrast is not None}
-    sample = ModelSample(
+    sample = TwoStepData(
         schema,
         replace(spec, offered=offered),
         dict(columns),
@@ -358,7 +358,7 @@ def prepare(
 
 
 def _tally(
-    spec: Specification,
+    spec: ModelSpec,
     factor: Factor,
     value: Value,
     table: Table | None,

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._messages import some
 from .._confounder import several_columns
-from ..formulas._complete_rows import Selection
+from ..formulas._complete_rows import CompleteRows
 from ..formulas._factor import Factor
 from ..formulas._names import additive_names, as_names
 from ..formulas._parsing import Parser, Terms, parse_right_side, parse_terms
@@ -20,7 +20,7 @@ from ._family import Family
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CalibrationSpec:
     """What to calibrate, against what, and given what."""
 
     distorted: dict[str, bool]  # each variable, and whether its distortion adds
@@ -40,14 +40,14 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Specification:
+class ModelSpec:
     """A two-step model, before it has seen its rows. Cox's has no family."""
 
     text: str
     response: Factor
     terms: Terms
     factors: dict[str, Factor]
-    recipe: Recipe
+    recipe: CalibrationSpec
     family: Family | None
     ties: str | None
     # Those given of offset, exposure, status, entry, strata, "strata 2" and so on.
@@ -71,7 +71,7 @@ class Specification:
                     "join two terms with ':'."
                 )
 
-    def select(self, parser: Parser) -> Selection:
+    def select(self, parser: Parser) -> CompleteRows:
         recipe = self.recipe
         factors = [self.response, *self.factors.values(), *self.extras.values()]
         # A distorted variable is calibrated before any term could fill its gaps.
@@ -81,10 +81,10 @@ class Specification:
 
 def select(
     factors: list[Factor], weights: Factor | None, parser: Parser, missing: str
-) -> Selection:
-    selection = Selection.of(parser.table, factors, parser.vectors, missing).weighted(
-        weights
-    )
+) -> CompleteRows:
+    selection = CompleteRows.of(
+        parser.table, factors, parser.vectors, missing
+    ).weighted(weights)
     check_rows_left(len(selection), selection.dropped)
     return selection
 
@@ -131,7 +131,7 @@ def parse_recipe(
     given: Any,
     distortion: Any,
     weights: Any,
-) -> Recipe:
+) -> CalibrationSpec:
     table, names = parser.table, []
     if distorted is None or (
         hasattr(distorted, "dtype") and np.asarray(distorted).dtype.kind == "f"
@@ -162,7 +162,7 @@ def parse_recipe(
         )
     terms = None if given is None else parse_right_side(given.strip() or "1", "given")
     additive = additive_names(distortion, names)
-    recipe = Recipe(
+    recipe = CalibrationSpec(
         distorted={name: name in additive for name in names},
         confounders=confounders,
         given=terms,
@@ -187,7 +187,7 @@ def parse_model(
     missing: str,
     drop_cols: Any,
     **calibration: Any,
-) -> Specification:
+) -> ModelSpec:
     check_missing_option(missing)
     left, terms = parse_terms(formula)
     response, factors = parser.expression(left), parser.factors(terms)
@@ -232,7 +232,7 @@ def parse_model(
             "exposure= is time at risk, and needs a log link. A distorted exposure "
             "is named in distorted=."
         )
-    return Specification(
+    return ModelSpec(
         formula,
         response,
         terms,

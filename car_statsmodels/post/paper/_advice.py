@@ -18,7 +18,7 @@ from ...exceptions import (
     FewBinsWarning,
     WeakMeanWarning,
 )
-from ...inputs.paper._sample import Schema
+from ...inputs.paper._sample import PaperSchema
 
 # In standard errors: of the estimate, of the predictor's mean, and of the detrended
 # estimate that a spline fit is compared with.
@@ -32,14 +32,14 @@ _REVERSAL = 3.0
 _NEGATIVE_SHARE = 0.25
 
 
-def spline_warnings(schema: Schema, fit: SplineFit) -> Iterator[CARWarning]:
+def spline_warnings(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]:
     yield from _stiff_spline(fit)
     yield from _disagreement(schema, fit)
     yield from _reversal(schema, fit.reversal)
 
 
 def binned_warnings(
-    schema: Schema, options: Options, fit: BinnedFit
+    schema: PaperSchema, options: Options, fit: BinnedFit
 ) -> Iterator[CARWarning]:
     yield from _few_bins(schema, options, fit)
     yield from _weak_mean(schema, options, fit)
@@ -50,7 +50,7 @@ def binned_warnings(
         yield from _reversal(schema, fit.checks.reversal)
 
 
-def _named(schema: Schema, chosen: Array) -> str:
+def _named(schema: PaperSchema, chosen: Array) -> str:
     return some(schema.exog_names[r] for r in np.flatnonzero(chosen))
 
 
@@ -63,7 +63,7 @@ def _stiff_spline(fit: SplineFit) -> Iterator[CARWarning]:
         )
 
 
-def _disagreement(schema: Schema, fit: SplineFit) -> Iterator[CARWarning]:
+def _disagreement(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]:
     apart = fit.disagreement > _DISAGREEMENT
     if apart.any():
         yield CARWarning(
@@ -77,7 +77,7 @@ def _disagreement(schema: Schema, fit: SplineFit) -> Iterator[CARWarning]:
         )
 
 
-def _binning_bias(schema: Schema, fit: BinnedFit) -> Iterator[CARWarning]:
+def _binning_bias(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
     shift, bse = np.abs(fit.detrended_params - fit.params), np.sqrt(fit.cov.diagonal())
     moved = (shift > _MATERIAL_SHIFT * bse) & (bse > 0)
     if moved.any():
@@ -91,7 +91,7 @@ def _binning_bias(schema: Schema, fit: BinnedFit) -> Iterator[CARWarning]:
 
 
 def _nonlinear(
-    schema: Schema, fit: BinnedFit, checks: Checks, robust: bool
+    schema: PaperSchema, fit: BinnedFit, checks: Checks, robust: bool
 ) -> Iterator[CARWarning]:
     gap, bse = np.abs(checks.gap), np.sqrt(fit.cov.diagonal())
     # Unequal variance can make the other standard errors too small.
@@ -113,7 +113,7 @@ def _nonlinear(
         )
 
 
-def _reversal(schema: Schema, reversal: Array | None) -> Iterator[CARWarning]:
+def _reversal(schema: PaperSchema, reversal: Array | None) -> Iterator[CARWarning]:
     if reversal is not None and reversal.max() > _REVERSAL:
         yield CARWarning(
             f"The slope of {_named(schema, reversal > _REVERSAL)} changes sign along "
@@ -124,7 +124,7 @@ def _reversal(schema: Schema, reversal: Array | None) -> Iterator[CARWarning]:
         )
 
 
-def _mixed_shares(schema: Schema, fit: BinnedFit) -> Iterator[CARWarning]:
+def _mixed_shares(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
     if fit.negative_share is None:
         return
     # A weak mean has a warning of its own.
@@ -139,7 +139,7 @@ def _mixed_shares(schema: Schema, fit: BinnedFit) -> Iterator[CARWarning]:
 
 
 def _weak_mean(
-    schema: Schema, options: Options, fit: BinnedFit
+    schema: PaperSchema, options: Options, fit: BinnedFit
 ) -> Iterator[CARWarning]:
     weak = fit.mean_over_se < _WEAK_MEAN
     if options.weighting == "signed" and weak.any():
@@ -160,7 +160,9 @@ def _weak_mean(
         )
 
 
-def _few_bins(schema: Schema, options: Options, fit: BinnedFit) -> Iterator[CARWarning]:
+def _few_bins(
+    schema: PaperSchema, options: Options, fit: BinnedFit
+) -> Iterator[CARWarning]:
     asked, kept = fit.bins.grid.size, fit.bins.size
     largest = fit.count.max() / schema.nobs
     automatic = options.bins is None and not fit.bins.by_value
@@ -186,7 +188,7 @@ def _few_bins(schema: Schema, options: Options, fit: BinnedFit) -> Iterator[CARW
     )
 
 
-def _rare_level(schema: Schema, column: int) -> str:
+def _rare_level(schema: PaperSchema, column: int) -> str:
     design = schema.design
     parts = design.columns[column].parts if design else {}
     if design is not None and any(code in design.levels for code in parts):

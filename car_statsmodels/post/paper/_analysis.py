@@ -17,7 +17,7 @@ from ...core.binned._covariance import Uncertainty
 from ...core.binned._estimate import BinnedEstimate
 from ...core.binned._fit import unadjusted, uncertainty
 from ...core.curves._smoothing import Points
-from ...inputs.paper._sample import Sample, Schema
+from ...inputs.paper._sample import PaperData, PaperSchema
 from .._analysis import Analysis, Items, Unadjusted, band_critical, rows_removed
 from .._pictures import AdjustedRows, Band
 
@@ -34,10 +34,10 @@ class Coefficients(NamedTuple):
 
 @dataclass(kw_only=True)
 class PaperAnalysis(Analysis):
-    schema: Schema
+    schema: PaperSchema
     fit: Fit
     options: Options
-    sample: Sample | None = None
+    sample: PaperData | None = None
     partitions: Rows | None = None
     from_dask: bool = False
     # Computed from the rows on demand, and kept when they are removed.
@@ -70,7 +70,7 @@ class PaperAnalysis(Analysis):
             f"{k}: {', '.join(found)}." for k, found in kinds.items() if found
         )
 
-    def require_sample(self, member: str) -> Sample:
+    def require_sample(self, member: str) -> PaperData:
         if self.sample is None:
             if self.from_dask:
                 raise rows_removed(member, "a Dask fit keeps per-bin sums and no rows")

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..._messages import some
-from ...core._covariance import Sampling
-from ...inputs._description import Description
+from ...core._covariance import SamplingUnits
+from ...inputs._schema import Schema
 from .._analysis import Analysis
 
 _FEW_CLUSTERS = 30
@@ -31,7 +31,9 @@ def _covariance_notes(analysis: Analysis) -> Iterator[str]:
     yield from sampling_notes(analysis.sampling, analysis.schema.weights_name)
 
 
-def sampling_notes(sampling: Sampling | None, weights: str | None) -> Iterator[str]:
+def sampling_notes(
+    sampling: SamplingUnits | None, weights: str | None
+) -> Iterator[str]:
     if sampling is not None and sampling.is_survey:
         lonely = f" A stratum with one PSU counts by lonely={sampling.lonely!r}."
         yield (
@@ -50,7 +52,7 @@ def sampling_notes(sampling: Sampling | None, weights: str | None) -> Iterator[s
         yield f"Sampling weights: {weights}. Strata are not modelled without survey=."
 
 
-def _data_notes(schema: Description) -> Iterator[str]:
+def _data_notes(schema: Schema) -> Iterator[str]:
     if schema.dropped.total:
         yield schema.dropped.describe()
     if schema.read_as_numbers:

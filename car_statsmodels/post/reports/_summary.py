@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.iolib.summary import forg
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
-from ...core._covariance import Sampling
+from ...core._covariance import SamplingUnits
 from .._analysis import Analysis, Items
 from ._markup import Summary, Summary2, TextTable
 from ._notes import notes
@@ -30,7 +30,7 @@ class Reported(Protocol):
     def _slopes_test(self, use_f: bool) -> Any: ...
 
 
-def design_items(sampling: Sampling | None) -> Items:
+def design_items(sampling: SamplingUnits | None) -> Items:
     if sampling is None:
         return []
     if not sampling.is_survey:

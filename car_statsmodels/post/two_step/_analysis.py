@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core._covariance import Sampling
+from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...core.two_step._curve import Curve
 from ...core.two_step._fit import Outcome, TwoStepFit, fit_two_step, influence_of
@@ -20,7 +20,7 @@ from ...exceptions import CARWarning
 from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import MOST_CODES, read_text
-from ...inputs.two_step._sample import ModelSample, ModelSchema
+from ...inputs.two_step._sample import TwoStepData, TwoStepSchema
 from ...inputs.two_step._terms import with_changes
 from .._analysis import Analysis, Items, Unadjusted, rows_removed
 from .._pictures import AdjustedRows, Band
@@ -32,13 +32,15 @@ _MODELS = {("Gaussian", "Identity"): "OLS", ("Binomial", "Logit"): "Logit"}
 
 @dataclass(kw_only=True)
 class TwoStepAnalysis(Analysis):
-    schema: ModelSchema
+    schema: TwoStepSchema
     fit: TwoStepFit
     covariance: str
     curves: tuple[Curve, ...]
-    sample: ModelSample | None
+    sample: TwoStepData | None
     # Computed from the rows on demand, and kept when they are removed.
-    known_curves: dict[int, tuple[Array, Sampling | None]] = field(default_factory=dict)
+    known_curves: dict[int, tuple[Array, SamplingUnits | None]] = field(
+        default_factory=dict
+    )
     known_unadjusted: Unadjusted | None = None
     known_typical: dict[str, tuple[Any, ...]] = field(default_factory=dict)
 
@@ -57,7 +59,7 @@ class TwoStepAnalysis(Analysis):
             self.known_curves,
         )
 
-    def rows(self, member: str) -> ModelSample:
+    def rows(self, member: str) -> TwoStepData:
         if self.sample is None:
             raise rows_removed(member)
         return self.sample

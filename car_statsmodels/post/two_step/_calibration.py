@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import some
-from ...core._covariance import Sampling
+from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...core.curves._basis import Basis
 from ...core.two_step._curve import Curve, functions_of
@@ -30,10 +30,10 @@ class CalibrationAnalysis:
     schema: CalibrationSchema
     curves: tuple[Curve, ...]
     observed: Observed | None
-    sampling: Sampling | None
+    sampling: SamplingUnits | None
     # By variable: the covariance of its coefficients and offset, and the sampling of
     # its own rows. Computed on demand, and kept when the rows are removed.
-    known: dict[int, tuple[Array, Sampling | None]] = field(default_factory=dict)
+    known: dict[int, tuple[Array, SamplingUnits | None]] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -54,7 +54,7 @@ class CalibrationAnalysis:
             raise rows_removed(member)
         return self.observed
 
-    def uncertainty(self, v: int) -> tuple[Array, Sampling | None]:
+    def uncertainty(self, v: int) -> tuple[Array, SamplingUnits | None]:
         if v not in self.known:
             observed = self.rows("A curve's band")
             sampling = self.sampling and self.sampling.narrowed(observed.present(v))

@@ -14,7 +14,7 @@ from ...core.two_step._correlation import correlation
 from ...core.two_step._whitening import less_fit, whitening, with_constant
 from ...exceptions import CARWarning
 from ...inputs.two_step._observed import Observed
-from ...inputs.two_step._sample import ModelSample
+from ...inputs.two_step._sample import TwoStepData
 from .._tables import tidy
 from ._analysis import TwoStepAnalysis
 
@@ -32,7 +32,7 @@ def _as_covariates(observed: Observed) -> Array:
     return np.reshape(columns, (len(columns), len(observed.weights)))
 
 
-def _new_to_the_model(sample: ModelSample, columns: Array) -> Array:
+def _new_to_the_model(sample: TwoStepData, columns: Array) -> Array:
     """The formula may have the confounder already."""
     weights = sample.observed.weights
     left = less_fit(columns, with_constant(sample.exog, weights), weights)
@@ -42,7 +42,7 @@ def _new_to_the_model(sample: ModelSample, columns: Array) -> Array:
 
 
 def _corrections(
-    sample: ModelSample,
+    sample: TwoStepData,
 ) -> Iterator[tuple[str, list[Array], Array | None]]:
     """Each one's name, the values that it fits, and any columns that it adds."""
     observed = sample.observed

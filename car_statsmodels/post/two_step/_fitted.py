@@ -13,12 +13,12 @@ from ...core._types import Array
 from ...inputs._new_rows import new_rows
 from ...inputs.tables._frames import Table
 from ...inputs.tables._text import as_numbers
-from ...inputs.two_step._sample import ModelSchema, log_exposure
+from ...inputs.two_step._sample import TwoStepSchema, log_exposure
 from ._analysis import TwoStepAnalysis
 from ._transform import adjusted_in
 
 
-def link_of(schema: ModelSchema, which: str) -> Any:
+def link_of(schema: TwoStepSchema, which: str) -> Any:
     """None if the prediction is the linear predictor itself."""
     if which not in ("mean", "linear"):
         raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
@@ -26,7 +26,7 @@ def link_of(schema: ModelSchema, which: str) -> Any:
 
 
 def new_offset(
-    schema: ModelSchema, table: Table, offset: Any, exposure: Any
+    schema: TwoStepSchema, table: Table, offset: Any, exposure: Any
 ) -> Array | float:
     """From columns' names, vectors or single values."""
 
@@ -45,7 +45,9 @@ def new_offset(
     return total + log_exposure(read(exposure, "The exposure"), "The exposure")
 
 
-def _distorted(schema: ModelSchema, mean: Array, distortions: Iterable[Array]) -> Array:
+def _distorted(
+    schema: TwoStepSchema, mean: Array, distortions: Iterable[Array]
+) -> Array:
     """The mean of the observed response, from that of the undistorted one."""
     kinds = {kind for kind, _ in schema.reactions.values()} - {"none"}
     if "other" in kinds or len(kinds) > 1:

@@ -13,7 +13,7 @@ from .tables._missing import Dropped, check_rows_left
 
 
 @dataclass(frozen=True, kw_only=True)
-class Description:
+class Schema:
     """It outlives ``remove_data``. Each family of models adds its own parts."""
 
     nobs: int
