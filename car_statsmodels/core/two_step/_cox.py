@@ -10,7 +10,8 @@ import numpy as np
 
 from .._rows import short_chunks
 from .._types import Array, FitError
-from ._newton import Derivatives, Problem
+from ._newton import Derivatives
+from ._outcome_solver import ScoreEquations
 from ._whitening import design_whitening
 
 Scores = Callable[[Array, Array, slice], Array]
@@ -101,9 +102,9 @@ class Cox:
         self.events = sets.events[weights[sets.events] > 0]
         if not len(self.events):
             raise FitError("There are no events in the rows used.")
-        problem = Problem(self._derivatives, exog, self.whitening, names, True)
+        equations = ScoreEquations(self._derivatives, exog, self.whitening, names, True)
         self.params: Array
-        self.params, self.inverse, self.iterations = problem.solve(
+        self.params, self.inverse, self.iterations = equations.solve(
             near.params if near else np.zeros(len(exog)), 1e-4 if near else 1e-10
         )
 

@@ -12,6 +12,7 @@ from .._covariance import SamplingUnits, covariance_by_chunks, residual_scale
 from .._rows import CHUNK, short_chunks
 from .._types import Array, FitError
 from ._curve import ADDITIVE, LOG, Bases, Curve, functions_of
+from ._newton import newton_iterates
 
 
 class DivergenceError(FitError):
@@ -184,30 +185,22 @@ class Regression:
             hessian += (x * (weights * slope)) @ x.T
         return loss, gradient, hessian
 
-    # Trial steps may overflow. The line search rejects them.
-    @np.errstate(all="ignore")
     def _minimize(self, start: Array | None) -> None:
         size = len(self.setting.covariates) + self.setting.functions(self.bases).size
-        theta = np.zeros(size) if start is None else start
-        loss, gradient, hessian = self._derivatives(theta)
-        for iteration in range(100):
+        theta, point = np.zeros(size) if start is None else start, None
+
+        def invert(information: Array) -> Array | None:
             try:
-                self.inverse = self.setting.inverse(hessian)[0]
+                return self.setting.inverse(information)[0]
             except FitError:
-                if not iteration:
+                if point is None:
                     raise
-                break
-            step = self.inverse @ gradient
-            if (decrement := gradient @ step) < 1e-15:
-                self.theta = theta + step
+                return None
+
+        for point in newton_iterates(self._derivatives, theta, invert, 3.0):
+            if point.decrement < 1e-15:
+                self.theta, self.inverse = point.solution, point.inverse
                 return
-            for length in 0.5 ** np.arange(30) / max(np.abs(step).max() / 3, 1):
-                trial = self._derivatives(theta + length * step)
-                if trial[0] < loss or decrement < 1e-4:
-                    break
-            else:
-                break
-            theta, (loss, gradient, hessian) = theta + length * step, trial
         raise DivergenceError(
             "its calibration did not converge. It may be zero throughout part of the "
             "confounder's range, as when values under a detection limit are set to 0. "

@@ -13,7 +13,8 @@ from statsmodels.genmod.families import links
 from .._covariance import FULL_LEVERAGE, residual_scale
 from .._rows import short_chunks
 from .._types import Array
-from ._newton import Derivatives, Problem
+from ._newton import Derivatives
+from ._outcome_solver import ScoreEquations
 from ._whitening import design_whitening
 
 
@@ -71,9 +72,11 @@ class GLM:
             near.whitening if near else design_whitening(exog, weights, names)
         )
         unit_free = not isinstance(family.link, links.Power)
-        problem = Problem(self._derivatives, exog, self.whitening, names, unit_free)
+        equations = ScoreEquations(
+            self._derivatives, exog, self.whitening, names, unit_free
+        )
         self.params: Array
-        self.params, self.inverse, self.iterations = problem.solve(
+        self.params, self.inverse, self.iterations = equations.solve(
             near.params if near else self._start(), 1e-4 if near else 1e-10
         )
 
