@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, ClassVar
 
@@ -27,7 +27,11 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
     """A subclass adds its own members, and names the maker of its analysis."""
 
     model: Any
-    _analysis_of: ClassVar[Callable[..., Analysis]]
+
+    @staticmethod
+    def _analysis_of(model: Any, parts: dict[str, Any]) -> Analysis:
+        """Put a loaded model and the saved parts of its fit together."""
+        raise NotImplementedError
 
     def __init__(self, model: Any, _analysis: Any, use_t: bool | None = None) -> None:
         if use_t not in (True, False, None):
@@ -441,6 +445,7 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         names = {f.name for f in fields(self._analysis)} - {
             "schema",
             "sample",
+            "data",
             "partitions",
         }
         saved = {name: getattr(self._analysis, name) for name in sorted(names)}
@@ -449,9 +454,7 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
     def __setstate__(self, state: dict[str, Any]) -> None:
         content = _format.unpack(state)
         model, parts = content["model"], content["analysis"]
-        analysis = type(self)._analysis_of(
-            schema=model._schema, sample=model._sample, **parts
-        )
+        analysis = self._analysis_of(model, parts)
         type(self).__init__(self, model, analysis, content["use_t"])
 
 

@@ -34,3 +34,13 @@ def own_frames() -> int:
 def warn(warning: Warning) -> None:
     """Raise a warning at the user's own line, however deep the call."""
     warnings.warn(warning, stacklevel=own_frames() + 1)
+
+
+def confounder_as_predictor(confounder: str, terms: list[str]) -> str:
+    """Say why the paper's model cannot have its confounder as a predictor."""
+    return (
+        f"The confounder {confounder!r} is also a predictor, as "
+        f"{', '.join(map(repr, terms))}. CAR compares rows at the same value of the "
+        "confounder, so the confounder's own slope cannot be told apart from the "
+        "distortion. Remove it from the predictors."
+    )

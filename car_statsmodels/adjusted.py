@@ -13,17 +13,14 @@ from ._messages import warn
 from .adjusted_results import AdjustedResults, AdjustedResultsWrapper
 from .core._covariance import SamplingUnits
 from .core._types import Array
-from .core.two_step._fit import fit_two_step
 from .inputs._options import groups_option, two_step_cov_type, whole_number
-from .inputs._survey import Survey, read_clusters, sampling_of, weights_option
+from .inputs._survey import Survey, read_clusters
 from .inputs.formulas._complete_rows import CompleteRows
-from .inputs.formulas._parsing import Parser
-from .inputs.formulas._scope import namespace_of
-from .inputs.tables._frames import Table
 from .inputs.tables._missing import check_rows_left
-from .inputs.two_step._family import Family
-from .inputs.two_step._sample import TwoStepData, TwoStepSchema, prepare
-from .inputs.two_step._specification import parse_model
+from .inputs.two_step._arguments import Arguments
+from .inputs.two_step._schema import TwoStepSchema
+from .pipeline._data import TwoStepData
+from .pipeline._steps import fit_model, prepare_rows, read_model
 from .post.two_step._analysis import TwoStepAnalysis
 from .storage import _format
 
@@ -34,25 +31,13 @@ _Self = TypeVar("_Self", bound="_TwoStepModel")
 
 
 class _TwoStepModel(BaseModel):
-    def _read(
-        self,
-        formula: str,
-        data: Any,
-        subset: Any,
-        eval_env: Any,
-        *,
-        weights: Any,
-        survey: Survey | None,
-        **options: Any,
-    ) -> None:
-        parser = Parser(Table.of(data).subset(subset), namespace_of(eval_env))
-        specification = parse_model(
-            formula, parser, weights=weights_option(weights, survey), **options
-        )
-        selection = specification.select(parser)
-        sampling = sampling_of(survey, selection.table, parser)
-        sample = prepare(specification, selection, parser.vectors, sampling)
-        self._set_up(sample.schema, sample, selection)
+    """What the generalized linear and the Cox model share."""
+
+    def _read(self: _Self, arguments: Arguments) -> _Self:
+        """Read and calibrate the user's rows."""
+        data, rows = read_model(arguments)
+        self._set_up(data.schema, data, rows)
+        return self
 
     @classmethod
     def from_formula(
@@ -109,44 +94,33 @@ class _TwoStepModel(BaseModel):
         CARWarning
             If a curve does not fit, or the covariates nearly determine the confounder.
         """
-        if self._sample is None:
+        if self._prepared is None:
             raise ValueError("This model holds no rows, so it cannot be fitted again.")
-        model, sample, schema = self, self._sample, self._schema
+        model, data, schema = self, self._prepared, self._schema
         covariance = two_step_cov_type(
             cov_type, schema.has_survey, schema.family is None
         )
         spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
-        selection, sampling = self._selection or sample.selection(), sample.survey
+        rows, sampling = self._rows or data.complete_rows(), data.survey
         if (groups := groups_option(covariance, cov_kwds)) is not None:
-            missing, has_frame = (
-                sample.specification.missing,
-                self._selection is not None,
-            )
             codes, keep, dropped = read_clusters(
-                groups, selection.table, missing, has_frame
+                groups, rows.table, data.spec.missing, self._rows is not None
             )
             check_rows_left(len(codes), schema.dropped + dropped)
-            selection, sampling = (
-                selection.narrowed(keep, dropped),
+            rows, sampling = (
+                rows.narrowed(keep, dropped),
                 SamplingUnits.of_clusters(codes),
             )
-        if spline_df != sample.spline_df or len(selection) != schema.nobs:
-            sample = prepare(
-                sample.specification, selection, {}, sample.survey, spline_df
-            )
-            model = self._of(
-                sample.schema, sample, selection if self._selection else None
-            )
-        fit = fit_two_step(
-            sample.outcome(), sample.steps, sample.terms, covariance, sampling
-        )
+        if spline_df != data.spline_df or len(rows) != schema.nobs:
+            data = prepare_rows(data.spec, rows, {}, data.survey, spline_df)
+            model = self._of(data.schema, data, rows if self._rows else None)
         analysis = TwoStepAnalysis(
-            schema=sample.schema,
-            fit=fit,
+            schema=data.schema,
+            fit=fit_model(data, covariance, sampling),
             sampling=sampling,
             covariance=covariance,
-            curves=sample.curves,
-            sample=sample,
+            curves=data.curves,
+            data=data,
         )
         for warning in analysis.warnings():
             warn(warning)
@@ -156,39 +130,33 @@ class _TwoStepModel(BaseModel):
     def _of(
         cls: type[_Self],
         schema: TwoStepSchema,
-        sample: TwoStepData | None,
-        selection: CompleteRows | None = None,
+        data: TwoStepData | None,
+        rows: CompleteRows | None = None,
     ) -> _Self:
+        """Make a model from rows that are prepared already, or from none."""
         model = cls.__new__(cls)
-        model._set_up(schema, sample, selection)
+        model._set_up(schema, data, rows)
         return model
 
     def _set_up(
-        self,
-        schema: TwoStepSchema,
-        sample: TwoStepData | None,
-        selection: CompleteRows | None,
+        self, schema: TwoStepSchema, data: TwoStepData | None, rows: CompleteRows | None
     ) -> None:
-        # The selection is never saved: its table has columns that the model does not
-        # use.
-        self._schema, self._sample, self._selection = schema, sample, selection
+        """Set the model's attributes, and statsmodels' own."""
+        # The rows are never saved: their table has columns that the model does not use.
+        self._schema, self._prepared, self._rows = schema, data, rows
         self._attach(
-            schema,
-            None if sample is None else (sample.endog, sample.exog.T, sample.index),
+            schema, None if data is None else (data.endog, data.exog.T, data.index)
         )
-        self.weights = (
-            sample.observed.weights if sample and schema.weights_name else None
-        )
+        self.weights = data.weights if data and schema.weights_name else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return _format.pack(
-            schema=None if self._sample else self._schema, sample=self._sample
-        )
+        data = self._prepared
+        return _format.pack(schema=None if data else self._schema, sample=data)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         content = _format.unpack(state)
-        sample = content["sample"]
-        self._set_up(content["schema"] or sample.schema, sample, None)
+        data = content["sample"]
+        self._set_up(content["schema"] or data.schema, data, None)
 
 
 class AdjustedGLM(_TwoStepModel):
@@ -244,24 +212,7 @@ class AdjustedGLM(_TwoStepModel):
         drop_cols: Sequence[str] | None = None,
         eval_env: Any = None,
     ) -> None:
-        extras = {"offset": offset, "exposure": exposure}
-        self._read(
-            formula,
-            data,
-            subset,
-            eval_env,
-            family=Family.of(family),
-            ties=None,
-            extras=extras,
-            distorted=distorted,
-            confounder=confounder,
-            given=given,
-            distortion=distortion,
-            weights=weights,
-            survey=survey,
-            missing=missing,
-            drop_cols=drop_cols,
-        )
+        self._read(Arguments.of(locals()))
 
     @property
     def family(self) -> Any:
@@ -342,24 +293,7 @@ class AdjustedPHReg(_TwoStepModel):
     ) -> None:
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', not {ties!r}.")
-        extras = {"status": status, "entry": entry, "strata": strata}
-        self._read(
-            formula,
-            data,
-            subset,
-            eval_env,
-            family=None,
-            ties=ties,
-            extras=extras,
-            distorted=distorted,
-            confounder=confounder,
-            given=given,
-            distortion=distortion,
-            weights=weights,
-            survey=survey,
-            missing=missing,
-            drop_cols=drop_cols,
-        )
+        self._read(Arguments.of(locals()))
 
 
 glm = AdjustedGLM
@@ -440,20 +374,7 @@ def ols(
     >>> low < 3 < high
     True
     """
-    return AdjustedGLM(
-        formula,
-        data,
-        subset,
-        distorted=distorted,
-        confounder=confounder,
-        given=given,
-        distortion=distortion,
-        weights=weights,
-        survey=survey,
-        missing=missing,
-        drop_cols=drop_cols,
-        eval_env=eval_env,
-    )
+    return AdjustedGLM.__new__(AdjustedGLM)._read(Arguments.of(locals()))
 
 
 def logit(
@@ -499,19 +420,5 @@ def logit(
     >>> print(res.tidy(exponentiate=True).loc["np.log2(fiber)", "estimate"].round(2))
     0.77
     """
-    return AdjustedGLM(
-        formula,
-        data,
-        subset,
-        family=families.Binomial(),
-        offset=offset,
-        distorted=distorted,
-        confounder=confounder,
-        given=given,
-        distortion=distortion,
-        weights=weights,
-        survey=survey,
-        missing=missing,
-        drop_cols=drop_cols,
-        eval_env=eval_env,
-    )
+    arguments = Arguments.of(locals(), family=families.Binomial())
+    return AdjustedGLM.__new__(AdjustedGLM)._read(arguments)

@@ -48,8 +48,11 @@ class AdjustedResults(BaseResults):
     """
 
     _analysis: TwoStepAnalysis
-    _analysis_of = TwoStepAnalysis
     method = "two-step"
+
+    @staticmethod
+    def _analysis_of(model: Any, parts: dict[str, Any]) -> TwoStepAnalysis:
+        return TwoStepAnalysis(schema=model._schema, data=model._prepared, **parts)
 
     @property
     def calibration(self) -> Calibration:
@@ -256,10 +259,14 @@ class AdjustedResults(BaseResults):
             Wald tests, with the columns statistic, df and pvalue. A formula that is
             a straight line already has no row for nonlinearity.
         """
-        found = _dose_response.shape_constraints(Dose(self._analysis, name, held), log)
-        tests = [(self.wald_test(matrix), len(matrix)) for matrix in found.values()]
+        constraints = _dose_response.shape_constraints(
+            Dose(self._analysis, name, held), log
+        )
+        tests = [
+            (self.wald_test(matrix), len(matrix)) for matrix in constraints.values()
+        ]
         rows = [(float(test.statistic), df, float(test.pvalue)) for test, df in tests]
-        return pd.DataFrame(rows, list(found), ["statistic", "df", "pvalue"])
+        return pd.DataFrame(rows, list(constraints), ["statistic", "df", "pvalue"])
 
     def predict(
         self,
@@ -296,7 +303,13 @@ class AdjustedResults(BaseResults):
         """
         if exog is not None:
             return _fitted.predict(
-                self._analysis, exog, transform, confounder, which, offset, exposure
+                self._analysis,
+                exog,
+                transform,
+                confounder,
+                which,
+                offset,
+                exposure,
             )
         if any(option is not None for option in (confounder, offset, exposure)):
             raise ValueError(

@@ -11,12 +11,9 @@ from statsmodels.iolib.smpickle import load_pickle, save_pickle
 from ._copying import Copied
 from ._messages import warn
 from .inputs._options import whole_number
-from .inputs._survey import Survey, sampling_of, weights_option
-from .inputs.formulas._parsing import Parser
-from .inputs.formulas._scope import namespace_of
-from .inputs.tables._frames import Table
-from .inputs.two_step._observed import observe
-from .inputs.two_step._specification import parse_recipe, select
+from .inputs._survey import Survey
+from .inputs.two_step._arguments import Arguments
+from .pipeline._steps import fit_calibration
 from .post._distortion_test import DistortionTestResults
 from .post._pictures import band_table
 from .post.plots import _distortions
@@ -91,25 +88,9 @@ def calibrate(
     >>> [round(float(d["fiber"].corr(d["fat"])), 1) for d in (diet, adjusted)]
     [0.4, -0.2]
     """
-    parser = Parser(Table.of(data).subset(subset), namespace_of(eval_env))
-    recipe = parse_recipe(
-        parser,
-        distorted=distorted,
-        confounder=confounder,
-        given=given,
-        distortion=distortion,
-        weights=weights_option(weights, survey),
-    )
-    if not recipe.distorted:
-        raise ValueError("distorted is empty: name the columns to calibrate.")
-    selection = select(recipe.every_factor, recipe.weights, parser, "drop")
-    sampling = sampling_of(survey, selection.table, parser)
-    variables = {name: selection.table.column(name).copy() for name in recipe.distorted}
-    observed = observe(recipe, selection, variables)
-    curves = observed.curves(
-        None if spline_df is None else whole_number(spline_df, "spline_df")
-    )
-    analysis = CalibrationAnalysis(observed.schema, curves, observed, sampling)
+    arguments = Arguments.of(locals())
+    spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
+    analysis = CalibrationAnalysis(*fit_calibration(arguments, spline_df))
     for warning in _reports.calibration_warnings(analysis):
         warn(warning)
     return Calibration(analysis)

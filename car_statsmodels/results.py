@@ -64,7 +64,10 @@ class CARResults(PaperPlotMethods, BaseResults):
     model: CAR
 
     _analysis: PaperAnalysis
-    _analysis_of = staticmethod(analysis_of)
+
+    @staticmethod
+    def _analysis_of(model: Any, parts: dict[str, Any]) -> PaperAnalysis:
+        return analysis_of(schema=model._schema, sample=model._sample, **parts)
 
     def __init__(
         self, model: CAR, _analysis: PaperAnalysis, use_t: bool | None = None

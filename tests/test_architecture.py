@@ -11,8 +11,9 @@ LEAVES = {"_copying", "_messages", "exceptions"}
 MAY_IMPORT = {
     "core": {"core"},
     "inputs": {"core", "inputs"},
-    "post": {"core", "inputs", "post"},
-    "storage": {"core", "inputs", "post", "storage"},
+    "pipeline": {"core", "inputs", "pipeline"},
+    "post": {"core", "inputs", "pipeline", "post"},
+    "storage": {"core", "inputs", "pipeline", "post", "storage"},
 }
 
 
@@ -40,6 +41,17 @@ def test_no_layer_imports_one_above_it():
         if module[0] in MAY_IMPORT and target[0] not in MAY_IMPORT[module[0]] | LEAVES
     ]
     assert not upward
+
+
+def test_inputs_import_no_estimator():
+    shared = {("core", name) for name in ("_types", "_rows", "_covariance")}
+    used = {
+        target
+        for module, targets in imports().items()
+        for target in targets
+        if module[0] == "inputs" and target[0] == "core"
+    }
+    assert used <= shared
 
 
 def test_private_modules_have_no_cycle():

@@ -25,6 +25,7 @@ from ..core.curves._basis import Basis, Scale
 from ..core.curves._magnitudes import Distortions
 from ..core.spline._fit import SplineFit
 from ..core.two_step._curve import Curve, Indicators
+from ..core.two_step._data import CalibrationData
 from ..core.two_step._fit import TwoStepFit
 from ..exceptions import CARWarning
 from ..inputs._confounder import Axis
@@ -34,15 +35,15 @@ from ..inputs.formulas._scope import Borrowed
 from ..inputs.paper._sample import PaperSchema
 from ..inputs.tables._missing import Dropped
 from ..inputs.two_step._family import Family
-from ..inputs.two_step._observed import CalibrationSchema, Observed
-from ..inputs.two_step._sample import TwoStepData, TwoStepSchema
-from ..inputs.two_step._specification import CalibrationSpec, ModelSpec
+from ..inputs.two_step._schema import CalibrationSchema, TwoStepSchema
+from ..inputs.two_step._spec import CalibrationSpec, ModelSpec
+from ..pipeline._data import TwoStepData
 from ..post._analysis import Unadjusted
 from ..post.two_step._calibration import CalibrationAnalysis
 from ._migrations import MIGRATIONS
 from ._values import BUILDERS, taken_apart
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _CLASSES: dict[str, type] = {
     "axis": Axis,
@@ -71,11 +72,11 @@ _CLASSES: dict[str, type] = {
     "curve": Curve,
     "family": Family,
     "indicators": Indicators,
-    "model sample": TwoStepData,
-    "model schema": TwoStepSchema,
-    "observed": Observed,
-    "recipe": CalibrationSpec,
-    "specification": ModelSpec,
+    "two-step data": TwoStepData,
+    "two-step schema": TwoStepSchema,
+    "calibration data": CalibrationData,
+    "calibration spec": CalibrationSpec,
+    "model spec": ModelSpec,
     "two-step fit": TwoStepFit,
 }
 _TAGS = {class_: tag for tag, class_ in _CLASSES.items()}

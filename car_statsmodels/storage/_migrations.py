@@ -40,7 +40,43 @@ def _from_version_1(tree: dict[str, Any]) -> dict[str, Any]:
     return tree
 
 
+_TAGS_OF_VERSION_3 = {
+    "model sample": "two-step data",
+    "model schema": "two-step schema",
+    "observed": "calibration data",
+    "recipe": "calibration spec",
+    "specification": "model spec",
+}
+
+
+def _from_version_2(tree: dict[str, Any]) -> dict[str, Any]:
+    """Rename the two-step classes and their fields. New fields have defaults."""
+    for data in _tagged(tree, "observed"):
+        axes = list(_tagged(data.pop("schema")[1]["axes"], "axis"))
+        data["confounder_names"] = tuple(axis["name"] for axis in axes)
+        data["categorical"] = tuple(axis["kind"] == "category" for axis in axes)
+    for spec in _tagged(tree, "specification"):
+        spec["calibration"] = spec.pop("recipe")
+    for data in _tagged(tree, "model sample"):
+        data["spec"] = data.pop("specification")
+        data["calibration"] = data.pop("observed")
+    for calibration in _tagged(tree, "calibration"):
+        calibration["data"] = calibration.pop("observed")
+    _rename_tags(tree, _TAGS_OF_VERSION_3)
+    return tree
+
+
+def _rename_tags(node: Any, names: dict[str, str]) -> None:
+    """Give the tagged nodes of a tree their new tags."""
+    if type(node) is list:
+        node[0] = names.get(node[0], node[0])
+    if type(node) in (dict, list, tuple):
+        for child in node.values() if type(node) is dict else node:
+            _rename_tags(child, names)
+
+
 def _tagged(node: Any, tag: str) -> Iterator[dict[str, Any]]:
+    """Yield the fields of each node that has this tag."""
     if type(node) is list and node[0] == tag:
         yield node[1]
     elif type(node) in (dict, list, tuple):
@@ -49,4 +85,4 @@ def _tagged(node: Any, tag: str) -> Iterator[dict[str, Any]]:
 
 
 # MIGRATIONS[n] turns a tree of version n into one of version n + 1.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_version_1}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_version_1, 2: _from_version_2}

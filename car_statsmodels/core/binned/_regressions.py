@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._messages import confounder_as_predictor
 from .._types import Array, FitError, Layout
 from ._moments import Moments, outer
 
@@ -180,15 +181,6 @@ def check_design(pooled: Moments, layout: Layout) -> Sweep:
             "Holding it fixed leaves nothing to explain: choose another confounder."
         )
     return sweep
-
-
-def confounder_as_predictor(confounder: str, terms: list[str]) -> str:
-    return (
-        f"The confounder {confounder!r} is also a predictor, as "
-        f"{', '.join(map(repr, terms))}. CAR compares rows at the same value of the "
-        "confounder, so the confounder's own slope cannot be told apart from the "
-        "distortion. Remove it from the predictors."
-    )
 
 
 def _collinear_message(sweep: Sweep, redundant: Array) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,9 +12,8 @@ from .._rows import short_chunks
 from .._types import Array, FitError
 from ._newton import Derivatives
 from ._outcome_solver import ScoreEquations
+from ._sensitivity import Scores
 from ._whitening import design_whitening
-
-Scores = Callable[[Array, Array, slice], Array]
 
 
 def _ranks(times: Array) -> Array:
@@ -238,17 +237,15 @@ class Cox:
     def bread(self, cov_type: str) -> Array:
         return self.inverse
 
-    def influence(self, cov_type: str) -> Iterator[tuple[Array, Array]]:
-        """As for a GLM. No row is fitted exactly."""
+    def influence(self, cov_type: str) -> Callable[[slice], Array]:
+        """Make a function that gives rows' influence, were the first step known."""
         k, nobs = self.exog.shape
-        bread = self.inverse * (
-            np.sqrt(nobs / (nobs - k)) if cov_type == "HC1" else 1.0
-        )
-        for part in short_chunks(nobs):
-            yield (
-                bread @ self.scores(self.exog[:, part], self.endog[part], part),
-                np.empty((k, 0)),
-            )
+        bread = self.inverse * (np.sqrt(nobs / (nobs - k)) if cov_type == "HC1" else 1)
+        return lambda p: bread @ self.scores(self.exog[:, p], self.endog[p], p)
+
+    def exact_influence(self, cov_type: str) -> Array:
+        """Return no columns, since Cox's model fits no row exactly."""
+        return np.empty((len(self.exog), 0))
 
     def trend_scores(self, transform: Callable[[Array, Array], Array]) -> Scores:
         """The efficient scores for each column times a function of time.

@@ -26,7 +26,7 @@ class Indicators:
         return len(self.codes) - 1
 
     def __call__(self, confounder: Array) -> Array:
-        """One row a function, with NaN at other levels."""
+        """Return the dummies, as (functions, rows), with NaN at unknown levels."""
         functions = 1.0 * (confounder == self.codes[1:, None])
         functions[:, ~np.isin(confounder, self.codes)] = np.nan
         return functions
@@ -36,6 +36,7 @@ Bases = tuple[Basis | Indicators, ...]
 
 
 def functions_of(bases: Bases, confounders: Sequence[Array] | Array) -> Array:
+    """Evaluate each confounder's basis, and stack them as (functions, rows)."""
     blocks = [basis(values) for basis, values in zip(bases, confounders)]
     return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
 
@@ -50,9 +51,7 @@ class Curve:
     offset: float
     means: Array  # of the basis functions
     nobs: int
-    lack_of_fit: (
-        float  # p-value against a finer basis, or 1 if the misfit is immaterial
-    )
+    lack_of_fit: float  # p-value against a finer basis, or 1 if immaterial
     determined: float  # the covariates' largest squared correlation with the basis
     tied: float  # the share of rows at the variable's minimum, if several are
     signs: float  # p-value that the variable's sign is independent of the confounders
@@ -62,16 +61,19 @@ class Curve:
         return self.kind == ADDITIVE
 
     def blocks(self) -> list[slice]:
-        """Each confounder's place among the coefficients."""
+        """Return each confounder's place among the coefficients."""
         ends = np.cumsum([basis.size for basis in self.bases]).tolist()
         return list(map(slice, [0, *ends], ends))
 
     def from_linear(self, linear: Array) -> Array:
+        """Turn the linear predictor into the distortion."""
         return linear if self.additive else np.exp(linear)
 
     def __call__(self, confounders: Sequence[Array] | Array) -> Array:
+        """Evaluate the distortion at values of the confounders."""
         linear = self.coefficients @ functions_of(self.bases, confounders)
         return self.from_linear(linear + self.offset)
 
     def removed(self, values: Array, distortion: Array) -> Array:
+        """Divide a distortion out of some values, or subtract it if it adds."""
         return values - distortion if self.additive else values / distortion

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -146,25 +146,35 @@ class GLM:
             return self.whitening.T @ self._expected_inverse @ self.whitening
         return self.inverse
 
-    def influence(self, cov_type: str) -> Iterator[tuple[Array, Array]]:
-        """The rows' influence with the first step known, a chunk at a time.
-
-        With it come the rows of leverage 1, which leave no residual: their influence
-        had they an error of typical size.
-        """
-        (k, nobs), bread = self.exog.shape, self.bread(cov_type)
+    @cached_property
+    def _leverage(self) -> Array:
+        """Each row's leverage."""
         root = np.linalg.cholesky(self._expected_inverse).T @ self.whitening
+        squares = [
+            ((root @ self.exog[:, part]) ** 2).sum(axis=0)
+            for part in short_chunks(len(self.endog))
+        ]
+        return np.concatenate(squares) * self.weights * self.residuals()[1]
+
+    def influence(self, cov_type: str) -> Callable[[slice], Array]:
+        """Make a function that gives rows' influence, were the first step known."""
+        (k, nobs), bread = self.exog.shape, self.bread(cov_type)
         df_ratio = (nobs - (cov_type == "cluster")) / (nobs - k)
-        for part in short_chunks(nobs):
-            x, weights = self.exog[:, part], self.weights[part]
-            terms = self._at(self.params @ x, self.endog[part], part)
-            leverage = ((root @ x) ** 2).sum(axis=0) * weights * terms.expected
-            reach, is_exact = bread @ x * weights, leverage >= FULL_LEVERAGE
-            exact = reach[:, is_exact] * np.sqrt(
-                terms.expected[is_exact] * (is_exact.any() and self._dispersion)
-            )
-            reach *= terms.resid * residual_scale(cov_type, leverage, df_ratio)
-            yield reach, exact
+
+        def of_rows(part: slice) -> Array:
+            scores = self.scores(self.exog[:, part], self.endog[part], part)
+            scores *= residual_scale(cov_type, self._leverage[part], df_ratio)
+            return bread @ scores
+
+        return of_rows
+
+    def exact_influence(self, cov_type: str) -> Array:
+        """Return the influence of rows of leverage 1, had they a typical error."""
+        exact = self._leverage >= FULL_LEVERAGE
+        if not exact.any():
+            return np.empty((len(self.exog), 0))
+        errors = np.sqrt(self.residuals()[1][exact] * self._dispersion)
+        return self.bread(cov_type) @ self.exog[:, exact] * self.weights[exact] * errors
 
     @cached_property
     def _dispersion(self) -> float:

@@ -17,9 +17,9 @@ _COLLINEAR = 1e-10
 def whitening(
     columns: Array, weights: Array, centre: Array | float = 0.0
 ) -> tuple[Array, Array]:
-    """``T`` with ``T @ (columns - centre)`` orthonormal under weights of mean 1.
+    """Find ``T`` such that ``T @ (columns - centre)`` is orthonormal under the weights.
 
-    `columns` has one row a column. The second result marks those that are redundant.
+    `columns` is (columns, rows). The second result marks those that are redundant.
     A QR factorization keeps the digits that cross-products would lose.
     """
     triangle: Any = np.zeros((len(columns), len(columns)))
@@ -39,6 +39,7 @@ def whitening(
 def design_whitening(
     exog: Array, weights: Array, names: Sequence[str], centre: Array | float = 0.0
 ) -> Array:
+    """Return the `whitening` of a design, or refuse it if it is collinear."""
     matrix, redundant = whitening(exog, weights, centre)
     if redundant.any():
         raise FitError(
@@ -50,12 +51,12 @@ def design_whitening(
 
 
 def less_fit(columns: Array, basis: Array, weights: Array) -> Array:
-    """The columns less their fit on an orthonormal basis, such as `with_constant`'s."""
+    """Subtract the columns' fit on an orthonormal basis, such as `with_constant`'s."""
     return columns - (columns * weights) @ basis.T / len(weights) @ basis
 
 
 def with_constant(covariates: Sequence[Array] | Array, weights: Array) -> Array:
-    """A row of ones, then an orthonormal basis of what the covariates add to it."""
+    """Return a row of ones, then an orthonormal basis of what the covariates add."""
     basis = np.ones((len(covariates) + 1, len(weights)))
     if not len(covariates):
         return basis

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._messages import confounder_as_predictor
 from ...core._covariance import SamplingUnits
 from ...core._rows import Block, Rows
 from ...core._types import Array
-from ...core.binned._regressions import confounder_as_predictor
 from .._confounder import Axis, one_confounder, read_confounder
 from ..formulas._complete_rows import CompleteRows, read_as_numbers, tally_of
 from ..formulas._design import (

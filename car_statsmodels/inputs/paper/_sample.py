@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._messages import confounder_as_predictor
 from ...core._covariance import SamplingUnits
 from ...core._rows import Block, Rows, chunks
 from ...core._types import UNDISTORTED, Array, Layout
-from ...core.binned._regressions import confounder_as_predictor
 from .._confounder import Axis, monotone_in
 from .._schema import Schema
 from ..tables._missing import Dropped

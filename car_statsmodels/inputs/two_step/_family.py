@@ -35,7 +35,7 @@ _LINKS = {
 def _described(
     value: Any, known: dict[str, Any]
 ) -> tuple[str, dict[str, float]] | None:
-    """The name and arguments of one of statsmodels' own classes, or its alias."""
+    """Return the name and arguments of a class of statsmodels, or of its alias."""
     names = {name.lower(): name for name in known}
     name = names.get(type(value).__name__.lower().replace("_", ""))
     if name is None or not type(value).__module__.startswith("statsmodels."):
@@ -45,6 +45,8 @@ def _described(
 
 @dataclass(frozen=True)
 class Family:
+    """A statsmodels family and link, by name."""
+
     name: str
     link: str
     arguments: dict[str, float]
@@ -53,20 +55,22 @@ class Family:
 
     @classmethod
     def of(cls, given: Any) -> Family:
+        """Describe the family that a user passed."""
         given = families.Gaussian() if given is None else given
         if not isinstance(given, families.Family):
             raise TypeError(
                 "family must be an instance of one of statsmodels' families, such as "
                 f"sm.families.Poisson(), not {given!r}."
             )
-        own, link = _described(given, _FAMILIES), _described(given.link, _LINKS)
-        if own and link:
-            return cls(own[0], link[0], own[1], link[1])
+        family, link = _described(given, _FAMILIES), _described(given.link, _LINKS)
+        if family and link:
+            return cls(family[0], link[0], family[1], link[1])
         names = type(given).__name__, type(given.link).__name__
         return cls(*names, {}, {}, Borrowed.of("family", given))
 
     @cached_property
     def made(self) -> Any:
+        """The statsmodels object."""
         if self.custom is not None:
             return self.custom.get()
         link = getattr(links, self.link)(**self.link_arguments)
@@ -91,6 +95,7 @@ class Family:
         return "Rate ratio" if self.is_discrete else "Ratio of means"
 
     def check_response(self, endog: Array, name: str) -> None:
+        """Refuse values of the response that the family does not allow."""
         if isinstance(self.made, families.Binomial):
             wrong = (endog < 0) | (endog > 1)
             needed = f"0 or 1, or a proportion. Recode it, as in I({name} == 1)"

@@ -7,8 +7,9 @@ import numpy as np
 from ...core._covariance import covariance
 from ...core._rows import Block
 from ...core._types import Array, FitError, Layout
-from ...core.two_step._calibration import calibrate
-from ...core.two_step._first_step import FirstStep, Setting
+from ...core.two_step._calibration import estimate_curves
+from ...core.two_step._data import CalibrationData
+from ...core.two_step._first_step import FirstStep
 from ...core.two_step._whitening import with_constant
 
 
@@ -16,18 +17,18 @@ def first_steps(block: Block, layout: Layout) -> list[FirstStep]:
     """Each of the layout's variables, calibrated given its undistorted columns."""
     weights, variables = block.unit_weights, list(block.values.T[layout.variables])
     names = [layout.names[c] for c in layout.variables]
-    confounder = (
-        (layout.names[layout.confounder],),
-        (layout.levels is not None,),
-        block.confounder[None].copy(),
-    )
 
     def given(covariates: list[int]) -> list[FirstStep]:
-        setting = Setting(
-            *confounder, with_constant(block.values.T[covariates], weights), weights
+        data = CalibrationData(
+            values=tuple(variables),
+            confounders=block.confounder[None].copy(),
+            confounder_names=(layout.names[layout.confounder],),
+            categorical=(layout.levels is not None,),
+            covariates=with_constant(block.values.T[covariates], weights),
+            weights=weights,
         )
-        curves = calibrate(setting, variables, names, layout.adds.tolist())
-        return [FirstStep(curve, setting, x) for curve, x in zip(curves, variables)]
+        curves = estimate_curves(data, zip(names, layout.adds.tolist()))
+        return [FirstStep(curve, data, v) for v, curve in enumerate(curves)]
 
     try:
         return given(layout.covariates)

@@ -14,8 +14,9 @@ from ...core._rows import Block
 from ...core._types import Array, FitError, Layout, Options
 from ...core.binned._fit import uncertainty
 from ...core.two_step._first_step import FirstStep
-from ...core.two_step._fit import Changes, TwoStepFit, fit_two_step
+from ...core.two_step._fit import TwoStepFit, total_influence, with_covariance
 from ...core.two_step._glm import GLM
+from ...core.two_step._sensitivity import Changes
 from ...exceptions import CARWarning
 from .._analysis import Estimates, Unadjusted
 from .._tables import tidy
@@ -24,10 +25,15 @@ from ._distortions import first_steps
 
 
 class _Columns:
-    """The core's `Terms`, for design columns that follow the variables they carry."""
+    """The core's `Formula`, for design columns that follow the variables they carry."""
 
     def __init__(self, block: Block, layout: Layout, steps: list[FirstStep]) -> None:
         self.values, self.layout, self.steps = block.values, layout, steps
+        rows = block.values.T[[*range(layout.k), layout.response]]
+        for variable, step in enumerate(steps):
+            for place, values in self.changed(variable, step.adjusted).items():
+                rows[place] = values
+        self.exog, self.endog = rows[:-1], rows[-1]
 
     def changed(self, variable: int, values: Array) -> Changes:
         layout, step, changes = self.layout, self.steps[variable], {}
@@ -51,22 +57,17 @@ class _Columns:
 
 def _two_step(block: Block, layout: Layout, cov_type: str) -> TwoStepFit:
     steps = first_steps(block, layout)
-    terms, rows = (
-        _Columns(block, layout, steps),
-        block.values.T[[*range(layout.k), layout.response]],
-    )
-    for variable, step in enumerate(steps):
-        for place, values in terms.changed(variable, step.adjusted).items():
-            rows[place] = values
+    formula, names = _Columns(block, layout, steps), layout.names[: layout.k]
     outcome = GLM(
         families.Gaussian(),
         None,
-        layout.names[: layout.k],
-        rows[:-1],
-        rows[-1],
+        names,
+        formula.exog,
+        formula.endog,
         block.unit_weights,
     )
-    return fit_two_step(outcome, steps, terms, cov_type, block.sampling)
+    influence = total_influence(outcome, steps, formula, cov_type)
+    return with_covariance(outcome, influence, cov_type, block.sampling)
 
 
 def compare_methods(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.DataFrame:

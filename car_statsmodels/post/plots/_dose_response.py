@@ -44,12 +44,10 @@ def dose_response(
     panel.set_ylim(
         back(np.array([low, high]) + np.array([-0.28, 0.05]) * (high - low or 1))
     )
-    if analysis.sample is not None and x[0] < x[-1]:
+    if analysis.data is not None and x[0] < x[-1]:
         edges = (np.geomspace if logged else np.linspace)(x[0], x[-1], 41)
-        values = np.asarray(analysis.sample.adjusted_columns[name], float)
-        counts = np.histogram(values, edges, weights=analysis.sample.observed.weights)[
-            0
-        ]
+        values = np.asarray(analysis.data.adjusted_columns[name], float)
+        counts = np.histogram(values, edges, weights=analysis.data.weights)[0]
         panel.fill_between(
             edges,
             0,

@@ -15,13 +15,13 @@ import pandas as pd
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...core.two_step._curve import Curve
-from ...core.two_step._fit import Outcome, TwoStepFit, fit_two_step, influence_of
+from ...core.two_step._fit import Outcome, TwoStepFit, total_influence, with_covariance
 from ...exceptions import CARWarning
 from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import MOST_CODES, read_text
-from ...inputs.two_step._sample import TwoStepData, TwoStepSchema
-from ...inputs.two_step._terms import with_changes
+from ...inputs.two_step._schema import TwoStepSchema
+from ...pipeline._data import TwoStepData
 from .._analysis import Analysis, Items, Unadjusted, rows_removed
 from .._pictures import AdjustedRows, Band
 from ._calibration import CalibrationAnalysis
@@ -36,7 +36,7 @@ class TwoStepAnalysis(Analysis):
     fit: TwoStepFit
     covariance: str
     curves: tuple[Curve, ...]
-    sample: TwoStepData | None
+    data: TwoStepData | None
     # Computed from the rows on demand, and kept when they are removed.
     known_curves: dict[int, tuple[Array, SamplingUnits | None]] = field(
         default_factory=dict
@@ -50,19 +50,18 @@ class TwoStepAnalysis(Analysis):
 
     @cached_property
     def calibration(self) -> CalibrationAnalysis:
-        observed = self.sample.observed if self.sample else None
         return CalibrationAnalysis(
             self.schema.calibration,
             self.curves,
-            observed,
+            self.data.calibration if self.data else None,
             self.sampling,
             self.known_curves,
         )
 
     def rows(self, member: str) -> TwoStepData:
-        if self.sample is None:
+        if self.data is None:
             raise rows_removed(member)
-        return self.sample
+        return self.data
 
     @property
     def _model(self) -> str:
@@ -113,20 +112,18 @@ class TwoStepAnalysis(Analysis):
             )
 
     def refitter(self) -> Callable[[Array], Array]:
-        sample = self.rows("bootstrap")
-        outcome, terms = sample.outcome(), sample.terms
+        data = self.rows("bootstrap")
+        outcome, formula = data.fit_outcome(), data.formula
 
         def refit(times: Array) -> Array:
-            weights = sample.observed.weights * times
+            weights = data.weights * times
             weights /= weights.mean()
             adjusted = {
                 name: step.readjusted(weights)
-                for name, step in zip(terms.distorted, sample.steps)
+                for name, step in zip(formula.distorted, data.steps)
             }
-            changes = terms.with_values(adjusted, weights)
-            return outcome.refitted(
-                *with_changes(sample.exog, sample.endog, changes), weights
-            )
+            changes = formula.with_values(adjusted, weights)
+            return outcome.refitted(*formula.with_changes(changes), weights)
 
         return refit
 
@@ -137,20 +134,20 @@ class TwoStepAnalysis(Analysis):
         return self.calibration.panels(alpha)
 
     def influence(self, member: str) -> Array:
-        sample = self.rows(member)
+        data = self.rows(member)
         cov_type = "HC0" if self.schema.family is None else "HC3"
         return np.hstack(
             list(
-                influence_of(sample.outcome(), sample.steps, sample.terms, cov_type, [])
+                total_influence(data.fit_outcome(), data.steps, data.formula, cov_type)
             )
         )
 
     def adjusted_rows(self, member: str) -> AdjustedRows:
-        sample, schema, params = self.rows(member), self.schema, self.fit.params
+        data, schema, params = self.rows(member), self.schema, self.fit.params
         self.calibration.require_curves()
         design, distorted = schema.design, schema.calibration.distorted
         reads = design.variables_by_column()
-        values = {name: step.adjusted for name, step in zip(distorted, sample.steps)}
+        values = {name: step.adjusted for name, step in zip(distorted, data.steps)}
         predictors = [
             name for name in distorted if any(name in found for found in reads)
         ]
@@ -159,54 +156,55 @@ class TwoStepAnalysis(Analysis):
             if schema.family
             else "Log hazard"
         )
-        resid, precision = sample.outcome().residuals()
+        resid, precision = data.fit_outcome().residuals()
         return AdjustedRows(
-            labels=sample.index,
-            weights=sample.observed.weights,
+            labels=data.index,
+            weights=data.weights,
             axis=schema.calibration.axes[0],
-            confounder=sample.observed.confounders[0],
+            confounder=data.calibration.confounders[0],
             variables={name: values[name] for name in predictors} | values,
             additive={name for name in distorted if distorted[name]},
-            covariates=sample.observed.covariates[1:],
+            covariates=data.calibration.covariates[1:],
             parts={
-                name: (params * [found == {name} for found in reads]) @ sample.exog
+                name: (params * [found == {name} for found in reads]) @ data.exog
                 for name in predictors
             },
             scale="adjusted " * bool(schema.reactions) + schema.endog_name
             if self._model == "OLS"
             else link,
-            fitted=params @ sample.exog,
+            fitted=params @ data.exog,
             resid=resid,
             precision=None if self._model == "OLS" else precision,
         )
 
     def refit_with(self, values: list[Array], added: Array | None = None) -> TwoStepFit:
         """The plain model on other values of the variables, with `added` columns."""
-        sample = self.rows("A comparison with other corrections")
-        terms, names = sample.terms, self.schema.exog_names
-        changes = terms.with_values(
-            dict(zip(terms.distorted, values)), terms.weights, anew=True
+        data = self.rows("A comparison with other corrections")
+        formula, names = data.formula, self.schema.exog_names
+        changes = formula.with_values(
+            dict(zip(formula.distorted, values)), formula.weights, anew=True
         )
-        exog, endog = with_changes(sample.exog, sample.endog, changes)
+        exog, endog = formula.with_changes(changes)
         if added is not None:
             exog, names = (
                 np.vstack([exog, added]),
                 names + ["the confounder"] * len(added),
             )
-        outcome: Outcome = sample.outcome(exog, endog, names)
-        return fit_two_step(outcome, [], terms, self.covariance, self.sampling)
+        outcome: Outcome = data.fit_outcome(exog, endog, names)
+        influence = total_influence(outcome, [], formula, self.covariance)
+        return with_covariance(outcome, influence, self.covariance, self.sampling)
 
     def unadjusted(self) -> Unadjusted:
         if self.known_unadjusted is None:
-            fit = self.refit_with(list(self.rows("compare_ols").observed.values))
+            fit = self.refit_with(list(self.rows("compare_ols").calibration.values))
             self.known_unadjusted = Unadjusted(fit.params, fit.cov, fit.df_resid)
         return self.known_unadjusted
 
     def typical(self, name: str) -> tuple[Any, ...]:
         """The commonest value, or for an amount the median, 1st and 99th centile."""
         if name not in self.known_typical:
-            sample = self.rows(f"A typical value of {name!r}")
-            column, weights = sample.adjusted_columns[name], sample.observed.weights
+            data = self.rows(f"A typical value of {name!r}")
+            column, weights = data.adjusted_columns[name], data.weights
             if not isinstance(column, pd.Series):
                 raise ValueError(
                     f"{name!r} is not one column, so it has no typical value."
@@ -248,7 +246,7 @@ class TwoStepAnalysis(Analysis):
         return replace(
             self,
             schema=self.schema.without_data(),
-            sample=None,
+            data=None,
             sampling=calibration.sampling,
             known_curves=calibration.known,
         )

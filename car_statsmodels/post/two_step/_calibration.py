@@ -14,11 +14,13 @@ from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...core.curves._basis import Basis
 from ...core.two_step._curve import Curve, functions_of
+from ...core.two_step._data import CalibrationData
+from ...core.two_step._first_step import FirstStep
 from ...inputs._confounder import several_columns
 from ...inputs._new_rows import new_confounder
 from ...inputs.formulas._names import as_names, spelled
 from ...inputs.tables._frames import Table
-from ...inputs.two_step._observed import CalibrationSchema, Observed
+from ...inputs.two_step._schema import CalibrationSchema
 from .._analysis import band_critical, rows_removed
 from .._distortion_test import DistortionTestResults
 from .._pictures import Band
@@ -29,7 +31,7 @@ from .._tables import hotelling
 class CalibrationAnalysis:
     schema: CalibrationSchema
     curves: tuple[Curve, ...]
-    observed: Observed | None
+    data: CalibrationData | None
     sampling: SamplingUnits | None
     # By variable: the covariance of its coefficients and offset, and the sampling of
     # its own rows. Computed on demand, and kept when the rows are removed.
@@ -49,16 +51,16 @@ class CalibrationAnalysis:
             )
         return list(map(names.index, chosen))
 
-    def rows(self, member: str) -> Observed:
-        if self.observed is None:
+    def rows(self, member: str) -> CalibrationData:
+        if self.data is None:
             raise rows_removed(member)
-        return self.observed
+        return self.data
 
     def uncertainty(self, v: int) -> tuple[Array, SamplingUnits | None]:
         if v not in self.known:
-            observed = self.rows("A curve's band")
-            sampling = self.sampling and self.sampling.narrowed(observed.present(v))
-            cov = observed.step(v, self.curves[v]).covariance(sampling)
+            data = self.rows("A curve's band")
+            sampling = self.sampling and self.sampling.narrowed(data.present(v))
+            cov = FirstStep(self.curves[v], data, v).covariance(sampling)
             self.known[v] = cov, sampling and sampling.without_rows()
         return self.known[v]
 
@@ -66,7 +68,7 @@ class CalibrationAnalysis:
         return replace(
             self,
             schema=self.schema.without_data(),
-            observed=None,
+            data=None,
             sampling=self.sampling and self.sampling.without_rows(),
             known={v: self.uncertainty(v) for v in range(len(self.curves))},
         )
@@ -127,9 +129,9 @@ class CalibrationAnalysis:
             half = band_critical(alpha, sampling) * np.sqrt(
                 np.maximum((cov @ x * x).sum(axis=0), 0)
             )
-        if self.observed is not None and alpha is not None:
-            own = self.observed.present(v)
-            rows = self.observed.confounders[c, own], self.observed.weights[own]
+        if self.data is not None and alpha is not None:
+            own = self.data.present(v)
+            rows = self.data.confounders[c, own], self.data.weights[own]
         linear = curve.coefficients @ functions + curve.offset
         return Band(
             self.names[v], self.schema.axes[c], at, curve.additive, linear, half, rows

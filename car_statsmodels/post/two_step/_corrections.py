@@ -13,16 +13,15 @@ from ...core._types import Array, FitError
 from ...core.two_step._correlation import correlation
 from ...core.two_step._whitening import less_fit, whitening, with_constant
 from ...exceptions import CARWarning
-from ...inputs.two_step._observed import Observed
-from ...inputs.two_step._sample import TwoStepData
+from ...pipeline._data import TwoStepData
 from .._tables import tidy
 from ._analysis import TwoStepAnalysis
 
 
-def _as_covariates(observed: Observed) -> Array:
+def _as_covariates(data: TwoStepData) -> Array:
     """Each confounder's log, or itself if it is not positive, or its dummies."""
-    columns: list[Array] = []
-    for axis, values in zip(observed.schema.axes, observed.confounders):
+    observed, columns = data.calibration, list[Array]()
+    for axis, values in zip(data.schema.calibration.axes, observed.confounders):
         if axis.categorical:
             columns += [1.0 * (values == code) for code in np.unique(values)[1:]]
         else:
@@ -32,30 +31,30 @@ def _as_covariates(observed: Observed) -> Array:
     return np.reshape(columns, (len(columns), len(observed.weights)))
 
 
-def _new_to_the_model(sample: TwoStepData, columns: Array) -> Array:
+def _new_to_the_model(data: TwoStepData, columns: Array) -> Array:
     """The formula may have the confounder already."""
-    weights = sample.observed.weights
-    left = less_fit(columns, with_constant(sample.exog, weights), weights)
+    weights = data.weights
+    left = less_fit(columns, with_constant(data.exog, weights), weights)
     left /= columns.std(axis=1, keepdims=True) * np.sqrt(len(weights))
     triangle, order = linalg.qr(left.T, mode="r", pivoting=True)
     return columns[order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-7)]]
 
 
 def _corrections(
-    sample: TwoStepData,
+    data: TwoStepData,
 ) -> Iterator[tuple[str, list[Array], Array | None]]:
     """Each one's name, the values that it fits, and any columns that it adds."""
-    observed = sample.observed
+    observed = data.calibration
     values, weights, axes = (
         list(observed.values),
         observed.weights,
-        observed.schema.axes,
+        data.schema.calibration.axes,
     )
     yield "none", values, None
     if not axes:
         return
-    covariates = _as_covariates(observed)
-    added = _new_to_the_model(sample, covariates)
+    covariates = _as_covariates(data)
+    added = _new_to_the_model(data, covariates)
     yield "covariate", values, added
     confounder = observed.confounders[0]
     if len(axes) == 1 and axes[0].kind == "number" and confounder.min() > 0:
@@ -66,14 +65,14 @@ def _corrections(
         yield "standardized_covariate", [x / unexplained for x in values], added
 
 
-def _confounder_left(observed: Observed, values: list[Array]) -> dict[str, float]:
+def _confounder_left(data: TwoStepData, values: list[Array]) -> dict[str, float]:
     """Each variable's correlation with the confounder, given the covariates.
 
     Both are logged if positive. With several columns it is the multiple correlation.
     """
-    weights, left = observed.weights, {}
-    against = less_fit(_as_covariates(observed), observed.covariates, weights)
-    for (name, additive), x in zip(observed.schema.distorted.items(), values):
+    observed, weights, left = data.calibration, data.weights, {}
+    against = less_fit(_as_covariates(data), observed.covariates, weights)
+    for (name, additive), x in zip(data.schema.calibration.distorted.items(), values):
         x = x if additive else np.log(x) if x.min() > 0 else np.abs(x)
         x = less_fit(x[None], observed.covariates, weights)
         if len(against) > 1:
@@ -89,22 +88,22 @@ def _confounder_left(observed: Observed, values: list[Array]) -> dict[str, float
 def compare_corrections(
     analysis: TwoStepAnalysis, alpha: float, exponentiate: bool, use_t: bool
 ) -> pd.DataFrame:
-    sample, schema = analysis.rows("compare_corrections"), analysis.schema
+    data, schema = analysis.rows("compare_corrections"), analysis.schema
     fits = {}
-    for name, values, added in _corrections(sample):
+    for name, values, added in _corrections(data):
         try:
             fits[name] = analysis.refit_with(values, added), values
         except FitError as error:
             warn(CARWarning(f"The correction {name!r} is left out. {error}"))
-    fits["calibrated"] = analysis.fit, [step.adjusted for step in sample.steps]
+    fits["calibrated"] = analysis.fit, [step.adjusted for step in data.steps]
 
-    k, tables = len(sample.exog), {}
+    k, tables = len(data.exog), {}
     for name, (fit, values) in fits.items():
         df = analysis.t_df(use_t, fit)
         tables[name] = tidy(
             fit.params[:k], fit.cov[:k, :k], schema.term_index, alpha, df, exponentiate
         )
-        left = _confounder_left(sample.observed, values)
+        left = _confounder_left(data, values)
         tables[name]["confounder_left"] = [
             max(
                 [left[v] for v in read if v in left] or left.values(),

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._messages import some
 from ...core.two_step._correlation import adjusted_correlation, correlation
+from ...core.two_step._first_step import FirstStep
 from .._tables import tidy
 from ._calibration import CalibrationAnalysis
 
@@ -29,7 +30,7 @@ def correlations(
             f"corr takes at least two variables and the limit is {MAX_VARIABLES}, but "
             f"there are {len(chosen)}. Choose some with variables=."
         )
-    steps = {v: observed.step(v, analysis.curves[v]) for v in chosen}
+    steps = {v: FirstStep(analysis.curves[v], observed, v) for v in chosen}
     logged = {v: log and not step.curve.additive for v, step in steps.items()}
     if wrong := [names[v] for v in chosen if logged[v] and steps[v].values.min() <= 0]:
         raise ValueError(

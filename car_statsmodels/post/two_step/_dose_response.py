@@ -152,11 +152,9 @@ def shape_constraints(dose: Dose, log: bool) -> dict[str, Array]:
     The curve is taken at the variable's centiles. Where it is flat, as within a
     quartile, those count as one point, at their median.
     """
-    sample = dose.analysis.rows("test_dose_response")
-    values = as_numbers(sample.adjusted_columns[dose.name], repr(dose.name))
-    at = weighted_quantiles(
-        values, (np.arange(200) + 0.5) / 200, sample.observed.weights
-    )
+    data = dose.analysis.rows("test_dose_response")
+    values = as_numbers(data.adjusted_columns[dose.name], repr(dose.name))
+    at = weighted_quantiles(values, (np.arange(200) + 0.5) / 200, data.weights)
     if log and at[0] <= 0:
         raise ValueError(
             f"log=True needs positive values, and {dose.name!r} has others."

@@ -13,7 +13,8 @@ from ...core._types import Array
 from ...inputs._new_rows import new_rows
 from ...inputs.tables._frames import Table
 from ...inputs.tables._text import as_numbers
-from ...inputs.two_step._sample import TwoStepSchema, log_exposure
+from ...inputs.two_step._columns import log_exposure
+from ...inputs.two_step._schema import TwoStepSchema
 from ._analysis import TwoStepAnalysis
 from ._transform import adjusted_in
 
@@ -109,11 +110,11 @@ def predict(
 
 
 def fitted_values(analysis: TwoStepAnalysis, member: str, which: str = "mean") -> Array:
-    sample, schema = analysis.rows(member), analysis.schema
-    linear = analysis.fit.params @ sample.exog + sample.extras.get("offset", 0.0)
+    data, schema = analysis.rows(member), analysis.schema
+    linear = analysis.fit.params @ data.exog + data.extras.get("offset", 0.0)
     if (link := link_of(schema, which)) is None:
         return linear
-    steps = dict(zip(schema.calibration.distorted, sample.steps))
+    steps = dict(zip(schema.calibration.distorted, data.steps))
     return _distorted(
         schema,
         link.inverse(linear),
@@ -122,24 +123,24 @@ def fitted_values(analysis: TwoStepAnalysis, member: str, which: str = "mean") -
 
 
 def residuals(analysis: TwoStepAnalysis) -> Array:
-    sample, schema = analysis.rows("resid"), analysis.schema
+    data, schema = analysis.rows("resid"), analysis.schema
     if schema.family is None:
-        return np.multiply(*sample.outcome().residuals())
-    steps = dict(zip(schema.calibration.distorted, sample.steps))
+        return np.multiply(*data.fit_outcome().residuals())
+    steps = dict(zip(schema.calibration.distorted, data.steps))
     observed = _distorted(
-        schema, sample.endog, (steps[name].distortion for name in schema.reactions)
+        schema, data.endog, (steps[name].distortion for name in schema.reactions)
     )
     return observed - fitted_values(analysis, "resid")
 
 
 def adjusted_data(analysis: TwoStepAnalysis) -> pd.DataFrame:
-    sample, schema = analysis.rows("adjusted_data"), analysis.schema
+    data, schema = analysis.rows("adjusted_data"), analysis.schema
     factors, columns = (
         [schema.response, *schema.design.factors.values()],
-        sample.adjusted_columns,
+        data.adjusted_columns,
     )
     names = dict.fromkeys(name for factor in factors for name in factor.variables)
     chosen = {
         name: columns[name] for name in names if isinstance(columns[name], pd.Series)
     }
-    return pd.DataFrame(chosen, copy=True).set_axis(sample.index)
+    return pd.DataFrame(chosen, copy=True).set_axis(data.index)

@@ -10,7 +10,7 @@ from ...core._covariance import covariance
 from ...core._rows import short_chunks
 from ...core._types import Array
 from ...core.two_step._cox import Cox
-from ...core.two_step._fit import with_first_steps
+from ...core.two_step._fit import calibration_influence
 from .._tables import hotelling
 from ._analysis import TwoStepAnalysis
 
@@ -28,8 +28,8 @@ def proportional_hazards(analysis: TwoStepAnalysis, transform: str) -> pd.DataFr
         raise ValueError(
             f"transform must be 'rank', 'identity' or 'log', not {transform!r}."
         )
-    sample = analysis.rows("test_proportional_hazards")
-    outcome = sample.outcome()
+    data = analysis.rows("test_proportional_hazards")
+    outcome = data.fit_outcome()
     assert isinstance(outcome, Cox)
     times = outcome.sets.times
     if np.ptp(times) == 0 or (transform == "log" and times.min() <= 0):
@@ -43,15 +43,17 @@ def proportional_hazards(analysis: TwoStepAnalysis, transform: str) -> pd.DataFr
         "log": lambda t, _: np.log(t),
     }
     scores = outcome.trend_scores(functions[transform])
-    own = [
-        scores(sample.exog[:, p], sample.endog[p], p)
-        for p in short_chunks(len(sample.endog))
-    ]
-    total = np.hstack(own).sum(axis=1)
-    parts = with_first_steps(
-        own, np.eye(len(total)), outcome, scores, sample.steps, sample.terms, "HC0"
+    influence = np.hstack(
+        [
+            scores(data.exog[:, p], data.endog[p], p)
+            for p in short_chunks(len(data.endog))
+        ]
     )
-    influence = np.hstack(list(parts))
+    total = influence.sum(axis=1)
+    for by_curve in calibration_influence(
+        np.eye(len(total)), scores, data.steps, data.formula, "HC0"
+    ):
+        influence += by_curve(slice(None))
     influence -= np.outer(total, outcome.weights) / len(outcome.weights)
     cov = covariance(influence, analysis.sampling)
     terms = analysis.schema.design.term_columns() | {"Overall": list(range(len(total)))}

@@ -14,7 +14,7 @@ from statsmodels.genmod.families import links
 
 import car_statsmodels as car
 from car_statsmodels.core import _rows
-from car_statsmodels.core.two_step._fit import influence_of
+from car_statsmodels.core.two_step._fit import total_influence
 
 from ...helpers import assert_same_fit, cox_of, two_step
 
@@ -136,9 +136,9 @@ def test_influence_is_the_derivative_in_a_rows_weight(people, case, monkeypatch)
         return two_step(people, formula, weights=weights, **options).fit(3, "HC0")
 
     centre = fit()
-    sample = centre.model._sample
+    data = centre.model._prepared
     influence = np.hstack(
-        list(influence_of(sample.outcome(), sample.steps, sample.terms, "HC0", []))
+        list(total_influence(data.fit_outcome(), data.steps, data.formula, "HC0"))
     )
     assert_allclose(influence @ influence.T, centre.cov_params())
     for row in (0, 333, people["x"].argmax()):

@@ -2,36 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...core._types import Array, FitError
-from ...core.two_step._fit import Changes
-from ..formulas._design import Design
-from ..formulas._factor import Factor
-from ..tables._categories import Categories, Value
+from ..core._types import Array, FitError
+from ..core.two_step._sensitivity import Changes
+from ..inputs.formulas._factor import Factor
+from ..inputs.tables._categories import Categories, Value
+from ..inputs.two_step._schema import TwoStepSchema
 
 
-class FormulaTerms:
-    """The core's `Terms`. Knots and centres stay as fitted, and quantiles move."""
+class FittedFormula:
+    """The core's `Formula`. Knots and centres stay as fitted, and quantiles move."""
 
     def __init__(
         self,
-        design: Design,
-        response: Factor,
+        schema: TwoStepSchema,
         columns: Mapping[str, Any],
-        distorted: Sequence[str],
         weights: Array,
+        exog: Array,
+        endog: Array,
     ) -> None:
-        self.design, self.response, self.columns = design, response, columns
-        self.distorted, self.weights = distorted, weights
+        self.design, self.response = schema.design, schema.response
+        self.distorted = list(schema.calibration.distorted)
+        self.columns, self.weights, self.exog, self.endog = (
+            columns,
+            weights,
+            exog,
+            endog,
+        )
         self._values: dict[str, Value] = {}
 
     def is_coupled(self, variable: int) -> bool:
+        """Tell whether a row's columns depend on the variable in other rows."""
         return any(
             (factor.coupled or factor.has_quantiles)
             and self.distorted[variable] in factor.variables
@@ -39,12 +46,16 @@ class FormulaTerms:
         )
 
     def changed(self, variable: int, values: Array) -> Changes:
+        """Return the columns that read a variable, had it these values."""
         return self.with_values({self.distorted[variable]: values}, self.weights)
 
     def with_values(
         self, values: Mapping[str, Array], weights: Array, anew: bool = False
     ) -> Changes:
-        """If `anew`, every transform learns from these values, as in a new fit."""
+        """Return the columns that change when some variables take other values.
+
+        If `anew`, every transform learns from these values, as in a new fit.
+        """
         design = self.design
         moved = {c for c, f in design.factors.items() if set(f.variables) & set(values)}
         columns = {
@@ -68,6 +79,7 @@ class FormulaTerms:
         return changes
 
     def _fitted(self, code: str) -> Value:
+        """Return a factor's value in the fit."""
         if code not in self._values:
             categorical = code in self.design.levels
             self._values[code] = self.design.factors[code].evaluate(
@@ -78,6 +90,7 @@ class FormulaTerms:
     def _moved(
         self, factor: Factor, values: Mapping[str, Array], weights: Array, anew: bool
     ) -> Any:
+        """Evaluate a factor with other values for some variables."""
         if factor.bare:
             return values[factor.variables[0]][:, None]
 
@@ -108,6 +121,7 @@ class FormulaTerms:
             raise FitError(str(error)) from error
 
     def _coded(self, code: str, value: Value) -> Array:
+        """Return numbers as they are, and categories as the design's positions."""
         if not isinstance(value, Categories):
             return value
         levels = self.design.levels[code]
@@ -128,10 +142,10 @@ class FormulaTerms:
             )
         return positions
 
-
-def with_changes(exog: Array, endog: Array, changes: Changes) -> tuple[Array, Array]:
-    exog = exog.copy()
-    for column, values in changes.items():
-        if column < len(exog):
-            exog[column] = values
-    return exog, changes.get(len(exog), endog)
+    def with_changes(self, changes: Changes) -> tuple[Array, Array]:
+        """Return the design and the response, with changed columns in place."""
+        exog = self.exog.copy()
+        for column, values in changes.items():
+            if column < len(exog):
+                exog[column] = values
+        return exog, changes.get(len(exog), self.endog)

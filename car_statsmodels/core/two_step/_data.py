@@ -1,0 +1,99 @@
+"""The rows on which variables are calibrated, as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._rows import CHUNK, short_chunks
+from .._types import Array
+from ._curve import Bases, functions_of
+
+
+class BasisValues:
+    """The basis functions at each row's confounders. Large data get them by chunks."""
+
+    def __init__(self, bases: Bases, confounders: Array) -> None:
+        self.bases, self.confounders = bases, confounders
+        self.size, self.nobs = sum(basis.size for basis in bases), confounders.shape[1]
+        self._stored: Array | None = None
+        if self.nobs <= 2 * CHUNK:
+            self.whole()
+
+    def whole(self) -> Array:
+        """Return them all, as (functions, rows), and store them for later calls."""
+        if self._stored is None:
+            self._stored = functions_of(self.bases, self.confounders)
+        return self._stored
+
+    def at(self, part: slice) -> Array:
+        """Return the functions in some rows."""
+        if self._stored is None:
+            return functions_of(self.bases, self.confounders[:, part])
+        return self._stored[:, part]
+
+    def combined(self, coefficients: Array) -> Array:
+        """Return ``coefficients @ B`` in every row."""
+        return np.concatenate(
+            [coefficients @ self.at(part) for part in short_chunks(self.nobs)]
+        )
+
+    def sums(self, weights: Array) -> Array:
+        """Return each function's weighted sum over the rows."""
+        return np.sum(
+            [self.at(part) @ weights[part] for part in short_chunks(self.nobs)], axis=0
+        )
+
+
+@dataclass(frozen=True)
+class CalibrationData:
+    """The distorted variables W, confounders U, covariates Z and weights."""
+
+    values: tuple[Array, ...]  # each variable, with NaN where it is missing
+    confounders: Array  # (confounders, rows)
+    confounder_names: tuple[str, ...]
+    categorical: tuple[bool, ...]  # for each confounder
+    covariates: Array  # (columns, rows): ones, then an orthonormal basis
+    weights: Array  # of mean 1
+    _basis_values: dict[tuple[int, ...], BasisValues] = field(
+        default_factory=dict, metadata={"saved": False}
+    )
+
+    @property
+    def nobs(self) -> int:
+        return len(self.weights)
+
+    def present(self, variable: int) -> Array:
+        """Mark the rows that have a variable."""
+        return ~np.isnan(self.values[variable])
+
+    def of_variables(self, variables: Sequence[int]) -> CalibrationData:
+        """Keep variables that are missing in the same rows, less those rows."""
+        keep = self.present(variables[0])
+        chosen = replace(self, values=tuple(self.values[v] for v in variables))
+        return chosen if keep.all() else chosen.narrowed(keep)
+
+    def narrowed(self, keep: Array) -> CalibrationData:
+        """Keep some of the rows."""
+        weights = self.weights[keep]
+        return replace(
+            self,
+            values=tuple(values[keep] for values in self.values),
+            confounders=self.confounders[:, keep],
+            covariates=self.covariates[:, keep],
+            weights=weights / weights.mean(),
+            _basis_values={},
+        )
+
+    def basis_values(self, bases: Bases) -> BasisValues:
+        """Evaluate the bases, once for all the variables that share them."""
+        key = tuple(map(id, bases))
+        if key not in self._basis_values:
+            self._basis_values[key] = BasisValues(bases, self.confounders)
+        return self._basis_values[key]
+
+    def regressors(self, bases: Bases, part: slice) -> Array:
+        """Return the covariates and then the basis functions, in some rows."""
+        return np.vstack([self.covariates[:, part], self.basis_values(bases).at(part)])

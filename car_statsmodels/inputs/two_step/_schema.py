@@ -1,0 +1,85 @@
+"""What a calibration and a two-step model know of their data without holding a row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from ...core._types import Array
+from .._confounder import Axis
+from .._schema import Schema
+from ..formulas._design import Design
+from ..formulas._factor import Factor
+from ..tables._missing import Dropped
+from ._family import Family
+
+
+@dataclass(frozen=True)
+class CalibrationSchema:
+    """What was calibrated, against what, and on how many rows."""
+
+    distorted: dict[str, bool]  # each variable, and whether its distortion adds
+    confounders: tuple[Factor, ...]
+    axes: tuple[Axis, ...]
+    given: tuple[str, ...]  # the covariates' terms
+    nobs: int
+    dropped: Dropped
+    weights_name: str | None
+    cautions: tuple[str, ...]
+
+    def without_data(self) -> CalibrationSchema:
+        """Drop whatever the expressions took from the caller that could hold rows."""
+        return replace(
+            self, confounders=tuple(f.without_data() for f in self.confounders)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoStepSchema(Schema):
+    """The outcome model's design and family, and its calibration."""
+
+    design: Design
+    response: Factor
+    calibration: CalibrationSchema
+    family: Family | None  # none for Cox's model
+    ties: str | None
+    extras: dict[str, str]  # the names of the offset, the status and so on
+    events: int  # for Cox's model
+    constant_columns: Array | None
+    # For each distorted variable that the response reads, a `Reaction`.
+    reactions: dict[str, tuple[str, float]]
+
+    @property
+    def exog_names(self) -> list[str]:
+        return [column.name for column in self.design.columns]
+
+    @property
+    def endog_name(self) -> str:
+        return self.response.name
+
+    @property
+    def constant(self) -> Array | None:
+        return self.constant_columns
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What the exponential of a coefficient is called, if it is a ratio."""
+        return "Hazard ratio" if self.family is None else self.family.ratio_name
+
+    @property
+    def distorted_columns(self) -> list[int]:
+        """The design columns that read a distorted variable, or else all the slopes."""
+        reads, names = (
+            self.design.variables_by_column(),
+            set(self.calibration.distorted),
+        )
+        distorted = [c for c, read in enumerate(reads) if read & names]
+        return distorted or [c for c, read in enumerate(reads) if read] or [0]
+
+    def without_data(self) -> TwoStepSchema:
+        """Drop whatever the expressions took from the caller that could hold rows."""
+        return replace(
+            self,
+            design=self.design.without_data(),
+            response=self.response.without_data(),
+            calibration=self.calibration.without_data(),
+        )

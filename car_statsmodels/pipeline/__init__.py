@@ -1,0 +1,1 @@
+"""The two-step method, from checked inputs to a fit. Begin at _steps.py. Private."""

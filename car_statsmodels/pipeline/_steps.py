@@ -1,0 +1,171 @@
+"""The two-step method, in the order of its mathematics page.
+
+Making a model runs `read_model`, so that ``model.exog`` is the calibrated design.
+Its ``fit`` runs `fit_model`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..core._covariance import SamplingUnits
+from ..core._types import Array
+from ..core.two_step._calibration import estimate_curves
+from ..core.two_step._curve import Curve
+from ..core.two_step._data import CalibrationData
+from ..core.two_step._fit import TwoStepFit, total_influence, with_covariance
+from ..inputs._survey import sampling_of
+from ..inputs.formulas._complete_rows import CompleteRows, read_as_numbers
+from ..inputs.formulas._design import Design
+from ..inputs.formulas._factor import Factor
+from ..inputs.formulas._probes import reaction
+from ..inputs.two_step._arguments import Arguments
+from ..inputs.two_step._columns import read_extras, read_weights
+from ..inputs.two_step._schema import CalibrationSchema, TwoStepSchema
+from ..inputs.two_step._spec import (
+    ModelSpec,
+    parse_calibration,
+    parse_model,
+    parser_for,
+    select_rows,
+)
+from ._calibration import calibration_data
+from ._data import TwoStepData, first_steps, with_values
+from ._design import (
+    code_design,
+    constant_columns,
+    fit_factors,
+    fit_response,
+    tally_factors,
+)
+
+
+def read_model(arguments: Arguments) -> tuple[TwoStepData, CompleteRows]:
+    """Parse the arguments, select the rows, and prepare them for the outcome model."""
+    parser = parser_for(arguments)
+    spec = parse_model(arguments, parser)
+    rows = select_rows(spec, parser)
+    survey = sampling_of(arguments.survey, rows.table, parser)
+    return prepare_rows(spec, rows, parser.vectors, survey), rows
+
+
+def prepare_rows(
+    spec: ModelSpec,
+    rows: CompleteRows,
+    vectors: Mapping[str, Any],
+    survey: SamplingUnits | None,
+    spline_df: int | None = None,
+) -> TwoStepData:
+    """Calibrate the distorted variables, and then evaluate the formula on them."""
+    columns, whole = rows.columns, rows.table.is_whole
+    weights = read_weights(spec.calibration.weights, rows)
+    extras = read_extras(spec.extras, rows)
+    factors, values = fit_factors(spec.undistorted, columns, weights, whole)
+
+    # Step 1: estimate each distortion, and divide it out.
+    calibrated, calibration = calibration_data(
+        spec.calibration, rows, weights, columns, spec.default_given, values
+    )
+    curves = estimate_curves(calibration, calibrated.distorted.items(), spline_df)
+    steps = first_steps(calibration, curves)
+    adjusted = with_values(columns, calibrated.distorted, [s.adjusted for s in steps])
+
+    # The formula, on the adjusted variables.
+    more_factors, more_values = fit_factors(spec.distorted, adjusted, weights, whole)
+    factors, values = factors | more_factors, values | more_values
+    tallies = tally_factors(spec, values, rows, vectors)
+    design = code_design(spec, factors, values, tallies)
+    exog = design.matrix(values, len(rows))
+    del values, more_values
+    response, endog = fit_response(spec, adjusted, weights, whole)
+
+    offered = {code: t.offered for code, t in tallies.items() if t.contrast is not None}
+    return TwoStepData(
+        schema=_schema(
+            spec, rows, calibrated, design, response, adjusted, exog, extras, survey
+        ),
+        spec=replace(spec, offered=offered),
+        columns=dict(columns),
+        index=rows.table.index,
+        calibration=calibration,
+        curves=curves,
+        exog=exog,
+        endog=endog,
+        extras=extras,
+        survey=survey,
+        spline_df=spline_df,
+        _steps=steps,
+    )
+
+
+def fit_model(
+    data: TwoStepData, cov_type: str, sampling: SamplingUnits | None
+) -> TwoStepFit:
+    """Step 2: fit the outcome, and take a covariance that includes step 1."""
+    outcome = data.fit_outcome()
+    influence = total_influence(outcome, data.steps, data.formula, cov_type)
+    return with_covariance(outcome, influence, cov_type, sampling)
+
+
+def fit_calibration(
+    arguments: Arguments, spline_df: int | None
+) -> tuple[CalibrationSchema, tuple[Curve, ...], CalibrationData, SamplingUnits | None]:
+    """Run step 1 on its own, with each variable on the rows that have it."""
+    parser = parser_for(arguments)
+    spec = parse_calibration(arguments, parser)
+    if not spec.distorted:
+        raise ValueError("distorted is empty: name the columns to calibrate.")
+    rows = select_rows(spec, parser)
+    survey = sampling_of(arguments.survey, rows.table, parser)
+    variables = {name: rows.table.column(name).copy() for name in spec.distorted}
+    weights = read_weights(spec.weights, rows)
+    schema, data = calibration_data(spec, rows, weights, variables)
+    return (
+        schema,
+        estimate_curves(data, schema.distorted.items(), spline_df),
+        data,
+        survey,
+    )
+
+
+def _schema(
+    spec: ModelSpec,
+    rows: CompleteRows,
+    calibration: CalibrationSchema,
+    design: Design,
+    response: Factor,
+    adjusted: Mapping[str, Any],
+    exog: Array,
+    extras: Mapping[str, Array],
+    survey: SamplingUnits | None,
+) -> TwoStepSchema:
+    """Record what reports need to know of the model once its rows are gone."""
+    confounders = zip(calibration.confounders, calibration.axes)
+    numeric = [
+        response,
+        *(f for code, f in design.factors.items() if code not in design.levels),
+        *(f for f, axis in confounders if not axis.categorical),
+    ]
+    return TwoStepSchema(
+        nobs=len(rows),
+        dropped=rows.dropped,
+        weights_name=calibration.weights_name,
+        has_survey=survey is not None,
+        design=design,
+        read_as_numbers=read_as_numbers(numeric, rows.text),
+        cautions=(*design.cautions(), *spec.cautions()),
+        response=response,
+        calibration=calibration,
+        family=spec.family,
+        ties=spec.ties,
+        extras={role: factor.name for role, factor in spec.extras.items()},
+        events=int(extras["status"].sum()) if "status" in extras else len(rows),
+        constant_columns=constant_columns(design, exog),
+        reactions={
+            name: tuple(reaction(response, adjusted, name, adds))  # type: ignore[misc]
+            for name, adds in calibration.distorted.items()
+            if name in response.variables
+        },
+    )
