@@ -101,12 +101,12 @@ def prepare_rows(
 
 
 def fit_model(
-    data: TwoStepData, cov_type: str, sampling: SamplingUnits | None
+    data: TwoStepData, cov_type: str, sampling: SamplingUnits | None, **options: Any
 ) -> TwoStepFit:
     """Step 2: fit the outcome, and take a covariance that includes step 1."""
     outcome = data.fit_outcome()
     influence = total_influence(outcome, data.steps, data.formula, cov_type)
-    return with_covariance(outcome, influence, cov_type, sampling)
+    return with_covariance(outcome, influence, cov_type, sampling, **options)
 
 
 def fit_calibration(
