@@ -437,7 +437,7 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         bin that would give away a person's response is pooled with its neighbours, with
         a warning. Other results from the same model keep their data.
         """
-        self._analysis = self._analysis.without_rows()
+        self._analysis, self._cache = self._analysis.without_rows(), {}
         self.model = type(self.model)._of(self._analysis.schema, None, None)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -56,8 +56,12 @@ class AdjustedResults(BaseResults):
 
     @property
     def calibration(self) -> Calibration:
-        """The first step."""
-        return Calibration(self._analysis.calibration)
+        """The first step. Removing its data leaves those of these results."""
+        analysis, calibration = self._cache.get("calibration", (None, None))
+        if analysis is not self._analysis:
+            calibration = Calibration(self._analysis.calibration)
+            self._cache = self._cache | {"calibration": (self._analysis, calibration)}
+        return calibration
 
     def adjusted_data(self) -> pd.DataFrame:
         """Give the formula's variables, with the distortions divided out.
@@ -115,7 +119,8 @@ class AdjustedResults(BaseResults):
         confounder. ``ratio`` divides them by the confounder over its mean.
         ``standardized`` divides by the confounder over its fit on the covariates, and
         ``standardized_covariate`` also adds its log. ``calibrated`` is this fit. The
-        three that divide need one positive confounder, and are otherwise absent.
+        three that divide need one positive confounder and variables that are not logs,
+        and are otherwise absent.
 
         Parameters
         ----------

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from .._messages import some, warn
+from .._messages import some
 from ..core._covariance import SamplingUnits
 from ..core._types import Array
-from ..exceptions import CARWarning
+from ._confounder import several_columns
+from ._groupings import grouping_name, parse_grouping, read_grouping
 from .formulas._complete_rows import CompleteRows
+from .formulas._factor import Factor
 from .formulas._parsing import Parser
 from .tables._categories import Categories
-from .tables._dtypes import as_series, is_missing, plain
 from .tables._frames import Table
-from .tables._missing import Dropped, complete_rows
-from .tables._text import lookalike_levels
+from .tables._missing import Dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +32,10 @@ class Survey:
     ----------
     weights : str or array_like, optional
         Sampling weights: a column's name, an expression, or a vector.
-    strata : str or array_like, optional
-        Each row's stratum. By default there is one.
-    psu : str or array_like, optional
+    strata : str, array_like or list, optional
+        Each row's stratum. The columns of a list are crossed. By default there is
+        one.
+    psu : str, array_like or list, optional
         Each row's primary sampling unit (PSU). Its numbers may repeat across strata.
         By default each row is its own.
     lonely : {"raise", "adjust", "certainty"}
@@ -85,30 +86,21 @@ def weights_option(weights: Any, survey: Survey | None) -> Any:
     return survey.weights
 
 
-def _categories(column: pd.Series, label: str) -> Categories:
-    found = Categories.of(plain(column, label))
-    for caution in lookalike_levels(label, found.levels):
-        warn(CARWarning(caution))
-    return found
-
-
 def _field(value: Any, role: str, used: Table, parser: Parser) -> Categories:
-    """A design column over all the rows. Each row used must have a value."""
-    factor = parser.argument(value, role)
-    present = CompleteRows.of(used.whole(), [factor], parser.vectors, "drop")
-    label = f"The survey's {role} {factor.name!r}"
+    """Read a design column over all the rows. Each row used must have a value."""
+    factors = parse_grouping(value, role, parser)
+    present = CompleteRows.of(used.whole(), factors, parser.vectors, "drop")
     lacking = np.count_nonzero(~present.kept[used.positions])
     if lacking:
         raise ValueError(
-            f"{label} is missing in {lacking} of the rows used. Every row used needs "
-            "its stratum and PSU: fill them in, or leave those rows out with subset=."
+            f"The survey's {role} {grouping_name(factors)} is missing in {lacking} of "
+            "the rows used. Every row used needs its stratum and PSU: fill them in, or "
+            "leave those rows out with subset=."
         )
-    found = factor.raw(present.columns)
-    if not isinstance(found, Categories):
-        found = _categories(as_series(found, label), label)
+    groups = read_grouping(factors, present.columns, f"survey's {role}")
     codes = np.full(used.nrows, -1)
-    codes[present.kept] = found.codes
-    return Categories(codes, found.levels, found.ordered)
+    codes[present.kept] = groups.codes
+    return replace(groups, codes=codes)
 
 
 def sampling_of(
@@ -146,17 +138,28 @@ def sampling_of(
 def read_clusters(
     groups: Any, table: Table, missing: str, has_frame: bool
 ) -> tuple[Array, Array, Dropped]:
-    """The numbers of the clusters, in the rows that have one, and which those are."""
-    if not isinstance(groups, str):
-        name, column = "groups", table.vector(groups, "groups", or_selected=True)
-    elif has_frame:
-        name = groups if table.key(groups) is not None else groups.strip("`")
-        column = table.column(name)
-    else:
-        raise ValueError(
-            f"groups must be a vector here, not the name {groups!r}: a model made "
-            "from arrays or loaded from a file has no frame to look it up in."
-        )
-    keep, dropped = complete_rows({name: is_missing(column)}, len(column), missing)
-    codes = _categories(column[keep], f"The groups {name!r}").codes
-    return pd.factorize(codes)[0], keep, dropped
+    """Return the clusters' numbers in the rows that have one, and which those are.
+
+    The columns of a list are crossed. A frame is refused, since statsmodels would take
+    it for two-way clustering.
+    """
+    items = several_columns(groups, table) if isinstance(groups, list | tuple) else None
+    parser, factors = Parser(table, {"np": np, "pd": pd}), list[Factor]()
+    vectors = {}
+    for number, item in enumerate(items or [groups]):
+        if not isinstance(item, str):
+            name = f"groups {number + 1}" if number else "groups"
+            vectors[name] = table.vector(item, "groups", or_selected=True)
+            factors.append(Factor.of_column(name))
+        elif has_frame:
+            factors += parse_grouping(item, "groups", parser)
+        else:
+            raise ValueError(
+                f"groups must be a vector here, not the name {item!r}: a model made "
+                "from arrays or loaded from a file has no frame to look it up in."
+            )
+    names = [name for factor in factors for name in factor.variables]
+    columns = {n: vectors[n] if n in vectors else table.column(n) for n in names}
+    selected = Table(columns, len(table), None)
+    rows = CompleteRows.of(selected, factors, {}, missing)
+    return read_grouping(factors, rows.columns, "groups").codes, rows.kept, rows.dropped

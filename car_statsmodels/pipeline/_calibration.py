@@ -20,7 +20,7 @@ from ..inputs.tables._categories import Categories, Value
 from ..inputs.tables._text import lookalike_levels
 from ..inputs.two_step._columns import read_confounders, read_distorted
 from ..inputs.two_step._schema import CalibrationSchema
-from ..inputs.two_step._spec import CalibrationSpec
+from ..inputs.two_step._spec import CalibrationSpec, ModelSpec
 from ._design import fit_factors
 
 
@@ -72,6 +72,20 @@ def calibration_data(
         covariates=with_constant(covariates, weights),
         weights=weights,
     )
+
+
+def default_given(
+    spec: ModelSpec, values: Mapping[str, Value], extras: Mapping[str, Array]
+) -> tuple[Terms, dict[str, Value]]:
+    """Return a model's terms that stand in for an absent ``given``, and their values.
+
+    Cox's entry time is one of them: when age is the time scale, no term holds it.
+    """
+    entry = spec.extras.get("entry")
+    if entry is None or set(entry.variables) & spec.calibration.confounding:
+        return spec.default_given, dict(values)
+    terms = (*spec.default_given, (entry.name,))
+    return terms, {entry.name: extras["entry"][:, None], **values}
 
 
 def _span(term: tuple[str, ...], values: Mapping[str, Value]) -> list[Array]:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ..core._types import Array
+from ..core.two_step._whitening import whitening
 from ..inputs.formulas._complete_rows import CompleteRows, tally_of
 from ..inputs.formulas._design import Design
 from ..inputs.formulas._factor import Factor
@@ -59,7 +61,6 @@ def tally_factors(
 def code_design(
     spec: ModelSpec,
     factors: Mapping[str, Factor],
-    values: Mapping[str, Value],
     tallies: Mapping[str, Tally],
 ) -> Design:
     """Choose the design's columns."""
@@ -69,30 +70,40 @@ def code_design(
     design = Design.of(spec.text, terms, ordered, tallies, spec.drop_cols)
     if spec.family is None:
         design = replace(design, columns=tuple(c for c in design.columns if c.parts))
-    return _without_second_constants(design, values) if () in terms else design
+    return design
 
 
-def _without_second_constants(design: Design, values: Mapping[str, Value]) -> Design:
-    """Drop one column of a basis such as ``cr(x, 4)``, whose columns add up to 1."""
-    codes = [
+def without_second_constants(
+    design: Design, exog: Array, values: Mapping[str, Value], spec: ModelSpec
+) -> tuple[Design, Array]:
+    """Drop the first column of a basis such as ``cr(x, 4)`` where it is redundant.
+
+    Its columns add up to 1, so they may repeat the intercept or, in an interaction,
+    another term.
+    """
+    bases = [
         code
         for code, value in values.items()
         if isinstance(value, np.ndarray)
         and value.shape[1] > 1
-        and len(design.term_columns().get(code, ())) == value.shape[1]
         and np.allclose(value.sum(axis=1), 1, rtol=1e-10, atol=0)
     ]
-    return replace(
-        design,
-        columns=tuple(
-            column
-            for column in design.columns
-            if not any(
-                isinstance(column.parts.get(code), int) and column.parts[code] == 0
-                for code in codes
-            )
-        ),
-    )
+    candidates = [
+        c
+        for c, column in enumerate(design.columns)
+        if any(column.parts.get(code) == 0 for code in bases)
+    ]
+    kept, ones = np.ones(len(exog), bool), np.ones(exog.shape[1])
+    while kept[candidates].any():
+        rows, redundant = exog[kept], np.zeros(len(exog), bool)
+        centre = 0.0 if spec.family else rows.mean(axis=1, keepdims=True)
+        redundant[kept] = whitening(rows, ones, centre)[1]
+        if not redundant[candidates].any():
+            break
+        kept[candidates[redundant[candidates].argmax()]] = False
+    if kept.all():
+        return design, exog
+    return replace(design, columns=tuple(compress(design.columns, kept))), exog[kept]
 
 
 def fit_response(
@@ -108,7 +119,12 @@ def fit_response(
         return response, endog
     spec.family.check_response(endog, response.name)
     if np.ptp(endog) == 0 and not {"offset", "exposure"} & set(spec.extras):
-        raise ValueError(f"{label} is constant: it is {endog[0]:g} in every row used.")
+        advice = ' If a blank means "no", fill it in, as in y.fillna(0).' * int(
+            endog[0] == 1
+        )
+        raise ValueError(
+            f"{label} is constant: it is {endog[0]:g} in every row used.{advice}"
+        )
     return response, endog
 
 

@@ -22,6 +22,7 @@ from ..inputs.formulas._design import Design
 from ..inputs.formulas._factor import Factor
 from ..inputs.formulas._probes import reaction
 from ..inputs.two_step._arguments import Arguments
+from ..inputs.two_step._blanks import blank_cautions
 from ..inputs.two_step._columns import read_extras, read_weights
 from ..inputs.two_step._schema import CalibrationSchema, TwoStepSchema
 from ..inputs.two_step._spec import (
@@ -31,7 +32,7 @@ from ..inputs.two_step._spec import (
     parser_for,
     select_rows,
 )
-from ._calibration import calibration_data
+from ._calibration import calibration_data, default_given
 from ._data import TwoStepData, first_steps, with_values
 from ._design import (
     code_design,
@@ -39,7 +40,9 @@ from ._design import (
     fit_factors,
     fit_response,
     tally_factors,
+    without_second_constants,
 )
+from ._undeclared import undeclared_distortions
 
 
 def read_model(arguments: Arguments) -> tuple[TwoStepData, CompleteRows]:
@@ -48,6 +51,8 @@ def read_model(arguments: Arguments) -> tuple[TwoStepData, CompleteRows]:
     spec = parse_model(arguments, parser)
     rows = select_rows(spec, parser)
     survey = sampling_of(arguments.survey, rows.table, parser)
+    cautions = (*spec.input_cautions, *blank_cautions(spec, rows, parser))
+    spec = replace(spec, input_cautions=cautions)
     return prepare_rows(spec, rows, parser.vectors, survey), rows
 
 
@@ -66,7 +71,7 @@ def prepare_rows(
 
     # Step 1: estimate each distortion, and divide it out.
     calibrated, calibration = calibration_data(
-        spec.calibration, rows, weights, columns, spec.default_given, values
+        spec.calibration, rows, weights, columns, *default_given(spec, values, extras)
     )
     curves = estimate_curves(calibration, calibrated.distorted.items(), spline_df)
     steps = first_steps(calibration, curves)
@@ -76,16 +81,20 @@ def prepare_rows(
     more_factors, more_values = fit_factors(spec.distorted, adjusted, weights, whole)
     factors, values = factors | more_factors, values | more_values
     tallies = tally_factors(spec, values, rows, vectors)
-    design = code_design(spec, factors, values, tallies)
-    exog = design.matrix(values, len(rows))
+    design = code_design(spec, factors, tallies)
+    design, exog = without_second_constants(
+        design, design.matrix(values, len(rows)), values, spec
+    )
     del values, more_values
     response, endog = fit_response(spec, adjusted, weights, whole)
 
+    schema = _schema(
+        spec, rows, calibrated, design, response, adjusted, exog, extras, survey
+    )
+    cautions = undeclared_distortions(spec, design, columns, steps)
     offered = {code: t.offered for code, t in tallies.items() if t.contrast is not None}
     return TwoStepData(
-        schema=_schema(
-            spec, rows, calibrated, design, response, adjusted, exog, extras, survey
-        ),
+        schema=replace(schema, cautions=(*schema.cautions, *cautions)),
         spec=replace(spec, offered=offered),
         columns=dict(columns),
         index=rows.table.index,

@@ -13,6 +13,8 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import pandas as pd
+
 from .._messages import warn
 from ..core._covariance import SamplingUnits
 from ..core._rows import Grid
@@ -31,7 +33,7 @@ from ..exceptions import CARWarning
 from ..inputs._confounder import Axis
 from ..inputs.formulas._design import Column, Design
 from ..inputs.formulas._factor import Factor
-from ..inputs.formulas._scope import Borrowed
+from ..inputs.formulas._scope import Borrowed, used_part
 from ..inputs.paper._sample import PaperSchema
 from ..inputs.tables._missing import Dropped
 from ..inputs.two_step._family import Family
@@ -108,6 +110,8 @@ def _encode(value: Any) -> Any:
                 "imported."
             )
         )
+    if isinstance(value, TwoStepData):
+        value = _without_unused_columns(value)
     if type(value) in _TAGS:
         names = [
             f.name for f in dataclasses.fields(value) if f.metadata.get("saved", True)
@@ -122,6 +126,21 @@ def _encode(value: Any) -> Any:
     if type(value) is list:
         return ["list", tuple(map(_encode, value))]
     return value
+
+
+def _without_unused_columns(data: TwoStepData) -> TwoStepData:
+    """Keep only ``age`` of a frame that the formula names as ``df.age``."""
+    codes, columns = [factor.code for factor in data.spec.required], {}
+    for name, column in data.columns.items():
+        columns[name] = used_part(column, name, codes)
+        if columns[name] is column and isinstance(column, pd.DataFrame):
+            warn(
+                CARWarning(
+                    f"The formula reads the frame {name!r} as a whole, so all its "
+                    "columns are saved. Name the columns, or call remove_data()."
+                )
+            )
+    return dataclasses.replace(data, columns=columns)
 
 
 def _decode(node: Any) -> Any:

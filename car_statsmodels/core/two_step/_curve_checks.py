@@ -11,6 +11,10 @@ from ._candidates import Candidates, CrossProducts
 from ._curve import ADDITIVE
 from ._regression import Regression
 
+# The standard deviation of the mean sign, along the confounder, that could matter. A
+# curve is wrong by about as much as the share of zeros changes.
+_MATERIAL_SIGNS = 0.05
+
 
 def may_not_fit(sums: CrossProducts, finer: Array, rss: Array) -> Array:
     """Mark the targets that a classical test of fit does not clear.
@@ -47,6 +51,7 @@ def sign_test(candidates: Candidates, values: Array) -> float:
     slopes = fit.theta[curve, 0]
     explained = slopes @ np.linalg.solve(fit.inverse[curve, curve], slopes)
     statistic = explained / fit.rss[0] * data.nobs**2 / (data.weights @ data.weights)
-    if not is_material(statistic, len(slopes), data.nobs):
+    spread = np.sqrt(explained / data.nobs)
+    if spread < _MATERIAL_SIGNS or not is_material(statistic, len(slopes), data.nobs):
         return 1.0
     return float(special.chdtrc(len(slopes), statistic))

@@ -23,7 +23,7 @@ from ..tables._frames import Table
 from ..tables._text import as_numbers, decoded, decoded_column, read_text
 from ._coding import Contrast
 from ._quantiles import Quantiles, quantiles
-from ._scope import Borrowed
+from ._scope import Borrowed, used_part
 from ._syntax import check_no_caret, handled_names, names_in, quoted, tree_of, words_in
 
 # With one of these words, the code wants text and categories as they are.
@@ -73,7 +73,9 @@ class Factor:
                 variables.append(name)
                 vectors[name] = namespace[name]
             elif name in namespace and not bare and _wanted(name, is_called, namespace):
-                scope.append(Borrowed.of(name, namespace[name]))
+                scope.append(
+                    Borrowed.of(name, used_part(namespace[name], name, [code]))
+                )
             elif (bare and name != "Q") or not _is_builtin(name):
                 raise ValueError(
                     f"{name!r} is neither a column of the data nor a variable in "

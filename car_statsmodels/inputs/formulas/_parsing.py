@@ -13,6 +13,7 @@ from ..tables._dtypes import as_series
 from ..tables._frames import Table
 from ._factor import Factor
 from ._names import quote_backticks
+from ._syntax import without_tilde
 
 Terms = tuple[tuple[str, ...], ...]
 
@@ -33,7 +34,7 @@ class Parser:
         return {code: self.expression(code) for term in terms for code in term}
 
     def argument(self, value: Any, role: str) -> Factor:
-        """A column's name, an expression, or a vector."""
+        """Parse a column's name, an expression or a vector. R's ``~`` may begin it."""
         if not isinstance(value, str):
             name = as_series(value, f"The {role}").name
             key = role if name is None else f"{name} ({role})"
@@ -42,6 +43,8 @@ class Parser:
             self.vectors[key] = value
             return Factor.of_column(key, role if name is None else str(name))
         if self.table.key(value) is not None:
+            return Factor.of_column(value)
+        if self.table.key(value := without_tilde(value)) is not None:
             return Factor.of_column(value)
         try:
             return self.expression(quote_backticks(value))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import pickle
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -16,6 +16,7 @@ import patsy
 
 from ..._messages import own_frames, warn
 from ...exceptions import CARWarning
+from ._syntax import columns_taken
 
 
 def namespace_of(eval_env: Any) -> Mapping[str, Any]:
@@ -31,6 +32,18 @@ def namespace_of(eval_env: Any) -> Mapping[str, Any]:
     else:
         names = patsy.EvalEnvironment.capture(eval_env or 0, own_frames()).namespace
     return ChainMap(names, {"np": np, "pd": pd})  # type: ignore[arg-type]
+
+
+def used_part(value: Any, name: str, codes: Iterable[str]) -> Any:
+    """Cut a frame down to the columns that the codes take from it, if that is clear."""
+    if not isinstance(value, pd.DataFrame):
+        return value
+    taken: list[Any] = []
+    for code in codes:
+        if (columns := columns_taken(code, name, value)) is None:
+            return value
+        taken += columns
+    return value[list(dict.fromkeys(taken))]
 
 
 @dataclass(frozen=True)

@@ -111,3 +111,35 @@ def summands(code: str) -> list[str]:
     found = parts(tree_of(code))
     several = len(found) > 1 and all(map(names_in, found))
     return list(map(ast.unparse, found)) if several else [code]
+
+
+def without_tilde(text: str) -> str:
+    """Strip the ``~`` with which R's one-sided formulas begin."""
+    return text.strip().removeprefix("~").strip()
+
+
+def negated(code: str) -> str | None:
+    """Return the operand of the ``~`` that begins the code, as Python reads it."""
+    for node in ast.walk(tree_of(code)):
+        if isinstance(node, ast.UnaryOp) and (node.lineno, node.col_offset) == (1, 0):
+            return ast.unparse(node.operand)
+    return None
+
+
+def columns_taken(code: str, name: str, frame: Any) -> list[Any] | None:
+    """List the columns that the code takes from a frame, or None if it is unclear."""
+    tree, taken, uses = tree_of(code), list[Any](), 0
+    for node in ast.walk(tree):
+        keys: list[Any] = []
+        match node:
+            case ast.Name(id=used) if used == name:
+                uses += 1
+            case ast.Attribute(value=ast.Name(id=used), attr=key) if used == name:
+                keys = [] if hasattr(type(frame), key) else [key]
+            case ast.Subscript(value=ast.Name(id=used), slice=index) if used == name:
+                keys = [
+                    getattr(k, "value", None) for k in getattr(index, "elts", [index])
+                ]
+        if keys and all(isinstance(k, str | int) and k in frame for k in keys):
+            taken, uses = taken + keys, uses - 1
+    return None if uses else list(dict.fromkeys(taken))

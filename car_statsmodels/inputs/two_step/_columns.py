@@ -11,11 +11,11 @@ import pandas as pd
 from ..._messages import some
 from ...core._types import Array
 from .._confounder import Axis, read_confounder
+from .._groupings import read_grouping
 from ..formulas._complete_rows import CompleteRows
 from ..formulas._factor import Factor
 from ..formulas._probes import examined, examined_confounder
-from ..tables._categories import Categories
-from ..tables._dtypes import as_series, check_finite, plain
+from ..tables._dtypes import check_finite, plain
 from ..tables._tally import few_values
 from ..tables._text import as_numbers, read_text
 
@@ -71,16 +71,12 @@ def read_extras(factors: Mapping[str, Factor], rows: CompleteRows) -> dict[str, 
     """Return the offset, with the log exposure in it, and Cox's other columns."""
     extras: dict[str, Any] = {}
     columns, whole = rows.columns, rows.table.is_whole
+    if strata := [f for role, f in factors.items() if role.startswith("strata")]:
+        extras["strata"] = read_grouping(strata, columns, "strata", whole).codes
     for role, factor in factors.items():
-        factor, label = factor.learn(columns), f"The {role} {factor.name!r}"
         if role.startswith("strata"):
-            value = factor.raw(columns)
-            if not isinstance(value, Categories):
-                value = Categories.of(as_series(value, label))
-            examined(factor, columns, value, whole)
-            crossed = extras.get("strata", 0) * len(value.levels)
-            extras["strata"] = pd.factorize(crossed + value.codes.astype(np.intp))[0]
             continue
+        factor, label = factor.learn(columns), f"The {role} {factor.name!r}"
         values = np.array(factor.numbers(columns, label))
         examined(factor, columns, values[:, None], whole)
         if role == "exposure":
@@ -99,10 +95,16 @@ def read_extras(factors: Mapping[str, Factor], rows: CompleteRows) -> dict[str, 
 def _check_status(status: Array, name: str) -> None:
     """Refuse a status that is not 0 or 1, or that has no event."""
     if not np.isin(status, (0, 1)).all():
+        codes = np.unique(status)
+        advice = (
+            f"In R's coding 2 is the event: status='{name} == 2'."
+            if codes.tolist() == [1, 2]
+            else f"Name the event's code, as in status='{name} == {codes[-1]:g}'."
+        )
         raise ValueError(
             f"The status {name!r} must be 1 for an event and 0 for censoring, and it "
-            f"has the values {some(np.unique(status))}. Recode it, as in "
-            f"status='{name} == 1'."
+            f"has the values {some(codes)}. {advice} If it is blank for those with no "
+            f"event, write {name}.fillna(0) in place of {name}."
         )
     if not status.any():
         raise ValueError(

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..._messages import some
 from .._confounder import several_columns
+from .._groupings import parse_grouping
 from .._survey import weights_option
 from ..formulas._complete_rows import CompleteRows
 from ..formulas._factor import Factor
-from ..formulas._names import additive_names, as_names
+from ..formulas._names import additive_names, as_names, quote_backticks
 from ..formulas._parsing import Parser, Terms, parse_right_side, parse_terms
 from ..formulas._scope import namespace_of
-from ..formulas._syntax import summands
+from ..formulas._syntax import negated, summands
 from ..tables._frames import Table
 from ..tables._missing import check_missing_option, check_rows_left
 from ._arguments import Arguments
@@ -62,6 +63,7 @@ class ModelSpec:
     drop_cols: tuple[str, ...]
     # Factors' levels among all the user's rows, where a contrast refers to them.
     offered: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    input_cautions: tuple[str, ...] = ()  # from reading the user's table
 
     @property
     def required(self) -> list[Factor]:
@@ -99,7 +101,8 @@ class ModelSpec:
         )
 
     def cautions(self) -> Iterator[str]:
-        """Caution against a term that corrects twice, as ``np.log(x / u)`` does."""
+        """Caution against the inputs, and against a term that corrects twice."""
+        yield from self.input_cautions
         for factor in (self.response, *self.factors.values()):
             read = set(factor.variables)
             distorted = sorted(read & set(self.calibration.distorted))
@@ -194,6 +197,9 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
         extras=extras,
         missing=arguments.missing,
         drop_cols=as_names(arguments.drop_cols),
+        input_cautions=tuple(
+            _tilde_cautions(arguments.status, extras.get("status"), parser)
+        ),
     )
 
 
@@ -256,15 +262,46 @@ def _parse_confounders(given: Any, parser: Parser) -> tuple[Factor, ...]:
 
 def _parse_extras(arguments: Arguments, parser: Parser) -> dict[str, Factor]:
     """Parse the outcome's columns beside its formula, by their roles."""
-    roles = ("offset", "exposure", "status", "entry", "strata")
-    given = {role: getattr(arguments, role) for role in roles}
-    for n, column in enumerate(several_columns(arguments.strata, parser.table) or ()):
-        given[f"strata {n + 1}" if n else "strata"] = column
-    return {
+    extras = {
         role: parser.argument(value, role)
-        for role, value in given.items()
-        if value is not None
+        for role in ("offset", "exposure", "status", "entry")
+        if (value := getattr(arguments, role)) is not None
     }
+    if _is_negation(arguments.status, parser):
+        code = f"({quote_backticks(arguments.status)})"
+        extras["status"] = replace(parser.expression(code), name=arguments.status)
+    for n, factor in enumerate(parse_grouping(arguments.strata, "strata", parser)):
+        extras[f"strata {n + 1}" if n else "strata"] = factor
+    return extras
+
+
+def _has_tilde(status: Any, parser: Parser) -> bool:
+    """Tell whether a status is an expression that begins with ``~``."""
+    is_code = isinstance(status, str) and parser.table.key(status) is None
+    return is_code and status.lstrip().startswith("~")
+
+
+def _is_negation(status: Any, parser: Parser) -> bool:
+    """Tell whether a status begins with a ``~`` that acts on booleans."""
+    if not _has_tilde(status, parser):
+        return False
+    try:
+        operand = parser.expression(negated(quote_backticks(status)) or "")
+    except SyntaxError:
+        return False
+    rows = CompleteRows.of(parser.table, [operand], parser.vectors, "drop")
+    return getattr(operand.raw(rows.columns), "dtype", None) == np.bool_
+
+
+def _tilde_cautions(
+    status: Any, factor: Factor | None, parser: Parser
+) -> Iterator[str]:
+    """Caution against ``~censored`` for a column of numbers, which is not negated."""
+    if factor is not None and factor.bare and _has_tilde(status, parser):
+        yield (
+            f"In status={status!r} the column holds numbers, so ~ is read as R's "
+            f"formula sign, and 1 is an event. For \"not\", write '{factor.name} == 0'."
+        )
 
 
 def _check_distortable(response: Factor, family: Family | None) -> None:

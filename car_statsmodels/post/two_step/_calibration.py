@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -65,12 +66,17 @@ class CalibrationAnalysis:
         return self.known[v]
 
     def without_rows(self) -> CalibrationAnalysis:
+        """Return a copy that holds no row, with the curves' covariances kept."""
+        for v in range(len(self.curves)):
+            # A variable in too few PSUs has no band, with its rows or without them.
+            with suppress(ValueError):
+                self.uncertainty(v)
         return replace(
             self,
             schema=self.schema.without_data(),
             data=None,
             sampling=self.sampling and self.sampling.without_rows(),
-            known={v: self.uncertainty(v) for v in range(len(self.curves))},
+            known=dict(self.known),
         )
 
     def _ranges(self, c: int) -> tuple[Any, Any]:

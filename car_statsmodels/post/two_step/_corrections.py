@@ -8,31 +8,45 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ..._messages import warn
+from ..._messages import some, warn
 from ...core._types import Array, FitError
 from ...core.two_step._correlation import correlation
 from ...core.two_step._whitening import less_fit, whitening, with_constant
 from ...exceptions import CARWarning
+from ...inputs.formulas._probes import reaction
+from ...inputs.tables._text import as_numbers
 from ...pipeline._data import TwoStepData
 from .._tables import tidy
 from ._analysis import TwoStepAnalysis
 
 
+def _confounders(data: TwoStepData) -> list[Array]:
+    """Return the confounders, with a log or a power of a column undone."""
+    confounders = list(data.calibration.confounders)
+    for c, factor in enumerate(data.schema.calibration.confounders):
+        name, *others = factor.variables
+        if factor.bare or others or data.schema.calibration.axes[c].kind != "number":
+            continue
+        if reaction(factor, data.columns, name, False).kind in ("shift", "power"):
+            confounders[c] = as_numbers(data.columns[name], repr(name))
+    return confounders
+
+
 def _as_covariates(data: TwoStepData) -> Array:
-    """Each confounder's log, or itself if it is not positive, or its dummies."""
-    observed, columns = data.calibration, list[Array]()
-    for axis, values in zip(data.schema.calibration.axes, observed.confounders):
+    """Return each confounder's log, or itself if it is not positive, or its dummies."""
+    columns: list[Array] = []
+    for axis, values in zip(data.schema.calibration.axes, _confounders(data)):
         if axis.categorical:
             columns += [1.0 * (values == code) for code in np.unique(values)[1:]]
         else:
             columns.append(
                 np.log(values) if axis.kind == "number" and values.min() > 0 else values
             )
-    return np.reshape(columns, (len(columns), len(observed.weights)))
+    return np.reshape(columns, (len(columns), len(data.weights)))
 
 
 def _new_to_the_model(data: TwoStepData, columns: Array) -> Array:
-    """The formula may have the confounder already."""
+    """Keep the columns that the design does not span already."""
     weights = data.weights
     left = less_fit(columns, with_constant(data.exog, weights), weights)
     left /= columns.std(axis=1, keepdims=True) * np.sqrt(len(weights))
@@ -43,7 +57,7 @@ def _new_to_the_model(data: TwoStepData, columns: Array) -> Array:
 def _corrections(
     data: TwoStepData,
 ) -> Iterator[tuple[str, list[Array], Array | None]]:
-    """Each one's name, the values that it fits, and any columns that it adds."""
+    """Yield each correction's name, the values that it fits, and any added columns."""
     observed = data.calibration
     values, weights, axes = (
         list(observed.values),
@@ -56,13 +70,36 @@ def _corrections(
     covariates = _as_covariates(data)
     added = _new_to_the_model(data, covariates)
     yield "covariate", values, added
-    confounder = observed.confounders[0]
-    if len(axes) == 1 and axes[0].kind == "number" and confounder.min() > 0:
-        ratio = confounder / np.average(confounder, weights=weights)
-        yield "ratio", [x / ratio for x in values], None
-        unexplained = np.exp(less_fit(covariates, observed.covariates, weights)[0])
-        yield "standardized", [x / unexplained for x in values], None
-        yield "standardized_covariate", [x / unexplained for x in values], added
+    confounder = _confounders(data)[0]
+    if len(axes) > 1 or axes[0].kind != "number" or confounder.min() <= 0:
+        return
+    if logs := [
+        name
+        for (name, adds), x in zip(data.schema.calibration.distorted.items(), values)
+        if (adds or x.min() < 0 < x.max()) and not _is_amount(x, confounder)
+    ]:
+        warn(
+            CARWarning(
+                f"The corrections that divide are left out: {some(logs)} looks like a "
+                "log, and a log is not divided by the confounder. To compare them, "
+                "name the variable as measured, and take its log in the formula."
+            )
+        )
+        return
+    ratio = confounder / np.average(confounder, weights=weights)
+    yield "ratio", [x / ratio for x in values], None
+    unexplained = np.exp(less_fit(covariates, observed.covariates, weights)[0])
+    yield "standardized", [x / unexplained for x in values], None
+    yield "standardized_covariate", [x / unexplained for x in values], added
+
+
+def _is_amount(values: Array, confounder: Array) -> bool:
+    """Tell whether a variable's size grows with the confounder, as a log's does not."""
+    size, log = np.abs(values), np.log(confounder) - np.log(confounder).mean()
+    elasticity = size @ log / (log @ log) / size.mean()
+    low, high = np.quantile(log, [0.25, 0.75])
+    turns = (values[log <= low] < 0).mean() - (values[log >= high] < 0).mean()
+    return bool(elasticity > 0.45 and abs(turns) < 0.1)
 
 
 def _confounder_left(data: TwoStepData, values: list[Array]) -> dict[str, float]:

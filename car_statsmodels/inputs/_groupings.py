@@ -1,0 +1,113 @@
+"""Columns that group the rows: strata, PSUs, clusters, people and matched sets."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import some, warn
+from ..exceptions import CARWarning
+from ._confounder import several_columns
+from .formulas._factor import Factor
+from .formulas._names import quote_backticks
+from .formulas._parsing import Parser
+from .formulas._probes import examined
+from .formulas._syntax import names_in, tree_of, without_tilde
+from .tables._categories import Categories
+from .tables._dtypes import as_series, plain
+from .tables._text import lookalike_levels
+
+_CROSSING = ast.Add, ast.Mult, ast.Div, ast.MatMult
+
+
+def parse_grouping(given: Any, role: str, parser: Parser) -> tuple[Factor, ...]:
+    """Parse a column, an expression, a vector, or a list of these to be crossed."""
+    if given is None:
+        return ()
+    several = several_columns(given, parser.table)
+    if several == []:
+        raise ValueError(f"{role} is an empty list. Name a column, or leave it out.")
+    factors = []
+    for item in several or [given]:
+        is_code = isinstance(item, str) and parser.table.key(item) is None
+        parts = _crossed_parts(item, role) if is_code else [item]
+        factors += [parser.argument(part, role) for part in parts]
+    return tuple(factors)
+
+
+def _crossed_parts(text: str, role: str) -> list[str]:
+    """Split ``a + b``, ``a * b``, ``a / b`` or ``a:b`` as a formula would.
+
+    Arithmetic with a number in it, as ``10 * a + b``, is meant, and stays whole.
+    """
+    code = quote_backticks(without_tilde(text))
+    for spelling in (code, code.replace(":", "@")):
+        try:
+            tree = tree_of(spelling)
+        except SyntaxError:
+            continue
+        parts, operators = _operands(tree)
+        if not operators or not all(map(names_in, parts)):
+            return [text]
+        names = list(map(ast.unparse, parts))
+        if role == "psu":
+            raise ValueError(
+                f"psu={text!r} joins several columns. If they are stages of sampling, "
+                f"as in R, name only the first: psu={names[0]!r}. If a PSU is each "
+                f"combination of them, pass the list {names}."
+            )
+        if not all(isinstance(operator, _CROSSING) for operator in operators):
+            raise ValueError(
+                f"{role}={text!r} would do arithmetic on the codes. To cross the "
+                f"columns pass the list {names}, and for the arithmetic write I(...)."
+            )
+        return names
+    return [text]
+
+
+def _operands(node: ast.expr) -> tuple[list[ast.expr], list[ast.operator]]:
+    """Flatten sums, differences, products and quotients."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, (*_CROSSING, ast.Sub))):
+        return [node], []
+    (left, before), (right, after) = _operands(node.left), _operands(node.right)
+    return left + right, [*before, node.op, *after]
+
+
+def read_grouping(
+    factors: Sequence[Factor], columns: Mapping[str, Any], role: str, whole: bool = True
+) -> Categories:
+    """Return each complete row's group. `whole` says that no row is left out."""
+    parts = []
+    for factor in factors:
+        factor, label = factor.learn(columns), f"The {role} {factor.name!r}"
+        value = factor.raw(columns)
+        if not isinstance(value, Categories):
+            value = Categories.of(plain(as_series(value, label), label))
+            for caution in lookalike_levels(label, value.levels):
+                warn(CARWarning(caution))
+        if not whole:
+            examined(factor, columns, value, whole)
+        parts.append(value)
+    return crossed(parts)
+
+
+def crossed(parts: Sequence[Categories]) -> Categories:
+    """Return a level for each combination that occurs, in order of appearance."""
+    codes = np.zeros(len(parts[0].codes), np.intp)
+    for part in parts:
+        codes = pd.factorize(codes * len(part.levels) + part.codes)[0]
+    row = np.empty(codes.max(initial=-1) + 1, np.intp)
+    row[codes] = np.arange(len(codes))
+    labels = [part[row].labels for part in parts]
+    return Categories(
+        codes, tuple(labels[0] if len(parts) == 1 else zip(*labels)), False
+    )
+
+
+def grouping_name(factors: Sequence[Factor]) -> str:
+    """Name a grouping in a message."""
+    return some(factor.name for factor in factors)
