@@ -38,6 +38,13 @@ NEW = ["detrended", "spline"]
 NEEDS_NHANES = ("dilution", "heavy_tails", "cohort", "curved")
 # Words of the warnings that a term, or the data, break the model.
 BROKEN = ("does not look linear", "changes sign", "leave the range", "allows this")
+# Words of the note on mild binning bias, and the designs that it is measured on.
+NOTE = "The bins leave a little"
+NOTE_CELLS = [
+    ("cohort", 1000),
+    ("logs", 500),
+    *(("paper", n) for n in (100, 400, 500, 1600, 2000)),
+]
 
 # Each table's cells: a design, a number of rows, and methods.
 TABLES = {
@@ -188,10 +195,44 @@ def tails(simulator, available, runs):
     return pd.DataFrame(rows)
 
 
+def note_run(rng, design, n):
+    """Whether a bare fit warns, whether it has the note, and which intervals cover."""
+    draw = design(n, rng)
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        fit = draw.model.fit()
+    lower, upper = np.asarray(fit.conf_int()).T
+    noted = NOTE in " ".join(str(fit.summary()).split())
+    return [bool(raised), noted, *((lower <= draw.truth) & (draw.truth <= upper))]
+
+
+def binning_note(simulator, available, runs):
+    rows = []
+    for name, n in NOTE_CELLS:
+        if name in available:
+            run = partial(note_run, design=available[name], n=n)
+            found = np.array(simulator.repeat(run, runs, f"{name}, {n}, note")).T
+            warned, noted, covered = found[0], found[1], found[2:]
+            told = covered | warned | noted
+            rows.append(
+                {
+                    "Design": name,
+                    "n": n,
+                    "Coverage (%)": joined(100 * covered.mean(axis=1), ".1f"),
+                    "Warned (%)": f"{100 * warned.mean():.1f}",
+                    "Noted (%)": f"{100 * noted.mean():.1f}",
+                    "Covers, warns or notes (%)": joined(
+                        100 * told.mean(axis=1), ".1f"
+                    ),
+                }
+            )
+    return pd.DataFrame(rows)
+
+
 def main():
     parser = parser_for(__doc__)
     add_nhanes(parser)
-    every = [*TABLES, "tails"]
+    every = [*TABLES, "tails", "binning_note"]
     parser.add_argument("--tables", nargs="+", choices=every, default=every)
     args = parser.parse_args()
     try:
@@ -211,6 +252,9 @@ def main():
     for table in args.tables:
         if table == "tails":
             report(tails(simulator, available, runs), table, args)
+            continue
+        if table == "binning_note":
+            report(binning_note(simulator, available, runs // 2), table, args)
             continue
         rows = [
             cell(simulator, available[name], name, n, method, runs)

@@ -27,6 +27,22 @@ class Checks:
     reversal: Array
 
 
+def shift_errors(
+    plain: Regressions, detrended: Regressions, shares: Array, robust_bse: Array | None
+) -> Array:
+    """Return the standard error of the shift that detrending makes in each estimate.
+
+    With no trend in the bins both estimates are unbiased, and the variance of their
+    difference is the difference of their variances, as in Hausman's test. `shares` and
+    `robust_bse` have one row a bin. Without the latter, all errors have one variance.
+    """
+    variance = plain.rss.sum() / plain.df_resid.sum()
+    if robust_bse is not None:
+        variance = robust_bse**2 / plain.unit_variances
+    added = np.maximum(detrended.unit_variances - plain.unit_variances, 0.0)
+    return np.sqrt((shares**2 * added * variance).sum(axis=0))
+
+
 def _local_lines(position: Array, values: Array, weights: Array, reach: int) -> Array:
     """Smooth each row by a line through the bins within `reach`."""
     x, count = position - position[len(position) // 2], len(values)

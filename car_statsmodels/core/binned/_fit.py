@@ -10,7 +10,7 @@ import numpy as np
 from .._rows import Block, Grid, Rows
 from .._types import MODEL_COVARIANCES, UNDISTORTED, Array, Layout, Options
 from ._bins import ONE_BIN, Bins, choose_bins
-from ._checks import Checks, check_slopes
+from ._checks import Checks, check_slopes, shift_errors
 from ._covariance import Uncertainty, model_covariance
 from ._estimate import Averaging, BinnedEstimate
 from ._influence import Influence
@@ -44,6 +44,7 @@ class BinnedFit:
     negative_share: Array | None = None  # of each estimate: the bins' shares below 0
     checks: Checks | None = None
     bin_leverage: Array | None = None  # the largest, if the covariance is robust
+    shift_se: Array | None = None  # of `detrended_params` less `params`
     state: BinnedEstimate | None = field(default=None, metadata={"saved": False})
 
     @property
@@ -77,6 +78,7 @@ def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
     regressions, estimate = state.regressions, state.estimate
     detrended = regressions if options.method == "detrended" else sweep.solve(True)
     errors = uncertainty(rows, state, options.cov_type)
+    robust_bse = errors.bin_bse if options.robust else None
     return BinnedFit(
         params=estimate.params,
         cov=errors.cov,
@@ -99,6 +101,7 @@ def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
         negative_share=-np.minimum(estimate.shares, 0).sum(axis=0),
         checks=check_slopes(state.moments, detrended, layout),
         bin_leverage=errors.leverage,
+        shift_se=shift_errors(regressions, detrended, estimate.shares, robust_bse),
         state=state,
     )
 

@@ -1,4 +1,4 @@
-"""The warnings that say when not to trust a fit, and what to do."""
+"""The warnings and notes that say when not to trust a fit, and what to do."""
 
 from __future__ import annotations
 
@@ -25,6 +25,9 @@ from ...inputs.paper._sample import PaperSchema
 _MATERIAL_SHIFT = 1.0
 _WEAK_MEAN = 3.0
 _DISAGREEMENT = 2.5
+# A smaller shift gets a note, if it is also this many of its own standard errors.
+_MILD_SHIFT = 0.5
+_STEADY_SHIFT = 3.0
 # A gap must also be this many of its own standard errors, which allow unequal variance.
 _STEADY_GAP = 1.0
 _REVERSAL = 3.0
@@ -48,6 +51,23 @@ def binned_warnings(
     if fit.checks is not None:
         yield from _nonlinear(schema, fit, fit.checks, options.robust)
         yield from _reversal(schema, fit.checks.reversal)
+
+
+def binned_notes(schema: PaperSchema, fit: BinnedFit) -> Iterator[str]:
+    """Yield a note of binning bias that is beyond chance, but too small to warn of."""
+    if fit.shift_se is None or any(_binning_bias(schema, fit)):
+        return
+    shift, bse = np.abs(fit.detrended_params - fit.params), np.sqrt(fit.cov.diagonal())
+    moved = (shift > _MILD_SHIFT * bse) & (shift > _STEADY_SHIFT * fit.shift_se)
+    # Rounding can part the two when the fit is exact.
+    moved &= (bse > 0) & (shift > 1e-8 * np.abs(fit.params))
+    if moved.any():
+        yield (
+            f"The bins leave a little of the distortion: detrending moves "
+            f"{_named(schema, moved)} by up to {(shift[moved] / bse[moved]).max():.1f} "
+            "standard errors, so the intervals may cover less often than stated. "
+            "Compare fit(method='spline')."
+        )
 
 
 def _named(schema: PaperSchema, chosen: Array) -> str:

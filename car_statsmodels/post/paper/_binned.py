@@ -25,7 +25,7 @@ from ...core.curves._smoothing import (
 from ...exceptions import CARWarning
 from ...inputs.formulas._names import known_names
 from .._analysis import Items
-from ._advice import binned_warnings
+from ._advice import binned_notes, binned_warnings
 from ._analysis import Coefficients, PaperAnalysis
 from ._curves import refuse_bandwidth
 from ._disclosure import disguised, telling_bins
@@ -56,6 +56,7 @@ class BinnedAnalysis(PaperAnalysis):
         yield from binned_warnings(self.schema, self.options, self.fit)
 
     def notes(self) -> Iterator[str]:
+        yield from binned_notes(self.schema, self.fit)
         robust, bse = np.sqrt(self.robust().cov.diagonal()), self.bse
         differ = (robust > _MATERIAL_RATIO * bse) | (bse > _MATERIAL_RATIO * robust)
         differ &= bse > 0

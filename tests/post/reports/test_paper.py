@@ -142,6 +142,45 @@ def test_binning_bias_warning():
         model.fit("detrended")
 
 
+class TestMildBinningBias:
+    NOTE = "The bins leave a little of the distortion"
+
+    @staticmethod
+    def logs(rng):
+        u, x = rng.lognormal(0, 0.7, 500), rng.normal(0, 0.6, 500)
+        y = 1 + 0.5 * x + rng.normal(0, 0.5, 500)
+        frame = {"y": np.exp(y) * u**0.9, "x": np.exp(x) * u**0.7, "u": u}
+        return model_of(frame, "np.log(y) ~ np.log(x)", "u")
+
+    def test_it_tells_of_misses_that_get_no_warning(self):
+        rng, noted = np.random.default_rng(0), 0
+        for _ in range(60):
+            model = self.logs(rng)
+            fit = model.fit()
+            text = flat(fit.summary())
+            if self.NOTE in text:
+                noted += 1
+                assert "BinningBiasWarning" not in text
+                assert self.NOTE not in flat(model.fit("detrended").summary())
+        assert noted >= 5
+
+    def test_it_is_rare_on_the_papers_design(self):
+        fits = (model_of(car.datasets.simulate_paper(100, s)).fit() for s in range(100))
+        assert sum(self.NOTE in flat(fit.summary()) for fit in fits) <= 8
+
+    @pytest.mark.parametrize("weighted", [False, True])
+    def test_the_shifts_standard_error_is_its_spread(self, weighted):
+        rng, shifts, errors = np.random.default_rng(0), [], []
+        u, exog = rng.uniform(size=600), sm.add_constant(rng.normal(3, 1, 600))
+        weights = rng.uniform(100, 900, 600) if weighted else None
+        for _ in range(300):
+            endog = exog @ [1, 2] + rng.normal(size=600)
+            fit = car.CAR(endog, exog, u, weights=weights).fit()._analysis.fit
+            shifts.append(fit.detrended_params - fit.params)
+            errors.append(fit.shift_se)
+        assert_allclose(np.mean(errors, axis=0), np.std(shifts, axis=0), rtol=0.15)
+
+
 def test_weak_mean_warning(data):
     data["X3"] += 0.01 - data["X3"].mean()
     assert_warns_and_notes(car.WeakMeanWarning, "'X3'.*Centring", model_of(data))
