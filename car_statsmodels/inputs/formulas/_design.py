@@ -166,6 +166,10 @@ def code_columns(
     # Counted before patsy is asked: an identifier's contrast matrix is n by n.
     least = sum(math.prod(widths[code] for code in term) for term in terms)
     check_width(least, widest_factor(levels))
+    # Patsy spans every cell of an interaction, whichever lower terms are written.
+    for term in terms:
+        crossed = sum(len(levels.get(code, ())) > 1 for code in term)
+        check_width(2**crossed, f" One term crosses {crossed} factors: cross fewer.")
 
     lookups = {
         code: patsy.LookupFactor(code, True, contrast_for(tally), levels[code])

@@ -11,6 +11,7 @@ from patsy.parse_formula import parse_formula
 from ..._messages import some
 from ..tables._dtypes import as_series
 from ..tables._frames import Table
+from ._expansion import check_expansion
 from ._factor import Factor
 from ._names import quote_backticks
 from ._syntax import without_tilde
@@ -77,6 +78,7 @@ def _sides(text: str, option: str) -> tuple[Terms, Terms]:
         raise TypeError(f"{option} must be a string, not {type(text).__name__}.")
     try:
         tree = parse_formula(quote_backticks(text))
+        check_expansion(tree, option)
         description = patsy.ModelDesc.from_formula(tree)
         left, right = (
             tuple(tuple(factor.code for factor in term.factors) for term in side)
