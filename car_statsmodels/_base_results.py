@@ -21,6 +21,7 @@ from .post._prediction import PredictionResults
 from .post.plots._methods import PlotMethods
 from .post.reports import _summary
 from .storage import _format
+from .storage._loading import load_file
 
 
 class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
@@ -440,6 +441,22 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         self._analysis, self._cache = self._analysis.without_rows(), {}
         self.model = type(self.model)._of(self._analysis.schema, None, None)
 
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Load saved results. A pickle runs code, so load files that you trust.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            What `save` or `pickle` wrote.
+
+        Returns
+        -------
+        CARResults or AdjustedResults
+            The results as they were saved.
+        """
+        return load_file(fname)
+
     def __getstate__(self) -> dict[str, Any]:
         # The model saves the schema and the rows.
         names = {f.name for f in fields(self._analysis)} - {
@@ -492,6 +509,10 @@ class BaseWrapper(LikelihoodResultsWrapper):
             if schema.labelled
             else table
         )
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        return load_file(fname)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> BaseWrapper:
         return type(self)(copy.deepcopy(self._results, memo))

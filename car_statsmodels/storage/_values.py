@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from datetime import datetime, timedelta, timezone, tzinfo
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -32,7 +34,46 @@ def taken_apart(value: Any) -> tuple[str, Any] | None:
         return "frame", dict(value.items())
     if isinstance(value, pd.Interval):
         return "interval", (value.left, value.right, value.closed)
+    if isinstance(value, pd.Timestamp):
+        return "timestamp", (value.to_datetime64(), value.tzinfo)
+    if isinstance(value, datetime) and _zone_key(value.tzinfo) is not None:
+        # In a named zone, Python takes the two runs of a repeated hour for equal.
+        return "datetime", (value.replace(tzinfo=None), value.utcoffset())
+    if isinstance(value, tzinfo) and (key := _zone_key(value)) is not None:
+        return "zone", key
     return None
+
+
+def _zone_key(zone: Any) -> str | timedelta | None:
+    """Return the name or fixed offset of a zone of pytz or dateutil, if it has one.
+
+    pandas 3 does not install pytz, and dateutil's pickles depend on its version.
+    """
+    library = type(zone).__module__.partition(".")[0]
+    if library == "pytz":
+        return zone.zone or zone.utcoffset(None)
+    if library != "dateutil":
+        return None
+    if type(zone).__name__ in ("tzutc", "tzoffset"):
+        return zone.utcoffset(None)
+    path = getattr(zone, "key", None) or getattr(zone, "_filename", "")
+    name = str(path).rpartition("zoneinfo/")[2]
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        return None
+
+
+def time_zone(key: str | timedelta) -> tzinfo:
+    """Return the zone with this name or offset, as the installed pandas makes it."""
+    if isinstance(key, timedelta):
+        return timezone(key)
+    return pd.DatetimeTZDtype(tz=key).tz
+
+
+def _timestamp(utc: np.datetime64, zone: tzinfo | None) -> pd.Timestamp:
+    stamp = pd.Timestamp(utc)
+    return stamp if zone is None else stamp.tz_localize("UTC").tz_convert(zone)
 
 
 def _array(dtype: str, shape: tuple[int, ...] | None, content: bytes) -> Any:
@@ -78,6 +119,9 @@ def _put_together(parts: dict[str, Any]) -> pd.Index:
 
 BUILDERS: dict[str, Callable[[Any], Any]] = {
     "array": lambda parts: _array(*parts),
+    "datetime": lambda parts: parts[0].replace(tzinfo=timezone(parts[1])),
+    "timestamp": lambda parts: _timestamp(*parts),
+    "zone": time_zone,
     "vector": lambda parts: _column(*parts),
     "frame": pd.DataFrame,
     "index": _put_together,

@@ -1,0 +1,35 @@
+"""Open a saved file, even one whose time zones name pytz where that is absent."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable
+from datetime import timedelta, timezone, tzinfo
+from typing import Any
+
+from statsmodels.iolib.openfile import get_file_obj
+
+from ._values import time_zone
+
+# What pytz's zones are pickled as. Files of format versions 1 and 2 may hold them.
+_PYTZ: dict[str, Callable[..., tzinfo]] = {
+    "_p": lambda name, *state: time_zone(name),
+    "_UTC": lambda: timezone.utc,
+    "FixedOffset": lambda minutes: timezone(timedelta(minutes=minutes)),
+}
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        try:
+            return super().find_class(module, name)
+        except ImportError:
+            if module == "pytz" and name in _PYTZ:
+                return _PYTZ[name]
+            raise
+
+
+def load_file(source: Any) -> Any:
+    """Unpickle a path, or a binary file that is open."""
+    with get_file_obj(source, "rb") as file:
+        return _Unpickler(file).load()
