@@ -7,6 +7,7 @@ from .calibration import Calibration, calibrate
 from .distributed import fit_dask
 from .exceptions import BinningBiasWarning, CARWarning, FewBinsWarning, WeakMeanWarning
 from .inputs._survey import Survey
+from .inputs.two_step._limits import LimitFlag
 from .model import CAR
 from .results import CARResults
 
@@ -24,6 +25,7 @@ __all__ = [
     "CARWarning",
     "Calibration",
     "FewBinsWarning",
+    "LimitFlag",
     "Survey",
     "WeakMeanWarning",
     "calibrate",

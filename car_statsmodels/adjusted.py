@@ -166,7 +166,7 @@ class AdjustedGLM(_TwoStepModel):
     ----------
     formula, data, subset, distorted, confounder, given, distortion
         As in `ols`.
-    weights, survey, missing, drop_cols, eval_env
+    lod, weights, survey, missing, drop_cols, eval_env
         As in `ols`.
     family : statsmodels.genmod.families.Family, optional
         The family and its link. The default is the Gaussian.
@@ -206,6 +206,7 @@ class AdjustedGLM(_TwoStepModel):
         exposure: Any = None,
         given: str | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
+        lod: Any = None,
         weights: Any = None,
         survey: Survey | None = None,
         missing: _Missing = "drop",
@@ -246,7 +247,7 @@ class AdjustedPHReg(_TwoStepModel):
     ----------
     formula, data, subset, distorted, confounder, given, distortion
         As in `ols`.
-    weights, survey, missing, drop_cols, eval_env
+    lod, weights, survey, missing, drop_cols, eval_env
         As in `ols`.
     status : str or array_like, optional
         1 for an event and 0 for censoring. By default every time is an event.
@@ -285,6 +286,7 @@ class AdjustedPHReg(_TwoStepModel):
         ties: Literal["breslow", "efron"] = "breslow",
         given: str | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
+        lod: Any = None,
         weights: Any = None,
         survey: Survey | None = None,
         missing: _Missing = "drop",
@@ -309,6 +311,7 @@ def ols(
     confounder: Any,
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
+    lod: Any = None,
     weights: Any = None,
     survey: Survey | None = None,
     missing: _Missing = "drop",
@@ -343,6 +346,10 @@ def ols(
         formula's terms that hold no distorted variable and no confounder.
     distortion : {"multiplicative", "additive"} or dict
         How the confounder distorts the variables: one for all, or by name.
+    lod : float, str, array_like, LimitFlag or dict, optional
+        The detection limit, under which values are censored whatever they hold: a
+        number, a column, an expression, a vector, or a `LimitFlag`. With several
+        distorted variables, a dict of these. Text such as ``"<0.05"`` needs none.
     weights : str or array_like, optional
         Sampling weights. Their scale does not matter, and rows of weight zero are
         dropped.
@@ -386,6 +393,7 @@ def logit(
     confounder: Any,
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
+    lod: Any = None,
     weights: Any = None,
     survey: Survey | None = None,
     missing: _Missing = "drop",
@@ -399,7 +407,7 @@ def logit(
     ----------
     formula, data, subset, distorted, confounder, given, distortion
         As in `ols`.
-    weights, survey, missing, drop_cols, eval_env
+    lod, weights, survey, missing, drop_cols, eval_env
         As in `ols`.
     offset : str or array_like, optional
         Added to the log odds.

@@ -67,7 +67,8 @@ class AdjustedResults(BaseResults):
         """Give the formula's variables, with the distortions divided out.
 
         A model fitted to them by another tool has the same estimates, and intervals
-        that ignore the calibration.
+        that ignore the calibration. With ``lod`` it has the same estimates only for log
+        terms, since an undetected value is given as its expected log, on the scale.
 
         Returns
         -------
@@ -282,6 +283,7 @@ class AdjustedResults(BaseResults):
         which: _Which = "mean",
         offset: Any = None,
         exposure: Any = None,
+        lod: Any = None,
     ) -> Any:
         """Predict the mean response, or for Cox's model the log relative hazard.
 
@@ -300,6 +302,8 @@ class AdjustedResults(BaseResults):
             The mean, or the linear predictor.
         offset, exposure : str, scalar or array_like, optional
             For the rows of `exog`. By default 0 and 1, which gives a rate.
+        lod : optional
+            With `confounder`: the rows' detection limits, if not the model's own.
 
         Returns
         -------
@@ -315,6 +319,7 @@ class AdjustedResults(BaseResults):
                 which,
                 offset,
                 exposure,
+                lod,
             )
         if any(option is not None for option in (confounder, offset, exposure)):
             raise ValueError(
@@ -338,7 +343,7 @@ class AdjustedResults(BaseResults):
         ----------
         exog : DataFrame, dict or Series
             Undistorted variables, as in `predict`. It must be given.
-        transform, which, offset, exposure
+        transform, which, offset, exposure, lod
             As in `predict`.
 
         Returns

@@ -35,6 +35,7 @@ def calibrate(
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
     spline_df: int | None = None,
+    lod: Any = None,
     weights: Any = None,
     survey: Survey | None = None,
     subset: Any = None,
@@ -59,6 +60,10 @@ def calibrate(
         must be independent of the confounder given these. By default there are none.
     distortion : {"multiplicative", "additive"} or dict
         How the confounder distorts the variables: one for all, or by name.
+    lod : float, str, array_like, LimitFlag or dict, optional
+        The detection limit, under which values are censored whatever they hold: a
+        number, a column, an expression, a vector, or a `LimitFlag`. With several
+        distorted variables, a dict of these. Text such as ``"<0.05"`` needs none.
     weights : str or array_like, optional
         Sampling weights. Their scale does not matter, and rows of weight zero are
         dropped.
@@ -133,7 +138,7 @@ class Calibration(Copied):
         sizes = [len(curve.coefficients) for curve in self._analysis.curves]
         return pd.Series(sizes, self.distorted, int)
 
-    def transform(self, data: Any, confounder: Any = None) -> Any:
+    def transform(self, data: Any, confounder: Any = None, *, lod: Any = None) -> Any:
         """Divide the distortions out of a frame, or subtract them if they add.
 
         The result can go to mixture, mixed-model and machine-learning tools. Those
@@ -144,18 +149,22 @@ class Calibration(Copied):
         ----------
         data : DataFrame or dict
             Any rows with the variables and the confounder. The covariates are not
-            needed, since their effects are not divided out.
+            needed, since their effects are not divided out, unless some values are
+            under a limit.
         confounder : str, array_like or list, optional
             The confounder, if `data` does not have it under the calibration's name.
+        lod : optional
+            The limits, as in `calibrate`, if they are not those of the calibration.
 
         Returns
         -------
         DataFrame or dict
             A copy of the same kind, with those columns adjusted. They are missing
             where the confounder is. Beyond its fitted range the distortion at the
-            nearest end is used, with a warning.
+            nearest end is used, with a warning. An undetected value becomes its
+            expected log, put back on the scale, so its spread is lost.
         """
-        return _transform.transform(self._analysis, data, confounder)
+        return _transform.transform(self._analysis, data, confounder, lod)
 
     def distortions(
         self, at: Any = None, bands: bool = False, alpha: float = 0.05

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from ._messages import warn
 from .core.binned._fit import fit_binned
-from .inputs._options import check_choices
+from .inputs._options import check_choices, refuse_lod
 from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
 from .inputs.paper._dask import read_partitions
@@ -80,6 +80,7 @@ def fit_dask(
     -0.09
     """
     _check_frame(data)
+    refuse_lod(unsupported.pop("lod", None))
     _refuse_unsupported(unsupported, method=method, binning=binning, cov_type=cov_type)
     table = Table.of(data._meta)
     parsed = parse_formula(

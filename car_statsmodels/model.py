@@ -9,7 +9,7 @@ from ._base_model import BaseModel
 from ._messages import warn
 from .core._covariance import SamplingUnits
 from .core._fit import fit_rows
-from .inputs._options import groups_option
+from .inputs._options import groups_option, refuse_lod
 from .inputs._survey import Survey, sampling_of, weights_option
 from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
@@ -56,6 +56,8 @@ class CAR(BaseModel):
     missing : {"none", "drop", "raise"}
         ``"drop"`` drops incomplete rows, and the summary counts them. With the
         others a missing value is an error.
+    lod : None
+        Refused: `ols` takes detection limits.
     survey : Survey, optional
         The survey's design, in place of `weights`. It gives the covariance, and t
         intervals with the design's degrees of freedom.
@@ -104,7 +106,9 @@ class CAR(BaseModel):
         missing: _Missing = "none",
         survey: Survey | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
+        lod: None = None,
     ) -> None:
+        refuse_lod(lod)
         sample, table = sample_from_arrays(
             endog, exog, confounder, undistorted, weights, missing, survey, distortion
         )
@@ -125,6 +129,7 @@ class CAR(BaseModel):
         eval_env: Any = None,
         survey: Survey | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
+        lod: None = None,
     ) -> CAR:
         """Make a covariate-adjusted regression from a formula and a frame.
 
@@ -153,6 +158,8 @@ class CAR(BaseModel):
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where the formula finds names that are not columns. The default is the
             caller's scope; an integer counts frames up from there, and -1 is none.
+        lod : None
+            Refused: `ols` takes detection limits.
         survey : Survey, optional
             The survey's design, in place of `weights`. It gives the covariance, and t
             intervals with the design's degrees of freedom.
@@ -176,6 +183,7 @@ class CAR(BaseModel):
         >>> model.exog_names
         ['Intercept', 'sex[T.male]', 'fat', 'age']
         """
+        refuse_lod(lod)
         table = Table.of(data).subset(subset)
         parser = Parser(table, namespace_of(eval_env))
         parsed = parse_formula(

@@ -12,7 +12,10 @@ _STRATA = 15
 
 
 def simulate_biomonitoring(
-    nobs: int = 2000, seed: int | np.random.Generator | None = None
+    nobs: int = 2000,
+    seed: int | np.random.Generator | None = None,
+    *,
+    undetected: float = 0.0,
 ) -> pd.DataFrame:
     """Draw a synthetic survey of adults, with an exposure measured in spot urine.
 
@@ -34,6 +37,10 @@ def simulate_biomonitoring(
         The number of rows.
     seed : int or numpy.random.Generator, optional
         Makes the draw repeatable.
+    undetected : float
+        The share of ``exposure`` to put under a detection limit. As in NHANES, those
+        values become the limit over the square root of 2. The columns ``limit`` and
+        ``below``, its flag, are then added.
 
     Returns
     -------
@@ -50,6 +57,8 @@ def simulate_biomonitoring(
     (500, 12)
     """
     nobs, rng = whole_number(nobs, "nobs"), np.random.default_rng(seed)
+    if not 0 <= undetected < 1:
+        raise ValueError(f"undetected must be a share under 1, not {undetected!r}.")
     unit = rng.permutation(nobs) % (2 * _STRATA)
     ages = np.arange(20, 81)
     rate = np.where(ages >= 60, 2.0, 1.0)
@@ -75,7 +84,7 @@ def simulate_biomonitoring(
         0.3 * doublings + 0.05 * older + 0.4 * male
     )
     end = rng.uniform(6, 12, nobs)
-    return pd.DataFrame(
+    data = pd.DataFrame(
         {
             "exposure": np.exp(log) * distortion(u) / mean,
             "creatinine": u,
@@ -96,3 +105,8 @@ def simulate_biomonitoring(
             "true_exposure": np.exp(log),
         }
     )
+    if undetected:
+        data["limit"] = limit = data["exposure"].quantile(undetected)
+        data["below"] = (data["exposure"] < limit).astype(int)
+        data["exposure"] = data["exposure"].mask(data["below"] == 1, limit / np.sqrt(2))
+    return data

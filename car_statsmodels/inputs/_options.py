@@ -94,3 +94,13 @@ def groups_option(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Any:
             "cov_type='cluster' needs cov_kwds={'groups': column name or vector}."
         )
     return cov_kwds.get("groups")
+
+
+def refuse_lod(lod: Any) -> None:
+    """Point a user of the paper's model, which takes no limit, to one that does."""
+    if lod is not None:
+        raise TypeError(
+            "The paper's model does not take lod=. car.ols fits the same line with "
+            "detection limits: car.ols(formula, data, distorted=[...], confounder=..., "
+            "lod=...)."
+        )

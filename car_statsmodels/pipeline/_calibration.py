@@ -1,114 +1,137 @@
-"""Step 1: from the selected rows to each distorted variable's curve."""
+"""Step 1: from the selected rows to each distorted variable's adjusted values."""
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._messages import some
 from ..core._types import Array
+from ..core.two_step._completion import completed, completed_response
+from ..core.two_step._curve import Curve
 from ..core.two_step._data import CalibrationData
+from ..core.two_step._first_step import FirstStep
 from ..core.two_step._whitening import with_constant
 from ..inputs._confounder import Axis, missing_codes, monotone_in
 from ..inputs.formulas._complete_rows import CompleteRows
-from ..inputs.formulas._design import check_width
+from ..inputs.formulas._design import Design
+from ..inputs.formulas._factor import Factor
 from ..inputs.formulas._parsing import Terms
 from ..inputs.tables._categories import Categories, Value
 from ..inputs.tables._text import lookalike_levels
 from ..inputs.two_step._columns import read_confounders, read_distorted
+from ..inputs.two_step._limits import Limit
 from ..inputs.two_step._schema import CalibrationSchema
 from ..inputs.two_step._spec import CalibrationSpec, ModelSpec
+from ..inputs.two_step._variables import limit_key
+from ._covariates import covariate_coding, term_spans
 from ._design import fit_factors
 
+# The share of undetected values above which a variable is refused.
+_MOST_UNDETECTED = 0.9
 
-def calibration_data(
-    spec: CalibrationSpec,
-    rows: CompleteRows,
-    weights: Array,
-    variables: Mapping[str, Any],
-    default_terms: Terms = (),
-    default_values: Mapping[str, Value] | None = None,
-) -> tuple[CalibrationSchema, CalibrationData]:
-    """Gather the distorted `variables`, the confounders and the covariates as arrays.
 
-    A model passes the terms that stand in for an absent ``given``, and their values.
-    """
-    factors, axes, confounders = read_confounders(spec.confounders, rows, weights)
-    cautions = [caution for axis in axes for caution in axis.cautions()]
-    for axis, numbers in zip(axes, confounders):
-        cautions += missing_codes(axis.name, numbers)
-    terms, values = default_terms, default_values or {}
-    if spec.given is not None:
-        terms = spec.given
-        values = fit_factors(spec.factors, rows.columns, weights, rows.table.is_whole)[
-            1
-        ]
-        for code, value in values.items():
-            if isinstance(value, Categories):
-                cautions += lookalike_levels(repr(code), value.levels)
-    spans = {":".join(t): _span(t, values) for t in terms if t and spec.distorted}
-    if spec.given is None:
-        spans = _without_copies_of_confounders(spans, axes, confounders)
-    covariates = [column for span in spans.values() for column in span]
-    check_width(len(covariates) // 2)
-    schema = CalibrationSchema(
-        distorted=spec.distorted,
-        confounders=factors,
-        axes=axes,
-        given=tuple(spans),
-        nobs=len(rows),
-        dropped=rows.dropped,
-        weights_name=spec.weights.name if spec.weights else None,
-        cautions=tuple(cautions),
-    )
-    return schema, CalibrationData(
-        values=tuple(read_distorted(variables[name], name) for name in spec.distorted),
-        confounders=confounders,
-        confounder_names=tuple(axis.name for axis in axes),
-        categorical=tuple(axis.categorical for axis in axes),
-        covariates=with_constant(covariates, weights),
-        weights=weights,
-    )
+class Given(NamedTuple):
+    """The calibration's covariates: their terms, fitted factors and values."""
+
+    terms: Terms = ()
+    factors: Mapping[str, Factor] = {}
+    values: Mapping[str, Value] = {}
 
 
 def default_given(
-    spec: ModelSpec, values: Mapping[str, Value], extras: Mapping[str, Array]
-) -> tuple[Terms, dict[str, Value]]:
-    """Return a model's terms that stand in for an absent ``given``, and their values.
+    spec: ModelSpec,
+    factors: Mapping[str, Factor],
+    values: Mapping[str, Value],
+    extras: Mapping[str, Array],
+) -> Given:
+    """Return a model's terms that stand in for an absent ``given``.
 
     Cox's entry time is one of them: when age is the time scale, no term holds it.
     """
     entry = spec.extras.get("entry")
     if entry is None or set(entry.variables) & spec.calibration.confounding:
-        return spec.default_given, dict(values)
-    terms = (*spec.default_given, (entry.name,))
-    return terms, {entry.name: extras["entry"][:, None], **values}
+        return Given(spec.default_given, factors, values)
+    return Given(
+        (*spec.default_given, (entry.name,)),
+        {entry.name: entry, **factors},
+        {entry.name: extras["entry"][:, None], **values},
+    )
 
 
-def _span(term: tuple[str, ...], values: Mapping[str, Value]) -> list[Array]:
-    """Return columns that span a term. Those that are redundant do no harm."""
-    choices: list[Any] = []
-    for value in (values[code] for code in term):
-        if isinstance(value, Categories):
-            used = np.flatnonzero(np.bincount(value.codes))[len(term) == 1 :]
-            check_width(
-                len(used), f" {':'.join(term)!r} has too many levels: pool them."
-            )
-            choices.append([value.codes == level for level in used])
-        else:
-            choices.append(value.T)
-    check_width(math.prod(map(len, choices)) // 2)
-    return [
-        math.prod(parts[1:], start=parts[0]) for parts in itertools.product(*choices)
-    ]
+def calibration_data(
+    spec: CalibrationSpec, rows: CompleteRows, weights: Array, given: Given
+) -> tuple[CalibrationSchema, CalibrationData]:
+    """Gather the distorted variables, the confounders and the covariates as arrays.
+
+    `given` is used if the spec has none.
+    """
+    columns = rows.columns
+    factors, axes, confounders = read_confounders(spec.confounders, rows, weights)
+    cautions = [*spec.cautions, *_confounder_cautions(axes, confounders)]
+    if spec.given is not None:
+        fitted = fit_factors(spec.factors, columns, weights, rows.table.is_whole)
+        given = Given(spec.given, *fitted)
+        for code, value in given.values.items():
+            if isinstance(value, Categories):
+                cautions += lookalike_levels(repr(code), value.levels)
+    spans = term_spans(given.terms if spec.distorted else (), given.values)
+    if spec.given is None:
+        spans = _without_copies_of_confounders(spans, axes, confounders)
+    covariates = [column for span in spans.values() for column in span]
+    limited = [name for name in spec.distorted if limit_key(name) in columns]
+    schema = CalibrationSchema(
+        distorted=spec.distorted,
+        confounders=factors,
+        axes=axes,
+        given=tuple(map(":".join, spans)),
+        nobs=len(rows),
+        dropped=rows.dropped,
+        weights_name=spec.weights.name if spec.weights else None,
+        cautions=tuple(cautions),
+        limits={name: spec.limits.get(name, Limit()) for name in limited},
+        covariates=covariate_coding(tuple(spans), *given[1:], covariates, weights)
+        if limited
+        else None,
+    )
+    limits = tuple(_limits(name, columns) for name in spec.distorted)
+    return schema, CalibrationData(
+        values=tuple(read_distorted(columns[name], name) for name in spec.distorted),
+        confounders=confounders,
+        confounder_names=tuple(axis.name for axis in axes),
+        categorical=tuple(axis.categorical for axis in axes),
+        covariates=with_constant(covariates, weights),
+        weights=weights,
+        limits=limits,
+    )
+
+
+def _confounder_cautions(axes: Sequence[Axis], confounders: Array) -> Iterator[str]:
+    for axis, numbers in zip(axes, confounders):
+        yield from axis.cautions()
+        yield from missing_codes(axis.name, numbers)
+
+
+def _limits(name: str, columns: Mapping[str, Any]) -> Array | None:
+    """Return a variable's limits in its censored rows, and refuse too many of those."""
+    if limit_key(name) not in columns:
+        return None
+    limits = columns[limit_key(name)].to_numpy()
+    share = np.count_nonzero(~np.isnan(limits)) / max(columns[name].count(), 1)
+    if share > _MOST_UNDETECTED:
+        raise ValueError(
+            f"{some([name])} is under its detection limit in {share:.1%} of the rows, "
+            f"and above {_MOST_UNDETECTED:.0%} too little is left to estimate it from. "
+            "Check the limit's units, or model detection as a yes-or-no variable."
+        )
+    return limits
 
 
 def _without_copies_of_confounders(
-    spans: dict[str, list[Array]], axes: tuple[Axis, ...], confounders: Array
-) -> dict[str, list[Array]]:
+    spans: dict[tuple[str, ...], list[Array]], axes: Sequence[Axis], confounders: Array
+) -> dict[tuple[str, ...], list[Array]]:
     """Drop the terms that are a stored function of a confounder, such as its log."""
     numeric = [u for u, axis in zip(confounders, axes) if not axis.categorical]
 
@@ -116,7 +139,44 @@ def _without_copies_of_confounders(
         return any(list(monotone_in(u, 1.0 * column[:, None])) for u in numeric)
 
     return {
-        name: span
-        for name, span in spans.items()
+        term: span
+        for term, span in spans.items()
         if not (len(span) == 1 and is_copy(span[0]))
     }
+
+
+def first_steps(data: CalibrationData, curves: Sequence[Curve]) -> list[FirstStep]:
+    """Apply each variable's curve to its rows."""
+    return [FirstStep(curve, data, v) for v, curve in enumerate(curves)]
+
+
+def with_predictor_points(
+    spec: ModelSpec, steps: Sequence[FirstStep]
+) -> list[FirstStep]:
+    """Complete the undetected values. Predictors tell of each other.
+
+    The response never tells of a predictor, which would put its error in the design.
+    """
+    return completed(steps, spec.distorted_predictors)
+
+
+def with_response_points(
+    spec: ModelSpec, steps: Sequence[FirstStep], design: Design, exog: Array
+) -> list[FirstStep]:
+    """Complete a censored response again, now that the design can tell of it."""
+    steps, predictors = list(steps), spec.distorted_predictors
+    for v in set(range(len(steps))) - set(predictors):
+        if steps[v].undetected is not None:
+            reads, confounding = (
+                design.variables_by_column(),
+                spec.calibration.confounding,
+            )
+            known = [
+                x for x, read in zip(exog, reads) if read and not read & confounding
+            ]
+            amounts = (steps[p].adjusted for p in predictors)
+            known += [
+                np.log(x.values) for x in amounts if not x.additive and x.extent[0] > 0
+            ]
+            steps[v] = completed_response(steps[v], known)
+    return steps

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -18,10 +18,12 @@ from ..core.two_step._data import CalibrationData
 from ..core.two_step._first_step import FirstStep
 from ..core.two_step._fit import Outcome
 from ..core.two_step._glm import GLM
+from ..core.two_step._undetected import Adjusted
 from ..inputs.formulas._complete_rows import CompleteRows
 from ..inputs.tables._frames import Table
 from ..inputs.two_step._schema import TwoStepSchema
 from ..inputs.two_step._spec import ModelSpec
+from ._calibration import first_steps, with_predictor_points, with_response_points
 from ._formula import FittedFormula
 
 
@@ -52,21 +54,61 @@ class TwoStepData:
     def steps(self) -> list[FirstStep]:
         """Each distorted variable's curve, with its rows."""
         if not self._steps:
-            self._steps.extend(first_steps(self.calibration, self.curves))
+            spec, design = self.spec, self.schema.design
+            steps = with_predictor_points(
+                spec, first_steps(self.calibration, self.curves)
+            )
+            self._steps.extend(with_response_points(spec, steps, design, self.exog))
         return self._steps
 
     @property
+    def adjusted(self) -> dict[str, Adjusted]:
+        """The distorted variables, with the distortions divided out."""
+        return adjusted_of(self.spec, self.steps)
+
+    @property
     def adjusted_columns(self) -> dict[str, Any]:
-        """The variables, with the distortions divided out."""
-        adjusted = [step.adjusted for step in self.steps]
-        return with_values(self.columns, self.schema.calibration.distorted, adjusted)
+        """All the variables, with one adjusted value in each row."""
+        adjusted = self.adjusted.items()
+        return self.columns | {
+            n: pd.Series(x.values, name=n, copy=False) for n, x in adjusted
+        }
+
+    def distribution(self, name: str) -> tuple[Any, Array]:
+        """Return a variable's adjusted values and their weights, with every point."""
+        if name not in self.adjusted:
+            return self.columns[name], self.weights
+        values, weights = self.adjusted[name].spread_out(self.weights)
+        return pd.Series(values), weights
 
     @property
     def formula(self) -> FittedFormula:
         """The formula, ready to be evaluated on other adjusted values."""
         return FittedFormula(
-            self.schema, self.adjusted_columns, self.weights, self.exog, self.endog
+            self.schema,
+            self.columns,
+            self.adjusted,
+            self.weights,
+            self.exog,
+            self.endog,
         )
+
+    def reweighted(
+        self, formula: FittedFormula, times: Array
+    ) -> tuple[Array, Array, Array]:
+        """Repeat step 1 for a resample. Return its design, response and weights."""
+        spec, weights = self.spec, self.weights * times
+        weights /= weights.mean()
+        steps = with_predictor_points(spec, [s.refitted(weights) for s in self.steps])
+        exog, endog = formula.with_changes(
+            formula.with_values(adjusted_of(spec, steps), weights)
+        )
+        responses = with_response_points(spec, steps, self.schema.design, exog)
+        if any(new is not old for new, old in zip(responses, steps)):
+            endog = formula.with_values(adjusted_of(spec, responses), weights)[
+                len(exog)
+            ]
+        return exog, endog, weights
 
     @cached_property
     def _risk_sets(self) -> RiskSets:
@@ -100,14 +142,6 @@ class TwoStepData:
         )
 
 
-def first_steps(data: CalibrationData, curves: Sequence[Curve]) -> list[FirstStep]:
-    """Apply each variable's curve to its rows."""
-    return [FirstStep(curve, data, v) for v, curve in enumerate(curves)]
-
-
-def with_values(
-    columns: Mapping[str, Any], names: Iterable[str], values: Sequence[Array]
-) -> dict[str, Any]:
-    """Return the columns, with other values for those named."""
-    changed = {n: pd.Series(v, name=n, copy=False) for n, v in zip(names, values)}
-    return {**columns, **changed}
+def adjusted_of(spec: ModelSpec, steps: Sequence[FirstStep]) -> dict[str, Adjusted]:
+    """Name each step's adjusted values."""
+    return {name: s.adjusted for name, s in zip(spec.calibration.distorted, steps)}

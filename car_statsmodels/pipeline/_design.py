@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core._types import Array
+from ..core.two_step._undetected import Adjusted
 from ..core.two_step._whitening import whitening
 from ..inputs.formulas._complete_rows import CompleteRows, tally_of
 from ..inputs.formulas._design import Design
@@ -19,6 +20,7 @@ from ..inputs.tables._categories import Value
 from ..inputs.tables._tally import Tally
 from ..inputs.two_step._columns import check_times
 from ..inputs.two_step._spec import ModelSpec
+from ._points import PointRows, expected_columns
 
 
 def fit_factors(
@@ -39,7 +41,68 @@ def fit_factors(
     return fitted, values
 
 
-def tally_factors(
+def learned(
+    factor: Factor, columns: Mapping[str, Any], weights: Array, rows: PointRows
+) -> Factor:
+    """Let a factor learn from the `columns` of some rows, each counted by its share."""
+    if rows.shares is None:
+        return factor.learn(columns, weights)
+    return factor.learn(columns, rows.repeated(weights) * rows.shares, rows.shares)
+
+
+def _fit_adjusted(
+    factor: Factor,
+    rows: CompleteRows,
+    adjusted: Mapping[str, Adjusted],
+    weights: Array,
+    evaluate: Callable[[Factor, Mapping[str, Any]], Value] = Factor.evaluate,
+) -> tuple[Factor, Any, PointRows]:
+    """Fit a factor of adjusted variables. Return it, its value, and where that is."""
+    at = PointRows([factor], rows.columns, adjusted)
+    columns = at.columns(factor)
+    fitted = learned(factor, columns, weights, at)
+    value = evaluate(fitted, columns)
+    fitted = examined(fitted, columns, value, rows.table.is_whole)
+    if fitted.coupled and not factor.coupled and at.censored:
+        return _fit_adjusted(
+            replace(factor, coupled=True), rows, adjusted, weights, evaluate
+        )
+    return fitted, value, at
+
+
+def evaluate_design(
+    spec: ModelSpec,
+    rows: CompleteRows,
+    adjusted: Mapping[str, Adjusted],
+    weights: Array,
+    undistorted: tuple[dict[str, Factor], dict[str, Value]],
+    vectors: Mapping[str, Any],
+) -> tuple[Design, Array, dict[str, tuple[Any, ...]]]:
+    """Evaluate the predictors. Return the design, its matrix, and contrasts' levels."""
+    factors, values, sizes = dict(undistorted[0]), dict(undistorted[1]), {}
+    for code, factor in spec.distorted.items():
+        factors[code], values[code], at = _fit_adjusted(factor, rows, adjusted, weights)
+        sizes[code] = at.size
+    tallies = _tally_factors(spec, values, rows, vectors)
+    design = _code_design(spec, factors, tallies)
+    coded = design.coded(values)
+
+    def coded_value(factor: Factor, at: PointRows) -> Array:
+        if at.size == sizes.get(factor.code, at.size):
+            return coded[factor.code]
+        value = factor.evaluate(at.columns(factor), factor.code in design.levels)
+        return design.coded({factor.code: value})[factor.code]
+
+    exog = np.empty((len(design.columns), len(rows)))
+    for c, column in expected_columns(
+        design, range(len(exog)), rows.columns, adjusted, coded_value
+    ):
+        exog[c] = column
+    offered = {code: t.offered for code, t in tallies.items() if t.contrast is not None}
+    return *_without_second_constants(design, exog, values, spec), offered
+
+
+def _tally_factors(
     spec: ModelSpec,
     values: Mapping[str, Value],
     rows: CompleteRows,
@@ -58,7 +121,7 @@ def tally_factors(
     return tallies
 
 
-def code_design(
+def _code_design(
     spec: ModelSpec,
     factors: Mapping[str, Factor],
     tallies: Mapping[str, Tally],
@@ -73,7 +136,7 @@ def code_design(
     return design
 
 
-def without_second_constants(
+def _without_second_constants(
     design: Design, exog: Array, values: Mapping[str, Value], spec: ModelSpec
 ) -> tuple[Design, Array]:
     """Drop the first column of a basis such as ``cr(x, 4)`` where it is redundant.
@@ -107,13 +170,21 @@ def without_second_constants(
 
 
 def fit_response(
-    spec: ModelSpec, columns: Mapping[str, Any], weights: Array, whole: bool
+    spec: ModelSpec,
+    rows: CompleteRows,
+    adjusted: Mapping[str, Adjusted],
+    weights: Array,
 ) -> tuple[Factor, Array]:
     """Evaluate the response, and check it against the family."""
-    response = spec.response.learn(columns, weights)
-    label = f"The response {response.name!r}"
-    endog = response.numbers(columns, label)
-    response = examined(response, columns, endog[:, None], whole)
+    label = f"The response {spec.response.name!r}"
+    response, values, at = _fit_adjusted(
+        spec.response,
+        rows,
+        adjusted,
+        weights,
+        lambda f, c: f.numbers(c, label)[:, None],
+    )
+    endog = at.mean(values[:, 0])
     if spec.family is None:
         check_times(endog, f"The time {response.name!r}")
         return response, endog

@@ -13,6 +13,7 @@ from typing import Any
 from ..core._covariance import SamplingUnits
 from ..core._types import Array
 from ..core.two_step._calibration import estimate_curves
+from ..core.two_step._completion import completed
 from ..core.two_step._curve import Curve
 from ..core.two_step._data import CalibrationData
 from ..core.two_step._fit import TwoStepFit, total_influence, with_covariance
@@ -32,27 +33,28 @@ from ..inputs.two_step._spec import (
     parser_for,
     select_rows,
 )
-from ._calibration import calibration_data, default_given
-from ._data import TwoStepData, first_steps, with_values
-from ._design import (
-    code_design,
-    constant_columns,
-    fit_factors,
-    fit_response,
-    tally_factors,
-    without_second_constants,
+from ..inputs.two_step._variables import dilute_blanks, rows_with_limits
+from ._calibration import (
+    Given,
+    calibration_data,
+    default_given,
+    first_steps,
+    with_predictor_points,
+    with_response_points,
 )
-from ._undeclared import undeclared_distortions
+from ._data import TwoStepData, adjusted_of
+from ._design import constant_columns, evaluate_design, fit_factors, fit_response
+from ._undeclared import unconditioned_covariates, undeclared_distortions
 
 
 def read_model(arguments: Arguments) -> tuple[TwoStepData, CompleteRows]:
     """Parse the arguments, select the rows, and prepare them for the outcome model."""
     parser = parser_for(arguments)
     spec = parse_model(arguments, parser)
-    rows = select_rows(spec, parser)
+    rows = rows_with_limits(spec.calibration, select_rows(spec, parser), parser)
     survey = sampling_of(arguments.survey, rows.table, parser)
-    cautions = (*spec.input_cautions, *blank_cautions(spec, rows, parser))
-    spec = replace(spec, input_cautions=cautions)
+    cautions = *blank_cautions(spec, rows, parser), *dilute_blanks(spec, rows, parser)
+    spec = replace(spec, input_cautions=spec.input_cautions + cautions)
     return prepare_rows(spec, rows, parser.vectors, survey), rows
 
 
@@ -64,42 +66,37 @@ def prepare_rows(
     spline_df: int | None = None,
 ) -> TwoStepData:
     """Calibrate the distorted variables, and then evaluate the formula on them."""
-    columns, whole = rows.columns, rows.table.is_whole
     weights = read_weights(spec.calibration.weights, rows)
     extras = read_extras(spec.extras, rows)
-    factors, values = fit_factors(spec.undistorted, columns, weights, whole)
+    undistorted = fit_factors(
+        spec.undistorted, rows.columns, weights, rows.table.is_whole
+    )
 
     # Step 1: estimate each distortion, and divide it out.
-    calibrated, calibration = calibration_data(
-        spec.calibration, rows, weights, columns, *default_given(spec, values, extras)
-    )
+    given = default_given(spec, *undistorted, extras)
+    calibrated, calibration = calibration_data(spec.calibration, rows, weights, given)
     curves = estimate_curves(calibration, calibrated.distorted.items(), spline_df)
-    steps = first_steps(calibration, curves)
-    adjusted = with_values(columns, calibrated.distorted, [s.adjusted for s in steps])
+    steps = with_predictor_points(spec, first_steps(calibration, curves))
 
     # The formula, on the adjusted variables.
-    more_factors, more_values = fit_factors(spec.distorted, adjusted, weights, whole)
-    factors, values = factors | more_factors, values | more_values
-    tallies = tally_factors(spec, values, rows, vectors)
-    design = code_design(spec, factors, tallies)
-    design, exog = without_second_constants(
-        design, design.matrix(values, len(rows)), values, spec
+    design, exog, offered = evaluate_design(
+        spec, rows, adjusted_of(spec, steps), weights, undistorted, vectors
     )
-    del values, more_values
-    response, endog = fit_response(spec, adjusted, weights, whole)
+    steps = with_response_points(spec, steps, design, exog)
+    response, endog = fit_response(spec, rows, adjusted_of(spec, steps), weights)
 
-    schema = _schema(
-        spec, rows, calibrated, design, response, adjusted, exog, extras, survey
+    schema = _schema(spec, rows, calibrated, design, response, exog, extras, survey)
+    cautions = (
+        *undeclared_distortions(spec, design, rows.columns, steps),
+        *unconditioned_covariates(spec, design, exog, steps),
     )
-    cautions = undeclared_distortions(spec, design, columns, steps)
-    offered = {code: t.offered for code, t in tallies.items() if t.contrast is not None}
     return TwoStepData(
-        schema=replace(schema, cautions=(*schema.cautions, *cautions)),
+        schema=replace(schema, cautions=schema.cautions + cautions),
         spec=replace(spec, offered=offered),
-        columns=dict(columns),
+        columns=dict(rows.columns),
         index=rows.table.index,
         calibration=calibration,
-        curves=curves,
+        curves=tuple(step.curve for step in steps),
         exog=exog,
         endog=endog,
         extras=extras,
@@ -126,17 +123,18 @@ def fit_calibration(
     spec = parse_calibration(arguments, parser)
     if not spec.distorted:
         raise ValueError("distorted is empty: name the columns to calibrate.")
-    rows = select_rows(spec, parser)
+    rows = rows_with_limits(spec, select_rows(spec, parser), parser)
     survey = sampling_of(arguments.survey, rows.table, parser)
-    variables = {name: rows.table.column(name).copy() for name in spec.distorted}
-    weights = read_weights(spec.weights, rows)
-    schema, data = calibration_data(spec, rows, weights, variables)
-    return (
-        schema,
-        estimate_curves(data, schema.distorted.items(), spline_df),
-        data,
-        survey,
+    spec = replace(spec, cautions=tuple(dilute_blanks(spec, rows, parser)))
+    schema, data = calibration_data(
+        spec, rows, read_weights(spec.weights, rows), Given()
     )
+    curves = estimate_curves(data, schema.distorted.items(), spline_df)
+    if schema.limits:  # the variables' correlations are part of the fit
+        present = [data.present(v) for v in range(len(curves))]
+        steps = completed(first_steps(data, curves), range(len(curves)), present)
+        curves = tuple(step.curve for step in steps)
+    return schema, curves, data, survey
 
 
 def _schema(
@@ -145,7 +143,6 @@ def _schema(
     calibration: CalibrationSchema,
     design: Design,
     response: Factor,
-    adjusted: Mapping[str, Any],
     exog: Array,
     extras: Mapping[str, Array],
     survey: SamplingUnits | None,
@@ -173,7 +170,7 @@ def _schema(
         events=int(extras["status"].sum()) if "status" in extras else len(rows),
         constant_columns=constant_columns(design, exog),
         reactions={
-            name: tuple(reaction(response, adjusted, name, adds))  # type: ignore[misc]
+            name: tuple(reaction(response, rows.columns, name, adds))  # type: ignore[misc]
             for name, adds in calibration.distorted.items()
             if name in response.variables
         },

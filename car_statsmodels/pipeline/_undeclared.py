@@ -11,6 +11,7 @@ import pandas as pd
 from .._messages import some
 from ..core._types import Array
 from ..core.two_step._first_step import FirstStep
+from ..core.two_step._whitening import less_fit
 from ..inputs.formulas._design import Design
 from ..inputs.tables._tally import few_values
 from ..inputs.tables._text import MOST_CODES
@@ -103,3 +104,35 @@ def _follows(values: Array, curve: Array, reference: float, additive: bool) -> b
         return True
     # The column may be a log already, whose units say nothing.
     return r > max(0.4, 0.7 * reference)
+
+
+def unconditioned_covariates(
+    spec: ModelSpec, design: Design, exog: Array, steps: Sequence[FirstStep]
+) -> Iterator[str]:
+    """Caution against a ``given`` without a predictor that tells of the exposure."""
+    censored = [
+        steps[v] for v in spec.distorted_predictors if steps[v].curve.undetected > 0.1
+    ]
+    if spec.calibration.given is None or not censored:
+        return
+    terms = {":".join(term) for term in spec.default_given}
+    columns = [c for c, column in enumerate(design.columns) if column.term in terms]
+    data = censored[0].data
+    left = less_fit(exog[columns], data.covariates, data.weights)
+    errors = less_fit(
+        np.array([step.adjusted.linear() for step in censored]),
+        data.covariates,
+        data.weights,
+    )
+    lacking = {
+        design.columns[c].term
+        for c, x in zip(columns, left)
+        if x.std() > 1e-6 * exog[c].std()
+        and max(abs(_correlation(x, e)) for e in errors) > max(0.1, 4 / len(x) ** 0.5)
+    }
+    if lacking:
+        yield (
+            f"given= lacks {some(sorted(lacking))}, which the exposure depends on. "
+            "Undetected values are then estimated without it, which biases its "
+            "coefficient. Add it to given=, or leave given= out."
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ class Band(NamedTuple):
     half: Array  # the half-width of its band, on that scale
     # While the rows are at hand: the confounder in them, and their weights.
     rows: tuple[Array, Array] | None
+    undetected: Array | None = None  # marks those rows that are under the limit
 
     @property
     def curves(self) -> Array:
@@ -59,3 +61,6 @@ class AdjustedRows(NamedTuple):
     fitted: Array
     resid: Array
     precision: Array | None  # of working residuals; none for least squares
+    undetected: Mapping[str, Array] = {}  # by variable, the rows under its limit
+    # By censored variable, the expected and the actual normal scores of detected rows.
+    scores: Mapping[str, tuple[Array, Array]] = {}

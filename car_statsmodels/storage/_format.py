@@ -28,6 +28,7 @@ from ..core.curves._magnitudes import Distortions
 from ..core.spline._fit import SplineFit
 from ..core.two_step._curve import Curve, Indicators
 from ..core.two_step._data import CalibrationData
+from ..core.two_step._error_model import ErrorModel
 from ..core.two_step._fit import TwoStepFit
 from ..exceptions import CARWarning
 from ..inputs._confounder import Axis
@@ -37,7 +38,8 @@ from ..inputs.formulas._scope import Borrowed, used_part
 from ..inputs.paper._sample import PaperSchema
 from ..inputs.tables._missing import Dropped
 from ..inputs.two_step._family import Family
-from ..inputs.two_step._schema import CalibrationSchema, TwoStepSchema
+from ..inputs.two_step._limits import Limit
+from ..inputs.two_step._schema import CalibrationSchema, CovariateCoding, TwoStepSchema
 from ..inputs.two_step._spec import CalibrationSpec, ModelSpec
 from ..pipeline._data import TwoStepData
 from ..post._analysis import Unadjusted
@@ -71,7 +73,10 @@ _CLASSES: dict[str, type] = {
     # The two-step models'
     "calibration": CalibrationAnalysis,
     "calibration schema": CalibrationSchema,
+    "covariate coding": CovariateCoding,
     "curve": Curve,
+    "error model": ErrorModel,
+    "limit": Limit,
     "family": Family,
     "indicators": Indicators,
     "two-step data": TwoStepData,

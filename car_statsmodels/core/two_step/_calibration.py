@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import cache
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from .._rows import short_chunks
 from .._types import Array, FitError
 from ..curves._basis import LACK_OF_FIT, LARGEST_AUTOMATIC, check_size, starting_size
 from ._candidates import Candidates, Choice, CrossProducts, check_width
+from ._censored import checked_errors, regression_of
 from ._curve import ADDITIVE, LOG, MAGNITUDE, Bases, Curve
 from ._curve_checks import lack_of_fit, may_not_fit, sign_test
 from ._data import CalibrationData
+from ._filled_values import filled_values
 from ._regression import DivergenceError, Regression
 
 
@@ -46,7 +49,8 @@ def _groups_sharing_work(
     groups: dict[tuple[str, bytes | int], list[int]] = {}
     for v, (values, adds) in enumerate(zip(data.values, additive)):
         kind = ADDITIVE if adds else LOG if np.nanmin(values) > 0 else MAGNITUDE
-        rows = v if kind == MAGNITUDE else np.packbits(data.present(v)).tobytes()
+        apart = kind == MAGNITUDE or data.is_censored(v)
+        rows = v if apart else np.packbits(data.present(v)).tobytes()
         groups.setdefault((kind, rows), []).append(v)
     return ((kind, group) for (kind, _), group in groups.items())
 
@@ -55,13 +59,14 @@ def _grown_curves(
     data: CalibrationData, kind: str, name: str, spline_df: int | None
 ) -> list[Curve]:
     """Fit curves to complete rows, doubling an automatic basis until it fits."""
-    ordered = list(np.sort(data.confounders, axis=1))
+    ordered = _sorted_confounders(data, name)
     largest = _largest_size(data, ordered, name)
     size = spline_df or min(starting_size(data.nobs), largest)
     if not 1 <= size <= largest:
         raise FitError(
-            f"Too few rows: {data.nobs} cannot carry the distortion of {name!r} with "
-            f"spline_df={max(size, 1)} and {len(data.covariates) - 1} covariates."
+            f"Too few rows: {np.count_nonzero(~data.censored(0))} values cannot carry "
+            f"the distortion of {name!r} with spline_df={max(size, 1)} and "
+            f"{len(data.covariates) - 1} covariates."
         )
     check_size(size)
     most = size if spline_df else min(LARGEST_AUTOMATIC, largest // 2)
@@ -83,17 +88,39 @@ def _grown_curves(
     return [curves[v] for v in range(len(data.values))]
 
 
+def _sorted_confounders(data: CalibrationData, name: str) -> list[Array]:
+    """Sort each confounder, for its knots, over the rows with a detected value.
+
+    Knots among undetected values only would let the curve run off there.
+    """
+    if not data.is_censored(0):
+        return list(np.sort(data.confounders, axis=1))
+    detected, ordered = ~data.censored(0), []
+    for u, categorical, confounder in zip(
+        data.confounders, data.categorical, data.confounder_names
+    ):
+        if categorical and len(empty := np.setdiff1d(u, u[detected])):
+            raise FitError(
+                f"{name!r} is never detected in {len(empty)} categories of the "
+                f"confounder {confounder!r}, so their distortion is unknown. Pool or "
+                "exclude them."
+            )
+        ordered.append(
+            np.sort(u if categorical else np.r_[u.min(), u[detected], u.max()])
+        )
+    return ordered
+
+
 def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
     """Choose each variable's scales, then fit its curve and test it."""
-    data, regressions = candidates.data, dict[tuple[int, Choice], Regression]()
+    data = candidates.data
+    iterative = kind == MAGNITUDE or data.is_censored(0)  # then there is one variable
 
+    @cache
     def regression(v: int, choice: Choice) -> Regression:
-        if (v, choice) not in regressions:
-            rows, bases = data.of_variables([v]), candidates.bases(choice)
-            regressions[v, choice] = Regression(rows, bases, kind, data.weights)
-        return regressions[v, choice]
+        return regression_of(data.of_variables([v]), candidates.bases(choice), kind)
 
-    if kind == MAGNITUDE:  # then there is one variable
+    if iterative:
         working = _working_response(regression(0, candidates.usual))
         sums = CrossProducts(candidates, [working], ADDITIVE)
     else:
@@ -106,11 +133,13 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
         suspect = may_not_fit(sums, finer, fit.rss)
         variables = [v for v, chosen in enumerate(choices) if chosen == choice]
         coefficients = fit.theta[len(data.covariates) :, variables].T
-        if kind == MAGNITUDE:
+        if iterative:
             coefficients = regression(0, choice).coefficients[None]
         offsets = _offsets(data, bases, coefficients, means, kind)
         for v, slopes, offset in zip(variables, coefficients, offsets):
-            tied = np.count_nonzero(data.values[v] == data.values[v].min())
+            detected = data.values[v][~data.censored(v)]
+            filled, tied = filled_values(detected, kind == ADDITIVE)
+            has_errors = data.limits[v] is not None and kind != MAGNITUDE
             curves[v] = Curve(
                 kind=kind,
                 bases=bases,
@@ -123,7 +152,9 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
                 else 1.0,
                 determined=fit.determined,
                 signs=signs,
-                tied=float(tied / data.nobs) if tied > 1 else 0.0,
+                tied=tied * len(detected) / data.nobs,
+                filled=filled,
+                errors=checked_errors(regression(v, choice)) if has_errors else None,
             )
     return [curves[v] for v in range(len(data.values))]
 
@@ -173,5 +204,5 @@ def _largest_size(data: CalibrationData, ordered: list[Array], name: str) -> int
                     f"categories with one value of {name!r}, which cannot be told from "
                     "its distortion. Pool or exclude them."
                 )
-    spare = data.nobs - len(data.covariates) - levels
+    spare = data.nobs - int(data.censored(0).sum()) - len(data.covariates) - levels
     return spare // (3 * max(data.categorical.count(False), 1))

@@ -10,9 +10,9 @@ import numpy as np
 from .._rows import chunks, short_chunks
 from .._types import Array, FitError
 from ..curves._basis import Basis, Refinement, Scale, candidate_scales, natural_basis
-from ._curve import Bases, Indicators
+from ._curve import Bases, Indicators, transformed
 from ._data import CalibrationData
-from ._regression import invert_gram, transformed
+from ._regression import invert_gram
 
 MAX_REGRESSORS = 400
 # Rows times functions, which the bootstrap and the bands hold in memory.

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._covariance import SamplingUnits, covariance
 from .._types import Array
+from ._censored_correlation import Margin, censored_correlation
 from ._first_step import FirstStep
 
 
@@ -40,8 +41,12 @@ def adjusted_correlation(
 
     `present` marks each variable's own rows, on which its curve was fitted.
     """
+    if any(step.data.is_censored(0) for step in steps):
+        return _with_undetected(steps, present, weights, sampling, log)
     both = present[0] & present[1]
-    pair = np.array([step.adjusted[both[rows]] for step, rows in zip(steps, present)])
+    pair = np.array(
+        [step.adjusted.values[both[rows]] for step, rows in zip(steps, present)]
+    )
     # The derivative of what is correlated, in what the curve moves.
     moves = [
         1.0 if is_log or s.curve.additive else x
@@ -59,7 +64,7 @@ def adjusted_correlation(
     influence[0, both] = _fisher(r) - _fisher((r - lost * z[0] * z[1]) / spread_without)
     influence[0, both] -= share * influence.sum()
     for v, (step, rows) in enumerate(zip(steps, present)):
-        slope = np.zeros(len(step.adjusted))
+        slope = np.zeros(len(step.values))
         slope[both[rows]] = share * (z[1 - v] - r * z[v]) / spread[v] * moves[v]
         slope /= max(1 - r**2, 1e-15)
         by_curve = step.influence(
@@ -67,3 +72,27 @@ def adjusted_correlation(
         )
         influence[:, rows] += by_curve(slice(None))
     return r, float(np.sqrt(covariance(influence, sampling)[0, 0]))
+
+
+def _with_undetected(
+    steps: Sequence[FirstStep],
+    present: Sequence[Array],
+    weights: Array,
+    sampling: SamplingUnits | None,
+    log: Sequence[bool],
+) -> tuple[float, float]:
+    """Do as `adjusted_correlation` does, for a pair with undetected values."""
+    both, influence = present[0] & present[1], np.zeros((1, len(weights)))
+    pair = [Margin.of(s, both[rows], x) for s, rows, x in zip(steps, present, log)]
+    r, influence[0, both], derivatives = censored_correlation(
+        pair, weights[both] / weights[both].sum()
+    )
+    for step, rows, in_pair in zip(steps, present, derivatives):
+        slopes = np.zeros((len(in_pair), step.data.nobs))
+        slopes[:, both[rows]] = in_pair
+        by_basis, totals = step.functions.sums(slopes[0])[None], slopes.sum(axis=1)
+        influence[:, rows] += step.influence(by_basis, totals[:1], "HC0")(slice(None))
+        if len(slopes) > 1:
+            by_points = step.error_influence(slopes[1:2], totals[None, 2:], "HC0")
+            influence[:, rows] += by_points(slice(None))
+    return r, float(np.sqrt(covariance(influence, sampling)[0, 0]) / (1 - r * r))

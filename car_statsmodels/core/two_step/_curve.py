@@ -9,10 +9,18 @@ import numpy as np
 
 from .._types import Array
 from ..curves._basis import Basis
+from ._error_model import ErrorModel
 
 # How a curve is estimated: by least squares of the variable's log, by gamma
 # quasi-likelihood of its magnitude, or by least squares of the variable.
 LOG, MAGNITUDE, ADDITIVE = "log", "magnitude", "additive"
+
+
+def transformed(values: Array, kind: str) -> Array:
+    """Return what a curve of this kind is fitted to: W, its log or its magnitude."""
+    if kind == ADDITIVE:
+        return values
+    return np.log(values) if kind == LOG else np.abs(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +61,21 @@ class Curve:
     nobs: int
     lack_of_fit: float  # p-value against a finer basis, or 1 if immaterial
     determined: float  # the covariates' largest squared correlation with the basis
-    tied: float  # the share of rows at the variable's minimum, if several are
+    tied: float  # the share of rows that hold one of `filled`
     signs: float  # p-value that the variable's sign is independent of the confounders
+    filled: tuple[float, ...] = ()  # values that look filled in under a limit
+    errors: ErrorModel | None = None  # if this variable or another has a limit
+
+    @property
+    def undetected(self) -> float:
+        """The share of rows under a declared limit."""
+        return self.errors.undetected if self.errors else 0.0
+
+    @property
+    def is_conditioned(self) -> bool:
+        """Whether it was completed together with other variables."""
+        known = self.errors.correlations if self.errors else None
+        return known is not None and np.isfinite(known).sum() > 1
 
     @property
     def additive(self) -> bool:

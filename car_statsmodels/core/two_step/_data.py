@@ -9,7 +9,7 @@ import numpy as np
 
 from .._rows import CHUNK, short_chunks
 from .._types import Array
-from ._curve import Bases, functions_of
+from ._curve import Bases, functions_of, transformed
 
 
 class BasisValues:
@@ -37,7 +37,7 @@ class BasisValues:
     def combined(self, coefficients: Array) -> Array:
         """Return ``coefficients @ B`` in every row."""
         return np.concatenate(
-            [coefficients @ self.at(part) for part in short_chunks(self.nobs)]
+            [coefficients @ self.at(part) for part in short_chunks(self.nobs or 1)]
         )
 
     def sums(self, weights: Array) -> Array:
@@ -57,9 +57,15 @@ class CalibrationData:
     categorical: tuple[bool, ...]  # for each confounder
     covariates: Array  # (columns, rows): ones, then an orthonormal basis
     weights: Array  # of mean 1
+    # For each variable with a detection limit: that limit where censored, else NaN.
+    limits: tuple[Array | None, ...] = ()
     _basis_values: dict[tuple[int, ...], BasisValues] = field(
         default_factory=dict, metadata={"saved": False}
     )
+
+    def __post_init__(self) -> None:
+        if not self.limits:
+            object.__setattr__(self, "limits", (None,) * len(self.values))
 
     @property
     def nobs(self) -> int:
@@ -69,10 +75,30 @@ class CalibrationData:
         """Mark the rows that have a variable."""
         return ~np.isnan(self.values[variable])
 
+    def censored(self, variable: int) -> Array:
+        """Mark the rows in which a variable is under its limit."""
+        limits = self.limits[variable]
+        return np.zeros(self.nobs, bool) if limits is None else ~np.isnan(limits)
+
+    def is_censored(self, variable: int) -> bool:
+        """Tell whether any row of a variable is under its limit."""
+        return self.limits[variable] is not None and bool(self.censored(variable).any())
+
+    def target(self, variable: int, kind: str) -> tuple[Array, Array]:
+        """Return what is fitted, with the limits in censored rows, and those rows."""
+        values, limits = self.values[variable], self.limits[variable]
+        censored = self.censored(variable)
+        values = values if limits is None else np.where(censored, limits, values)
+        return transformed(values, kind), censored
+
     def of_variables(self, variables: Sequence[int]) -> CalibrationData:
         """Keep variables that are missing in the same rows, less those rows."""
         keep = self.present(variables[0])
-        chosen = replace(self, values=tuple(self.values[v] for v in variables))
+        chosen = replace(
+            self,
+            values=tuple(self.values[v] for v in variables),
+            limits=tuple(self.limits[v] for v in variables),
+        )
         return chosen if keep.all() else chosen.narrowed(keep)
 
     def narrowed(self, keep: Array) -> CalibrationData:
@@ -83,7 +109,8 @@ class CalibrationData:
             values=tuple(values[keep] for values in self.values),
             confounders=self.confounders[:, keep],
             covariates=self.covariates[:, keep],
-            weights=weights / weights.mean(),
+            weights=weights / weights.mean() if len(weights) else weights,
+            limits=tuple(x if x is None else x[keep] for x in self.limits),
             _basis_values={},
         )
 

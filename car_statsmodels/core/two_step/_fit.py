@@ -37,11 +37,8 @@ def calibration_influence(
     cov_type: str,
 ) -> list[Influence]:
     """Return the rows' influence, by each curve, on `bread` times the total score."""
-    influences = []
-    for variable, step in enumerate(steps):
-        by_basis, by_scale = Sensitivity(scores, formula, step, variable).to_curve()
-        influences.append(step.influence(bread @ by_basis, bread @ by_scale, cov_type))
-    return influences
+    sensitivities = (Sensitivity(scores, formula, s, v) for v, s in enumerate(steps))
+    return [part for s in sensitivities for part in s.influences(bread, cov_type)]
 
 
 def total_influence(

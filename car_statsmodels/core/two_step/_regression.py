@@ -7,10 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from .._covariance import residual_scale
 from .._rows import short_chunks
 from .._types import Array, FitError
-from ._curve import ADDITIVE, LOG, Bases
+from ._curve import ADDITIVE, LOG, Bases, transformed
 from ._data import CalibrationData
+from ._error_model import ErrorModel
 from ._newton import Derivatives, newton_iterates
 
 
@@ -48,13 +50,6 @@ def invert_gram(data: CalibrationData, gram: Array) -> tuple[Array, float]:
     inverse = factor @ factor.T
     inverse[:q, :q] += covariates_inverse
     return inverse, float(1 - shares[0])
-
-
-def transformed(values: Array, kind: str) -> Array:
-    """Return what a curve of this kind is fitted to: W, its log or its magnitude."""
-    if kind == ADDITIVE:
-        return values
-    return np.log(values) if kind == LOG else np.abs(values)
 
 
 class Regression:
@@ -132,7 +127,7 @@ class Regression:
         raise DivergenceError(
             "its calibration did not converge. It may be zero throughout part of the "
             "confounder's range, as when values under a detection limit are set to 0. "
-            "Fill those in with the limit over sqrt(2), or lower spline_df."
+            "Declare that limit with lod=, or lower spline_df."
         )
 
     def at(self, part: slice) -> tuple[Array, Array, Array]:
@@ -140,6 +135,29 @@ class Regression:
         x = self.data.regressors(self.bases, part)
         linear = self.theta @ x
         return x, linear, self._row_terms(linear, part)[1]
+
+    def scores(self, part: slice) -> tuple[Array, Array]:
+        """Return some rows' regressors, and their weighted scores in `theta`."""
+        x, _, resid = self.at(part)
+        return x, x * (resid * self.weights[part])
+
+    def corrected_scores(self, part: slice, cov_type: str) -> Array:
+        """Return some rows' scores, with a covariance's small-sample correction."""
+        x, scores = self.scores(part)
+        if cov_type not in ("HC0", "survey"):
+            nobs = self.data.nobs
+            leverage = np.einsum("ci,ci->i", self.gram_inverse @ x, x)
+            df_ratio = (nobs - (cov_type == "cluster")) / (nobs - len(self.theta))
+            scores *= residual_scale(cov_type, leverage * self.weights[part], df_ratio)
+        return scores
+
+    @cached_property
+    def errors(self) -> ErrorModel:
+        """A normal distribution of the residuals, for a fit by least squares."""
+        slopes = self.theta[: len(self.data.covariates)].copy()
+        slopes[0] += np.ravel(self.origin)[0]
+        squares = sum(self.weights[p] @ resid**2 for p, _, _, resid in self.chunks())
+        return ErrorModel(slopes, float(np.sqrt(squares / self.data.nobs)) + 1e-300)
 
     def chunks(self) -> Iterator[tuple[slice, Array, Array, Array]]:
         """Yield each chunk of rows, followed by what `at` returns for it."""

@@ -7,13 +7,15 @@ again, so no kind of term needs algebra of its own.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from .._rows import short_chunks
 from .._types import Array
-from ._first_step import FirstStep
+from ._first_step import FirstStep, Influence
+from ._undetected import Adjusted
 
 # New values of some design columns, by position. The response comes after them.
 Changes = dict[int, Array]
@@ -29,8 +31,13 @@ class Formula(Protocol):
     exog: Array  # (columns, rows), as fitted
     endog: Array
 
-    def changed(self, variable: int, values: Array) -> Changes:
-        """Return the columns that read a variable, had it these values."""
+    def changed(
+        self, variable: int, values: Adjusted, hold_cuts: bool = False
+    ) -> Changes:
+        """Return the columns that read a variable, had it these values.
+
+        Quantiles' cut points move with the values, unless they are held.
+        """
 
     def is_coupled(self, variable: int) -> bool:
         """Tell whether a row's columns depend on the variable in other rows."""
@@ -48,18 +55,21 @@ class Sensitivity:
     ) -> None:
         self.scores, self.formula = scores, formula
         self.step, self.variable = step, variable
-        unit = float(step.adjusted.std()) if step.curve.additive else 1.0
+        unit = float(step.adjusted.values.std()) if step.adjusted.additive else 1.0
         self.fine, self.wide = _FINE_STEP * unit, unit / np.sqrt(len(formula.endog))
+        self.size = self.wide  # until the terms are found to be smooth
 
-    def to_curve(self) -> tuple[Array, Array]:
-        """Return the two derivatives that `FirstStep.influence` takes."""
+    def influences(self, bread: Array, cov_type: str) -> list[Influence]:
+        """Return the rows' influence, by step 1, on `bread` times the total score."""
         coupled = self.formula.is_coupled(self.variable)
-        return self._by_direction() if coupled else self._by_row()
-
-    def _moved(self, change: Array | float, values: Any = None) -> Any:
-        """Add a change to the values' logs, or to the values if the distortion adds."""
-        values = self.step.adjusted if values is None else values
-        return values + change if self.step.curve.additive else values * np.exp(change)
+        by_basis, by_scale = self._by_direction() if coupled else self._by_row()
+        influences = [self.step.influence(bread @ by_basis, bread @ by_scale, cov_type)]
+        if len(self.step.adjusted.rows):
+            by_mean, by_shape = self._by_points()
+            influences.append(
+                self.step.error_influence(bread @ by_mean, bread @ by_shape, cov_type)
+            )
+        return influences
 
     def _scores_with(self, changes: Changes, part: slice) -> Array:
         """Return some rows' scores with the changed columns in place."""
@@ -87,16 +97,19 @@ class Sensitivity:
         Values are clipped to the fitted range, so each row's share of the full step is
         returned too.
         """
-        values, additive = self.step.adjusted, self.step.curve.additive
-        low, high, share, sides = values.min(), values.max(), np.ones(len(values)), []
-        full_step = self._moved(size, 1.0) - self._moved(-size, 1.0)
+        adjusted = self.step.adjusted
+        values, (low, high) = adjusted.values, adjusted.extent
+        share, sides = np.ones(len(values)), []
+        full_step = adjusted.nudged(1.0, size) - adjusted.nudged(1.0, -size)
         for change in (size, -size):
-            moved = self._moved(change)
-            ends = np.flatnonzero((moved < low) | (moved > high))
-            clipped = moved[ends].clip(low, high)
-            lost = (moved[ends] - clipped) / (1 if additive else values[ends])
-            share[ends] -= np.abs(lost / full_step)
-            moved[ends] = clipped
+            moved = adjusted.moved(change)
+            ends = np.flatnonzero((moved.values < low) | (moved.values > high))
+            clipped = moved.values[ends].clip(low, high)
+            lost = moved.values[ends] - clipped
+            share[ends] -= np.abs(
+                lost / full_step / (adjusted.additive or values[ends])
+            )
+            moved.values[ends] = clipped
             sides.append(self.formula.changed(self.variable, moved))
         return sides[0], sides[1], share
 
@@ -106,7 +119,7 @@ class Sensitivity:
         up, down, share = self._up_and_down(size)
         if not self._jumps(up, down, share == 1):
             del up, down
-            size = self.fine
+            size = self.size = self.fine
             up, down, share = self._up_and_down(size)
         sums = np.zeros(1)
         for part in short_chunks(len(share)):
@@ -126,7 +139,9 @@ class Sensitivity:
 
         def sides(direction: Array | float, size: float) -> tuple[Changes, Changes]:
             up, down = (
-                self.formula.changed(self.variable, self._moved(change * direction))
+                self.formula.changed(
+                    self.variable, self.step.adjusted.moved(change * direction)
+                )
                 for change in (size, -size)
             )
             return up, down
@@ -139,8 +154,38 @@ class Sensitivity:
             return np.sum([rows.sum(axis=1) for rows in changes], axis=0)
 
         jumps = any(self._jumps(*sides(d, self.wide)) for d in directions)
-        size = self.wide if jumps else self.fine
+        size = self.size = self.wide if jumps else self.fine
         changes = [total_change(*sides(direction, size)) for direction in directions]
         *along_basis, scale_derivative = np.array(changes) / (2 * size)
         basis_derivative = (root @ along_basis).T + np.outer(scale_derivative, means)
         return basis_derivative, scale_derivative
+
+    def _by_points(self) -> tuple[Array, Array]:
+        """Move the undetected rows' points as their mean and their shape would.
+
+        Return the scores' derivatives in each row's mean, and in the shape in total.
+        """
+        adjusted, derivatives = self.step.adjusted, list[Array]()
+        for direction in self.step.point_derivatives():
+            size = self.size / (np.sqrt(np.mean(direction**2)) + 1e-300)
+            up, down = (
+                self.formula.changed(
+                    self.variable,
+                    replace(
+                        adjusted,
+                        points=adjusted.nudged(adjusted.points, change * direction),
+                    ),
+                    hold_cuts=True,
+                )
+                for change in (size, -size)
+            )
+            changes = (
+                (self._scores_with(up, part) - self._scores_with(down, part))
+                / (2 * size)
+                for part in short_chunks(len(adjusted.values))
+            )
+            if derivatives:
+                derivatives.append(np.sum([c.sum(axis=1) for c in changes], axis=0))
+            else:
+                derivatives.append(np.hstack(list(changes)))
+        return derivatives[0], np.transpose(derivatives[1:])

@@ -41,7 +41,7 @@ class CompleteRows:
         for factor in factors:
             for name in factor.variables:
                 if name not in columns:
-                    columns[name] = _fetch(name, table, vectors)
+                    columns[name] = fetch(name, table, vectors)
                 column = columns[name]
                 # A whole frame from the caller's scope may have unused, empty columns.
                 if name in factor.handled or isinstance(column, pd.DataFrame):
@@ -118,7 +118,8 @@ def _made_missing(
             yield code, _missing_rows(value)
 
 
-def _fetch(name: str, table: Table, vectors: Mapping[str, Any]) -> Any:
+def fetch(name: str, table: Table, vectors: Mapping[str, Any]) -> Any:
+    """Return a variable in the selected rows, from the table or the caller's scope."""
     if name not in vectors:
         return table.column(name)
     values = vectors[name]

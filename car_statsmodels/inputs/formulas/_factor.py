@@ -22,6 +22,7 @@ from ..tables._dtypes import as_series, check_finite, plain, true_zeros
 from ..tables._frames import Table
 from ..tables._text import as_numbers, decoded, decoded_column, read_text
 from ._coding import Contrast
+from ._memory import guarded_memory
 from ._quantiles import Quantiles, quantiles
 from ._scope import Borrowed, used_part
 from ._syntax import check_no_caret, handled_names, names_in, quoted, tree_of, words_in
@@ -127,8 +128,16 @@ class Factor:
     def stateful(self) -> bool:
         return not self.bare and self._compiled[2] > 0
 
-    def learn(self, columns: Mapping[str, Any], weights: Array | None = None) -> Factor:
-        """Fit the stateful transforms, such as ``standardize`` and ``bs``."""
+    def learn(
+        self,
+        columns: Mapping[str, Any],
+        weights: Array | None = None,
+        shares: Array | None = None,
+    ) -> Factor:
+        """Fit the stateful transforms, such as ``standardize`` and ``bs``.
+
+        Sampling `weights` move only quantiles. `shares` say how much of a row each is.
+        """
         if "cat" in self._words:
             dtypes = {v: getattr(columns[v], "dtype", None) for v in self.variables}
             found = {
@@ -145,11 +154,16 @@ class Factor:
             for transform in state["transforms"].values():
                 if isinstance(transform, Quantiles):
                     transform.weights = weights
+                else:
+                    transform.memorize_chunk = guarded_memory(transform, shares)
             with self._evaluating():
                 for which in range(passes):
                     factor.memorize_chunk(state, which, inputs)
                     factor.memorize_finish(state, which)
-            return {name: vars(held) for name, held in state["transforms"].items()}
+            learned = {name: vars(held) for name, held in state["transforms"].items()}
+            for attributes in learned.values():
+                attributes.pop("memorize_chunk", None)
+            return learned
 
         inputs = self.inputs(columns)
         try:

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import patsy
 from patsy.parse_formula import parse_formula
 
 from ..._messages import some
 from ..tables._dtypes import as_series
 from ..tables._frames import Table
+from ._complete_rows import CompleteRows
 from ._expansion import check_expansion
 from ._factor import Factor
 from ._names import quote_backticks
-from ._syntax import without_tilde
+from ._syntax import negated, without_tilde
 
 Terms = tuple[tuple[str, ...], ...]
 
@@ -54,6 +57,26 @@ class Parser:
                 f"The {role} {value!r} is not a column of the data, nor an expression "
                 f"of its columns, which are {some(self.table.names, 12)}."
             ) from error
+
+    def has_tilde(self, value: Any) -> bool:
+        """Tell whether an argument is an expression that begins with ``~``."""
+        is_code = isinstance(value, str) and self.table.key(value) is None
+        return is_code and value.lstrip().startswith("~")
+
+    def condition(self, value: Any, role: str) -> Factor:
+        """Parse a yes-or-no `argument`, in which ``~`` on booleans means "not"."""
+        factor = self.argument(value, role)
+        if not self.has_tilde(value):
+            return factor
+        code = quote_backticks(value)
+        try:
+            operand = self.expression(negated(code) or "")
+        except SyntaxError:
+            return factor
+        rows = CompleteRows.of(self.table, [operand], self.vectors, "drop")
+        if getattr(operand.raw(rows.columns), "dtype", None) != np.bool_:
+            return factor
+        return replace(self.expression(f"({code})"), name=value)
 
 
 def parse_terms(text: str) -> tuple[str, Terms]:

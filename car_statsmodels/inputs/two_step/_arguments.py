@@ -21,6 +21,7 @@ class Arguments:
     weights: Any
     survey: Any
     eval_env: Any
+    lod: Any
     missing: str = "drop"
     drop_cols: Any = None
     # Of a generalized linear model

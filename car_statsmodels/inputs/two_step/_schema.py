@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ...core._types import Array
 from .._confounder import Axis
@@ -11,6 +12,18 @@ from ..formulas._design import Design
 from ..formulas._factor import Factor
 from ..tables._missing import Dropped
 from ._family import Family
+from ._limits import Limit
+
+
+@dataclass(frozen=True)
+class CovariateCoding:
+    """How to make the calibration's orthonormal covariates in new rows."""
+
+    terms: tuple[tuple[str, ...], ...]
+    factors: dict[str, Factor]
+    levels: dict[str, tuple[Any, ...]]  # of the categorical factors
+    centre: Array
+    whitening: Array
 
 
 @dataclass(frozen=True)
@@ -25,11 +38,20 @@ class CalibrationSchema:
     dropped: Dropped
     weights_name: str | None
     cautions: tuple[str, ...]
+    limits: dict[str, Limit] = field(default_factory=dict)
+    covariates: CovariateCoding | None = None  # kept if there are limits
 
     def without_data(self) -> CalibrationSchema:
         """Drop whatever the expressions took from the caller that could hold rows."""
+        coding = self.covariates
+        if coding is not None:
+            factors = {code: f.without_data() for code, f in coding.factors.items()}
+            coding = replace(coding, factors=factors)
         return replace(
-            self, confounders=tuple(f.without_data() for f in self.confounders)
+            self,
+            confounders=tuple(f.without_data() for f in self.confounders),
+            limits={name: limit.without_data() for name, limit in self.limits.items()},
+            covariates=coding,
         )
 
 

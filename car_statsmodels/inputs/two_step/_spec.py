@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,15 @@ from .._groupings import parse_grouping
 from .._survey import weights_option
 from ..formulas._complete_rows import CompleteRows
 from ..formulas._factor import Factor
-from ..formulas._names import additive_names, as_names, quote_backticks
+from ..formulas._names import additive_names, as_names
 from ..formulas._parsing import Parser, Terms, parse_right_side, parse_terms
 from ..formulas._scope import namespace_of
-from ..formulas._syntax import negated, summands
+from ..formulas._syntax import summands
 from ..tables._frames import Table
 from ..tables._missing import check_missing_option, check_rows_left
 from ._arguments import Arguments
 from ._family import Family
+from ._limits import Limit, parse_limits, with_flagged_blanks
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class CalibrationSpec:
     given: Terms | None  # by default, a model's terms that are free of both
     factors: dict[str, Factor]  # of `given`
     weights: Factor | None
+    limits: dict[str, Limit] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()  # from reading the user's table
 
     @property
     def required(self) -> list[Factor]:
@@ -84,6 +87,12 @@ class ModelSpec:
         return {c: f for c, f in self.factors.items() if names & set(f.variables)}
 
     @property
+    def distorted_predictors(self) -> list[int]:
+        """The positions of the distorted variables that some predictor reads."""
+        read = {name for factor in self.factors.values() for name in factor.variables}
+        return [v for v, name in enumerate(self.calibration.distorted) if name in read]
+
+    @property
     def undistorted(self) -> dict[str, Factor]:
         """The predictors' other factors."""
         distorted = self.distorted
@@ -125,10 +134,12 @@ def parser_for(arguments: Arguments) -> Parser:
 
 def select_rows(spec: ModelSpec | CalibrationSpec, parser: Parser) -> CompleteRows:
     """Select the rows that are complete and have a positive weight."""
-    if isinstance(spec, ModelSpec):
-        missing, weights = spec.missing, spec.calibration.weights
-    else:
-        missing, weights = "drop", spec.weights
+    calibration = spec.calibration if isinstance(spec, ModelSpec) else spec
+    for name, limit in calibration.limits.items():
+        column = with_flagged_blanks(name, limit, parser.table, parser.vectors)
+        if column is not None:
+            parser.vectors[name] = column
+    missing, weights = getattr(spec, "missing", "drop"), calibration.weights
     rows = CompleteRows.of(parser.table, spec.required, parser.vectors, missing)
     rows = rows.weighted(weights)
     check_rows_left(len(rows), rows.dropped)
@@ -155,6 +166,7 @@ def parse_calibration(
         given=given,
         factors=parser.factors(given or ()),
         weights=None if weights is None else parser.argument(weights, "weights"),
+        limits=parse_limits(arguments.lod, names, parser),
     )
     covariates = spec.factors.values()
     _refuse_reading(confounders, names, "The confounder", "distorted")
@@ -263,41 +275,20 @@ def _parse_confounders(given: Any, parser: Parser) -> tuple[Factor, ...]:
 def _parse_extras(arguments: Arguments, parser: Parser) -> dict[str, Factor]:
     """Parse the outcome's columns beside its formula, by their roles."""
     extras = {
-        role: parser.argument(value, role)
+        role: (parser.condition if role == "status" else parser.argument)(value, role)
         for role in ("offset", "exposure", "status", "entry")
         if (value := getattr(arguments, role)) is not None
     }
-    if _is_negation(arguments.status, parser):
-        code = f"({quote_backticks(arguments.status)})"
-        extras["status"] = replace(parser.expression(code), name=arguments.status)
     for n, factor in enumerate(parse_grouping(arguments.strata, "strata", parser)):
         extras[f"strata {n + 1}" if n else "strata"] = factor
     return extras
-
-
-def _has_tilde(status: Any, parser: Parser) -> bool:
-    """Tell whether a status is an expression that begins with ``~``."""
-    is_code = isinstance(status, str) and parser.table.key(status) is None
-    return is_code and status.lstrip().startswith("~")
-
-
-def _is_negation(status: Any, parser: Parser) -> bool:
-    """Tell whether a status begins with a ``~`` that acts on booleans."""
-    if not _has_tilde(status, parser):
-        return False
-    try:
-        operand = parser.expression(negated(quote_backticks(status)) or "")
-    except SyntaxError:
-        return False
-    rows = CompleteRows.of(parser.table, [operand], parser.vectors, "drop")
-    return getattr(operand.raw(rows.columns), "dtype", None) == np.bool_
 
 
 def _tilde_cautions(
     status: Any, factor: Factor | None, parser: Parser
 ) -> Iterator[str]:
     """Caution against ``~censored`` for a column of numbers, which is not negated."""
-    if factor is not None and factor.bare and _has_tilde(status, parser):
+    if factor is not None and factor.bare and parser.has_tilde(status):
         yield (
             f"In status={status!r} the column holds numbers, so ~ is read as R's "
             f"formula sign, and 1 is an event. For \"not\", write '{factor.name} == 0'."

@@ -11,12 +11,13 @@ from statsmodels.genmod import families
 from ..._messages import warn
 from ...core._fit import fit_rows
 from ...core._rows import Block
-from ...core._types import Array, FitError, Layout, Options
+from ...core._types import FitError, Layout, Options
 from ...core.binned._fit import uncertainty
 from ...core.two_step._first_step import FirstStep
 from ...core.two_step._fit import TwoStepFit, total_influence, with_covariance
 from ...core.two_step._glm import GLM
 from ...core.two_step._sensitivity import Changes
+from ...core.two_step._undetected import Adjusted
 from ...exceptions import CARWarning
 from .._analysis import Estimates, Unadjusted
 from .._tables import tidy
@@ -35,7 +36,10 @@ class _Columns:
                 rows[place] = values
         self.exog, self.endog = rows[:-1], rows[-1]
 
-    def changed(self, variable: int, values: Array) -> Changes:
+    def changed(
+        self, variable: int, adjusted: Adjusted, hold_cuts: bool = False
+    ) -> Changes:
+        values = adjusted.values
         layout, step, changes = self.layout, self.steps[variable], {}
         for place, column in enumerate([*range(layout.k), layout.response]):
             if layout.owners[column] != variable:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, VERMILION = "#0072B2", "#D55E00"
-GREY = "#555555"
+GREY, ORANGE = "#555555", "#E69F00"
 
 # Names are the user's text: a dollar sign in one does not open a formula.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -151,11 +151,25 @@ def plain_log_axis(panel: Axes, which: str) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def rug(panel: Axes, x: Array) -> None:
-    """Along the bottom. Many rows are thinned to evenly spaced ranks."""
-    x = np.sort(x)[:: -(-len(x) // 600)]
-    transform = panel.get_xaxis_transform()
-    panel.vlines(x, 0, 0.04, GREY, lw=0.5, alpha=0.4, transform=transform, label="Rows")
+def rug(panel: Axes, x: Array, undetected: Array | None = None) -> None:
+    """Mark the rows along the bottom, thinned to evenly spaced ranks if many.
+
+    Those that are `undetected` have a lane and a colour of their own.
+    """
+    undetected = np.zeros(len(x), bool) if undetected is None else undetected
+    step, transform = -(-len(x) // 600), panel.get_xaxis_transform()
+    lanes = (~undetected, GREY, "Rows"), (undetected, ORANGE, "Under the limit")
+    for lane, (rows, colour, text) in enumerate(lanes):
+        if rows.any():
+            place = np.sort(x[rows])[::step], 0.04 * lane, 0.04 * (lane + 1)
+            panel.vlines(
+                *place,
+                colour,
+                lw=0.5,
+                alpha=0.4 + 0.3 * lane,
+                transform=transform,
+                label=text,
+            )
 
 
 def shade(panel: Axes, x: Array, lower: Array, upper: Array, alpha: float) -> None:

@@ -1,7 +1,8 @@
-"""The six diagnostic panels."""
+"""The diagnostic panels."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from ._canvas import (
     Canvas,
     confounder_axis,
     label,
+    legend,
     positions,
 )
 
@@ -49,8 +51,13 @@ def diagnostics(analysis: Analysis, fig: Any, ax: Any) -> Figure:
         analysis.influence("plot_diagnostics")
         / np.maximum(analysis.bse, 1e-300)[:, None]
     )
-    found, canvas = stability(rows), Canvas(6, fig, ax, size=(4.2, 3.6))
-    on_fitted, on_confounder, third, influence, spread, last = canvas.panels
+    found, canvas = (
+        stability(rows),
+        Canvas(6 + bool(rows.scores), fig, ax, size=(4.2, 3.6)),
+    )
+    if rows.scores:
+        _draw_scores(canvas.panels[-1], rows.scores)
+    on_fitted, on_confounder, third, influence, spread, last = canvas.panels[:6]
 
     if rows.precision is None:
         _draw_residuals(on_fitted, on_confounder, third, rows)
@@ -77,6 +84,22 @@ def diagnostics(analysis: Analysis, fig: Any, ax: Any) -> Figure:
     else:
         _draw_lanes(last, rows.axis, found.position, found.level, "Mean", "{:+.2f}")
     return canvas.figure
+
+
+def _draw_scores(panel: Axes, scores: Mapping[str, tuple[Array, Array]]) -> None:
+    """Draw detected values' normal scores, which lie on a line if the family fits."""
+    entries = {
+        name: panel.plot(*pairs, ".", ms=3)[0]
+        for name, pairs in list(scores.items())[:10]
+    }
+    panel.axline((0, 0), slope=1, color=GREY, lw=0.8, ls="--")
+    legend(panel, entries, fontsize="x-small")
+    label(
+        panel,
+        "Detected values against the error family",
+        "Expected normal score",
+        "Normal score",
+    )
 
 
 def _draw_residuals(

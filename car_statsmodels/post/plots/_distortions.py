@@ -59,12 +59,9 @@ def distortions(bands: list[Band], alpha: float, fig: Any, ax: Any) -> Figure:
             shade(panel, x, lower, upper, alpha)
         if band.rows is not None and not axis.categorical:
             values, weights = band.rows
-            rug(
-                panel,
-                positions(
-                    axis, values[(values >= band.at[0]) & (values <= band.at[-1])]
-                ),
-            )
+            shown = (values >= band.at[0]) & (values <= band.at[-1])
+            under = None if band.undetected is None else band.undetected[shown]
+            rug(panel, positions(axis, values[shown]), under)
             if axis.kind == "number" and values.min() > 0 and not band.additive:
                 division = band.at / np.average(values, weights=weights)
                 panel.plot(

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ...core._types import Array
+from ...pipeline._data import TwoStepData
 from ..two_step._dose_response import Dose, is_skewed
-from ._canvas import BLUE, GREY, VERMILION, Canvas, label, plain_log_axis, shade
+from ._canvas import BLUE, GREY, ORANGE, VERMILION, Canvas, label, plain_log_axis, shade
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -46,18 +49,7 @@ def dose_response(
     )
     if analysis.data is not None and x[0] < x[-1]:
         edges = (np.geomspace if logged else np.linspace)(x[0], x[-1], 41)
-        values = np.asarray(analysis.data.adjusted_columns[name], float)
-        counts = np.histogram(values, edges, weights=analysis.data.weights)[0]
-        panel.fill_between(
-            edges,
-            0,
-            0.18 * np.r_[counts, 0] / max(counts.max(), 1e-300),
-            step="post",
-            color="0.8",
-            lw=0,
-            transform=panel.get_xaxis_transform(),
-            label="Distribution",
-        )
+        _draw_distribution(panel, analysis.data, name, edges)
     for which in "x" * bool(logged) + "y" * is_ratio:
         if which == "x":
             panel.set_xlim(
@@ -76,3 +68,28 @@ def dose_response(
     )
     canvas.legend()
     return canvas.figure
+
+
+def _draw_distribution(panel: Axes, data: TwoStepData, name: str, edges: Array) -> None:
+    """Draw a histogram along the bottom, with the undetected values' part marked."""
+    values, weights = data.distribution(name)
+    values, layers = np.asarray(values, float), {"Distribution": (slice(None), "0.8")}
+    if name in data.adjusted and (points := data.adjusted[name].points.size):
+        layers["Under the limit (estimated)"] = slice(-points, None), ORANGE
+    tallest = np.histogram(values, edges, weights=weights)[0].max() + 1e-300
+    for text, (rows, colour) in layers.items():
+        counts = np.histogram(values[rows], edges, weights=weights[rows])[0]
+        heights, transform = (
+            0.18 * np.r_[counts, 0] / tallest,
+            panel.get_xaxis_transform(),
+        )
+        panel.fill_between(
+            edges,
+            0,
+            heights,
+            step="post",
+            color=colour,
+            lw=0,
+            transform=transform,
+            label=text,
+        )

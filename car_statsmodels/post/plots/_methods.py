@@ -80,6 +80,6 @@ class PlotMethods:
         matplotlib.figure.Figure
             Six panels, against the first confounder. Beyond 5,000 rows the scatters
             are thinned, keeping the most extreme residuals. The noise bands take the
-            rows as independent.
+            rows as independent. With ``lod``, a seventh checks the error family.
         """
         return _diagnostics.diagnostics(self._analysis, fig, ax)

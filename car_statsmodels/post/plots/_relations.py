@@ -8,7 +8,17 @@ import numpy as np
 
 from .._diagnostics import group_means, groups_of, residual_means
 from .._pictures import AdjustedRows
-from ._canvas import BLUE, GREY, VERMILION, Canvas, label, padded, plain_log_axis
+from ._canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    VERMILION,
+    Canvas,
+    label,
+    padded,
+    plain_log_axis,
+    rug,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,12 +44,22 @@ def relations(rows: AdjustedRows, fig: Any, ax: Any) -> Figure:
         group = groups_of(x, int(np.clip(len(x) // 40, 3, 15)))
         mean, se = residual_means(rows, group, y)
         shown = [mean - 2 * se, mean + 2 * se, curve[some]]
+        under = np.zeros(len(x), bool)
+        under[rows.undetected.get(name, [])] = True
+        if rows.precision is not None and under.any():
+            rug(panel, x[order], under[order])
         if rows.precision is None:
-            panel.scatter(
-                x[some], y[some], 5, GREY, alpha=0.25, lw=0, label="Rows (central 99%)"
-            )
+            for chosen, colour, text in (
+                (some[~under[some]], GREY, "Rows (central 99%)"),
+                (some[under[some]], ORANGE, "Under the limit (estimated)"),
+            ):
+                if len(chosen):
+                    panel.scatter(
+                        x[chosen], y[chosen], 5, colour, alpha=0.25, lw=0, label=text
+                    )
             shown.append(np.quantile(y, [0.02, 0.98]))
-        panel.plot(x[some], curve[some], color=VERMILION, label="Fitted")
+        line = some[~under[some]]  # an undetected row's fit is a mean over points
+        panel.plot(x[line], curve[line], color=VERMILION, label="Fitted")
         centre = group_means(group, x, weights + 1e-300)[0]
         panel.errorbar(
             centre, mean, 2 * se, fmt="o", ms=4, color=BLUE, label="Group mean (2 s.e.)"

@@ -16,6 +16,7 @@ from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...core.two_step._curve import Curve
 from ...core.two_step._fit import Outcome, TwoStepFit, total_influence, with_covariance
+from ...core.two_step._undetected import Adjusted
 from ...exceptions import CARWarning
 from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._tally import few_values
@@ -115,17 +116,7 @@ class TwoStepAnalysis(Analysis):
         data = self.rows("bootstrap")
         outcome, formula = data.fit_outcome(), data.formula
 
-        def refit(times: Array) -> Array:
-            weights = data.weights * times
-            weights /= weights.mean()
-            adjusted = {
-                name: step.readjusted(weights)
-                for name, step in zip(formula.distorted, data.steps)
-            }
-            changes = formula.with_values(adjusted, weights)
-            return outcome.refitted(*formula.with_changes(changes), weights)
-
-        return refit
+        return lambda times: outcome.refitted(*data.reweighted(formula, times))
 
     def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
         return self.calibration.bands(at, alpha)
@@ -147,7 +138,7 @@ class TwoStepAnalysis(Analysis):
         self.calibration.require_curves()
         design, distorted = schema.design, schema.calibration.distorted
         reads = design.variables_by_column()
-        values = {name: step.adjusted for name, step in zip(distorted, data.steps)}
+        values = {name: x.values for name, x in data.adjusted.items()}
         predictors = [
             name for name in distorted if any(name in found for found in reads)
         ]
@@ -175,15 +166,16 @@ class TwoStepAnalysis(Analysis):
             fitted=params @ data.exog,
             resid=resid,
             precision=None if self._model == "OLS" else precision,
+            undetected={n: x.rows for n, x in data.adjusted.items() if len(x.rows)},
+            scores=self.calibration.score_plots(),
         )
 
     def refit_with(self, values: list[Array], added: Array | None = None) -> TwoStepFit:
         """The plain model on other values of the variables, with `added` columns."""
         data = self.rows("A comparison with other corrections")
         formula, names = data.formula, self.schema.exog_names
-        changes = formula.with_values(
-            dict(zip(formula.distorted, values)), formula.weights, anew=True
-        )
+        others = {n: Adjusted(x) for n, x in zip(formula.names, values)}
+        changes = formula.with_values(others, formula.weights, "all")
         exog, endog = formula.with_changes(changes)
         if added is not None:
             exog, names = (
@@ -204,7 +196,7 @@ class TwoStepAnalysis(Analysis):
         """The commonest value, or for an amount the median, 1st and 99th centile."""
         if name not in self.known_typical:
             data = self.rows(f"A typical value of {name!r}")
-            column, weights = data.adjusted_columns[name], data.weights
+            column, weights = data.distribution(name)
             if not isinstance(column, pd.Series):
                 raise ValueError(
                     f"{name!r} is not one column, so it has no typical value."

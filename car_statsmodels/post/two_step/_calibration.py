@@ -16,6 +16,7 @@ from ...core._types import Array
 from ...core.curves._basis import Basis
 from ...core.two_step._curve import Curve, functions_of
 from ...core.two_step._data import CalibrationData
+from ...core.two_step._error_model import quantile_pairs
 from ...core.two_step._first_step import FirstStep
 from ...inputs._confounder import several_columns
 from ...inputs._new_rows import new_confounder
@@ -127,6 +128,7 @@ class CalibrationAnalysis:
         self, v: int, c: int, at: Array, functions: Array, alpha: float | None
     ) -> Band:
         curve, half, rows = self.curves[v], np.zeros(len(at)), None
+        undetected = None
         if alpha is not None:
             (cov, sampling), x = (
                 self.uncertainty(v),
@@ -138,9 +140,17 @@ class CalibrationAnalysis:
         if self.data is not None and alpha is not None:
             own = self.data.present(v)
             rows = self.data.confounders[c, own], self.data.weights[own]
+            undetected = self.data.censored(v)[own]
         linear = curve.coefficients @ functions + curve.offset
         return Band(
-            self.names[v], self.schema.axes[c], at, curve.additive, linear, half, rows
+            self.names[v],
+            self.schema.axes[c],
+            at,
+            curve.additive,
+            linear,
+            half,
+            rows,
+            undetected,
         )
 
     def along(
@@ -192,6 +202,15 @@ class CalibrationAnalysis:
             (axis.name, value) for axis, index in zip(axes, indexes) for value in index
         ]
         return joined, pd.MultiIndex.from_tuples(labels, names=["confounder", "value"])
+
+    def score_plots(self) -> dict[str, tuple[Array, Array]]:
+        """Return each censored variable's expected and actual normal scores."""
+        plots, data = {}, self.rows("plot_diagnostics")
+        for v, (name, curve) in enumerate(zip(self.names, self.curves)):
+            if curve.undetected:
+                step = FirstStep(curve, data, v)
+                plots[name] = quantile_pairs(*step.normal_scores(), step.data.weights)
+        return plots
 
     def require_curves(self) -> None:
         if not self.curves:

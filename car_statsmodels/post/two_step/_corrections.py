@@ -132,7 +132,7 @@ def compare_corrections(
             fits[name] = analysis.refit_with(values, added), values
         except FitError as error:
             warn(CARWarning(f"The correction {name!r} is left out. {error}"))
-    fits["calibrated"] = analysis.fit, [step.adjusted for step in data.steps]
+    fits["calibrated"] = analysis.fit, [x.values for x in data.adjusted.values()]
 
     k, tables = len(data.exog), {}
     for name, (fit, values) in fits.items():

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._messages import some
 from ...core.two_step._correlation import adjusted_correlation, correlation
+from ...core.two_step._curve import MAGNITUDE
 from ...core.two_step._first_step import FirstStep
 from .._tables import tidy
 from ._calibration import CalibrationAnalysis
@@ -49,6 +50,13 @@ def correlations(
             raise ValueError(
                 f"{some(labels)} have {both.sum()} rows in common, too few or too "
                 "alike for a correlation. Leave one out with variables=."
+            )
+        kinds = {steps[v].curve.kind for v in pair}
+        if MAGNITUDE in kinds and any(observed.is_censored(v) for v in pair):
+            raise ValueError(
+                f"Of {some(labels)}, one has undetected values and the other zeros or "
+                "negative ones, so they have no joint model. Leave one out with "
+                "variables=."
             )
         logs, sampling = [logged[v] for v in pair], analysis.sampling
         r, se = adjusted_correlation(

@@ -153,8 +153,9 @@ def shape_constraints(dose: Dose, log: bool) -> dict[str, Array]:
     quartile, those count as one point, at their median.
     """
     data = dose.analysis.rows("test_dose_response")
-    values = as_numbers(data.adjusted_columns[dose.name], repr(dose.name))
-    at = weighted_quantiles(values, (np.arange(200) + 0.5) / 200, data.weights)
+    column, weights = data.distribution(dose.name)
+    values = as_numbers(column, repr(dose.name))
+    at = weighted_quantiles(values, (np.arange(200) + 0.5) / 200, weights)
     if log and at[0] <= 0:
         raise ValueError(
             f"log=True needs positive values, and {dose.name!r} has others."

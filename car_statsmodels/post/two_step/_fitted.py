@@ -15,8 +15,8 @@ from ...inputs.tables._frames import Table
 from ...inputs.tables._text import as_numbers
 from ...inputs.two_step._columns import log_exposure
 from ...inputs.two_step._schema import TwoStepSchema
+from ...pipeline._new_rows import adjusted_in, with_expected_columns
 from ._analysis import TwoStepAnalysis
-from ._transform import adjusted_in
 
 
 def link_of(schema: TwoStepSchema, which: str) -> Any:
@@ -75,19 +75,26 @@ def predict(
     which: str,
     offset: Any,
     exposure: Any,
+    lod: Any,
 ) -> Any:
+    """Predict in new rows: as observed if `confounder` is given, else undistorted."""
     schema, calibration = analysis.schema, analysis.calibration
-    link, confounders = link_of(schema, which), []
+    link, confounders, adjusted = link_of(schema, which), [], dict[str, Any]()
     read = {v for factor in schema.design.factors.values() for v in factor.variables}
 
     def adjust(table: Table) -> Table:
         confounders.append(calibration.confounders_in(table, confounder))
-        predictors = [v for v, name in enumerate(calibration.names) if name in read]
-        return table.with_columns(
-            adjusted_in(calibration, table, confounders[0], predictors)
+        names = [name for name in calibration.names if name in read]
+        adjusted.update(
+            adjusted_in(
+                schema.calibration, analysis.curves, table, confounders[0], names, lod
+            )
         )
+        return table.with_columns({table.key(n): x.values for n, x in adjusted.items()})
 
     observed = confounder is not None and bool(analysis.curves)
+    if lod is not None and not observed:
+        raise ValueError("lod= is for rows as observed, so it needs confounder= too.")
     if observed and not transform:
         raise ValueError(
             "confounder= needs the variables as observed, and not design columns: the "
@@ -96,6 +103,7 @@ def predict(
     matrix, index, table = new_rows(
         schema, exog, transform, adjust if observed else None
     )
+    matrix = with_expected_columns(matrix, schema.design, table, adjusted)
     predicted = matrix @ analysis.fit.params + new_offset(
         schema, table, offset, exposure
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
@@ -18,8 +18,12 @@ from ._calibration import CalibrationAnalysis
 
 # The covariates' squared correlation with the confounder that is warned of.
 _NEARLY_DETERMINED = 0.9
-# The share of rows at a variable's minimum that gets a note, and a warning.
-_MANY_TIED, _VERY_MANY_TIED = 0.05, 0.25
+# The share of rows that look filled in which gets a note, and a warning.
+_SOME_FILLED, _MANY_FILLED = 0.05, 0.12
+_MOSTLY_UNDETECTED = 0.6
+# The gap between the normal scores' distribution and the normal that is warned of,
+# times the share undetected, since few undetected values need little of the family.
+_MISFIT = 0.01
 _SIGNS = 1e-4
 _METHODS = {LOG: "log", MAGNITUDE: "magnitude", ADDITIVE: "additive"}
 
@@ -31,7 +35,8 @@ def size_of(curve: Curve) -> str:
 def calibration_warnings(analysis: CalibrationAnalysis) -> Iterator[CARWarning]:
     schema, curves = analysis.schema, dict(zip(analysis.names, analysis.curves))
     yield from map(CARWarning, schema.cautions)
-    yield from map(CARWarning, _tied(analysis, grave=True))
+    yield from map(CARWarning, _undeclared_limits(analysis, grave=True))
+    yield from map(CARWarning, _limit_cautions(curves))
     determined = max((curve.determined for curve in curves.values()), default=0)
     if determined > _NEARLY_DETERMINED:
         yield CARWarning(
@@ -46,7 +51,7 @@ def calibration_warnings(analysis: CalibrationAnalysis) -> Iterator[CARWarning]:
             f"Whether {some(signed)} is positive, zero or negative depends on the "
             "confounder, which no multiplying distortion can cause. If it is a log, "
             "pass distortion='additive'. If its zeros are values under a detection "
-            "limit, fill them in with the limit over sqrt(2)."
+            "limit, declare it with lod=."
         )
     stiff = {name: c for name, c in curves.items() if c.lack_of_fit < LACK_OF_FIT}
     if stiff:
@@ -58,26 +63,72 @@ def calibration_warnings(analysis: CalibrationAnalysis) -> Iterator[CARWarning]:
         )
 
 
-def _tied(analysis: CalibrationAnalysis, grave: bool) -> Iterator[str]:
-    """Zeros may be true ones, which do no harm, so they are never grave."""
-    tied = [
-        f"{name} ({curve.tied:.0%})"
+def _undeclared_limits(analysis: CalibrationAnalysis, grave: bool) -> Iterator[str]:
+    """Describe the values that look filled in, and show the ``lod=`` for them."""
+    suspects = {
+        name: curve
         for name, curve in zip(analysis.names, analysis.curves)
-        if curve.tied >= _MANY_TIED
-        and grave == (curve.tied >= _VERY_MANY_TIED and curve.kind != MAGNITUDE)
-    ]
-    if tied:
+        if curve.tied >= _SOME_FILLED
+        and grave == (curve.tied >= _MANY_FILLED)
+        and (curve.filled or curve.kind != MAGNITUDE)
+    }
+    if not suspects:
+        return
+    shares = ", ".join(f"{name} ({c.tied:.0%})" for name, c in suspects.items())
+    options = [f"{name!r}: {_flag_for(name, c)}" for name, c in suspects.items()]
+    yield (
+        f"Many values are tied at a few low values of {shares}, as when a detection "
+        "limit is filled in. Their adjusted values are then a function of the "
+        "confounder, which biases the estimates. Declare the laboratory's limit or "
+        f"flag with lod=. For these values: lod={{{', '.join(options[:5])}}}."
+    )
+
+
+def _flag_for(name: str, curve: Curve) -> str:
+    """Write the `LimitFlag` that marks a variable's filled values."""
+    column = name if name.isidentifier() else f"`{name}`"
+    flag = f"{column}.isin({list(curve.filled)})" if curve.filled else "..."
+    return f"car.LimitFlag({flag!r}{', limit=...' * curve.additive})"
+
+
+def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[str]:
+    """Say where the undetected values rest on too little."""
+    models = {name: c.errors for name, c in curves.items() if c.errors is not None}
+    if mostly := [
+        f"{name} ({model.undetected:.0%})"
+        for name, model in models.items()
+        if model.undetected > _MOSTLY_UNDETECTED
+    ]:
         yield (
-            f"Many values are tied at the minimum of {', '.join(tied)}, as when a "
-            "detection limit is filled in. That flattens the fitted curve, and makes "
-            "the adjusted values of those rows a function of the confounder. Estimates "
-            "can be biased, the covariates' above all."
+            f"Most values are under the detection limit in {', '.join(mostly)}, so the "
+            "estimates lean on the error family more than on the data. Prefer terms "
+            "that compare the detected values with the rest, and report the share."
+        )
+    if misfit := [n for n, m in models.items() if m.misfit * m.undetected > _MISFIT]:
+        yield (
+            f"The error family does not fit the detected values of {some(misfit)}, so "
+            "it may misplace the undetected ones. See plot_diagnostics(). If there are "
+            "two kinds of people, such as smokers and others, add what tells them "
+            "apart to the covariates."
+        )
+    if levels := [name for name, model in models.items() if model.undetected_level]:
+        yield (
+            f"{some(levels)} is never detected in some level of the calibration's "
+            "covariates, so its values there are a guess, and so is that level's "
+            "coefficient. Pool the level with another."
         )
 
 
 def calibration_notes(analysis: CalibrationAnalysis) -> Iterator[str]:
+    """Yield what a reader of any summary should know of the calibration."""
     yield f"Calibration covariates: {', '.join(analysis.schema.given) or 'none'}."
-    yield from _tied(analysis, grave=False)
+    curves = dict(zip(analysis.names, analysis.curves))
+    if limits := [
+        f"{name} {curves[name].undetected:.1%} ({limit.described()})"
+        for name, limit in analysis.schema.limits.items()
+    ]:
+        yield f"Undetected, and treated as censored: {'; '.join(limits)}."
+    yield from _undeclared_limits(analysis, grave=False)
 
 
 def curves_note(analysis: CalibrationAnalysis) -> str:
@@ -110,6 +161,7 @@ def calibration_summary(analysis: CalibrationAnalysis, title: str | None) -> Sum
         {
             "rows": str(curve.nobs),
             "missing": str(schema.nobs - curve.nobs),
+            **({"undetected": f"{curve.undetected:.1%}"} if schema.limits else {}),
             "fitted to": _METHODS[curve.kind],
             "spline df": size_of(curve),
             "F": f"{test.statistic:.1f}",

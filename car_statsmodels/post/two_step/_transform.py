@@ -2,58 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..._messages import some
-from ...core._types import Array
-from ...inputs.tables._dtypes import check_finite, is_arrow, is_polars
+from ...inputs.tables._dtypes import is_arrow, is_polars
 from ...inputs.tables._frames import Table
-from ...inputs.tables._text import as_numbers
+from ...pipeline._new_rows import adjusted_in
 from ._calibration import CalibrationAnalysis
 
 
-def adjusted_in(
-    analysis: CalibrationAnalysis,
-    table: Table,
-    confounders: Array,
-    variables: Sequence[int],
-) -> dict[Any, Array]:
-    """By the table's own names for the columns."""
-    adjusted, known = {}, ~np.isnan(confounders).any(axis=0)
-    for v, distortion in zip(
-        variables, analysis.distortions_at(confounders, variables)
-    ):
-        name = analysis.names[v]
-        values = as_numbers(table.column(name), f"Column {name!r}")
-        check_finite(values, f"Column {name!r}")
-        unseen = np.isnan(distortion) & known & ~np.isnan(values)
-        if unseen.any():
-            axes = zip(analysis.schema.axes, confounders[:, unseen])
-            levels = [
-                level
-                for a, u in axes
-                if a.categorical
-                for level in a.decode(np.unique(u))
-            ]
-            raise ValueError(
-                f"{name!r} was not calibrated at all of the confounder's levels "
-                f"{some(levels)}: it had no values there."
-            )
-        adjusted[table.key(name)] = analysis.curves[v].removed(values, distortion)
-    return adjusted
-
-
-def transform(analysis: CalibrationAnalysis, data: Any, confounder: Any) -> Any:
-    table, every = Table.of(data), range(len(analysis.curves))
-    adjusted = {}
-    if every:
-        adjusted = adjusted_in(
-            analysis, table, analysis.confounders_in(table, confounder), every
+def transform(
+    analysis: CalibrationAnalysis, data: Any, confounder: Any, lod: Any
+) -> Any:
+    """Return a copy of a table, of the same kind, with its variables adjusted."""
+    table, adjusted = Table.of(data), {}
+    if analysis.curves:
+        confounders = analysis.confounders_in(table, confounder)
+        variables = adjusted_in(
+            analysis.schema, analysis.curves, table, confounders, analysis.names, lod
         )
+        adjusted = {table.key(name): x.values for name, x in variables.items()}
     if is_polars(data):
         import polars
 

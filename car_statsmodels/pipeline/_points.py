@@ -1,0 +1,123 @@
+"""The expected design: the formula at each undetected row's points, averaged."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core._types import Array
+from ..core.two_step._undetected import POINTS, Adjusted
+from ..inputs.formulas._design import Design
+from ..inputs.formulas._factor import Factor
+from ..inputs.formulas._probes import taken
+
+
+class PointRows:
+    """The rows as some factors must see them: detected ones once, others at each point.
+
+    With no undetected value among the factors' variables, they are the rows themselves.
+    """
+
+    def __init__(
+        self,
+        factors: Collection[Factor],
+        columns: Mapping[str, Any],
+        adjusted: Mapping[str, Adjusted],
+    ) -> None:
+        self._columns, self._adjusted = columns, adjusted
+        self.censored = censored_variables(factors, adjusted)
+        self.source: Array | None = None  # the row that each one stands for
+        if not self.censored:
+            return
+        spread = np.zeros(len(adjusted[self.censored[0]].values), bool)
+        for name in self.censored:
+            spread[adjusted[name].rows] = True
+        # A term such as x - x.mean() needs every row equally often.
+        spread |= any(f.coupled and censored_variables([f], adjusted) for f in factors)
+        self._once, self._spread = np.flatnonzero(~spread), np.flatnonzero(spread)
+        self.source = np.concatenate([self._once, np.tile(self._spread, POINTS)])
+
+    @property
+    def size(self) -> int | None:
+        """How many there are, if they are more than the rows."""
+        return None if self.source is None else len(self.source)
+
+    @cached_property
+    def shares(self) -> Array | None:
+        """How much of a row each one is."""
+        if self.source is None:
+            return None
+        return np.repeat([1, 1 / POINTS], [len(self._once), POINTS * len(self._spread)])
+
+    def repeated(self, values: Any) -> Any:
+        """Repeat the rows' values for their points."""
+        return values if self.source is None else values[self.source]
+
+    def columns(self, factor: Factor) -> dict[str, Any]:
+        """Return the variables that a factor reads."""
+        others = {
+            n: self._columns[n] for n in factor.variables if n not in self._adjusted
+        }
+        columns = others if self.source is None else taken(others, self.source)
+        for name in set(factor.variables) - set(others):
+            values = self._at_points(self._adjusted[name])
+            columns[name] = pd.Series(values, name=name, copy=False)
+        return columns
+
+    def _at_points(self, adjusted: Adjusted) -> Array:
+        if self.source is None:
+            return adjusted.values
+        points = adjusted.points
+        if len(adjusted.rows) < len(self._spread):
+            points = np.tile(adjusted.values[self._spread], (POINTS, 1))
+            points[:, self._spread.searchsorted(adjusted.rows)] = adjusted.points
+        return np.concatenate([adjusted.values[self._once], points.ravel()])
+
+    def mean(self, values: Any) -> Array:
+        """Average each row's points."""
+        if self.source is None:
+            return np.asarray(values)
+        once, means = len(self._once), np.empty(len(self._once) + len(self._spread))
+        means[self._once] = values[:once]
+        means[self._spread] = values[once:].reshape(POINTS, -1).mean(axis=0)
+        return means
+
+
+def censored_variables(
+    factors: Iterable[Factor], adjusted: Mapping[str, Adjusted]
+) -> tuple[str, ...]:
+    """Name the factors' variables that have undetected values."""
+    read = {name for factor in factors for name in factor.variables}
+    return tuple(n for n, x in adjusted.items() if n in read and len(x.rows))
+
+
+def expected_columns(
+    design: Design,
+    positions: Iterable[int],
+    columns: Mapping[str, Any],
+    adjusted: Mapping[str, Adjusted],
+    coded_value: Callable[[Factor, PointRows], Array],
+) -> Iterator[tuple[int, Array]]:
+    """Yield some design columns, each averaged over its undetected rows' points.
+
+    `coded_value` gives a factor's numbers, or its positions among the design's levels.
+    """
+    groups: dict[tuple[str, ...], list[int]] = {}
+    for c in positions:
+        factors = (design.factors[code] for code in design.columns[c].parts)
+        groups.setdefault(censored_variables(factors, adjusted), []).append(c)
+    plain = PointRows([], columns, adjusted)
+    for group in groups.values():
+        codes = {code for c in group for code in design.columns[c].parts}
+        rows = PointRows([design.factors[code] for code in codes], columns, adjusted)
+        coded = {
+            code: coded_value(design.factors[code], rows)
+            if censored_variables([design.factors[code]], adjusted)
+            else rows.repeated(coded_value(design.factors[code], plain))
+            for code in codes
+        }
+        yield from ((c, rows.mean(design.columns[c].of(coded))) for c in group)
