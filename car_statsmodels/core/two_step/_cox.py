@@ -4,81 +4,50 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from ..._messages import some
 from .._rows import short_chunks
 from .._types import Array, FitError
 from ._newton import Derivatives
-from ._outcome_solver import ScoreEquations
+from ._outcome_solver import ScoreEquations, no_information
+from ._risk_sets import Events, Hazard, RiskSets, band_shifts
 from ._sensitivity import Scores
 from ._whitening import design_whitening
 
-
-def _ranks(times: Array) -> Array:
-    """Times that differ only by rounding, as age plus follow-up can, are tied."""
-    distinct, position = np.unique(times, return_inverse=True)
-    apart = np.diff(distinct) > 1.5e-8 * np.abs(distinct).mean()
-    return np.r_[0, apart.cumsum()][position]
+__all__ = ["Cox", "RiskSets"]
 
 
-class RiskSets:
-    """The distinct event times, stratum by stratum, are numbered in order.
+def _centres(exog: Array, event_weights: Array, strata: Array | None) -> Array:
+    """Return each stratum's mean design over its events, (columns, strata).
 
-    A row is at risk at those from `first` up to `last`: after entry, and until exit.
+    The risk sets' means average to this at the solution, so about it the information
+    loses the fewest digits. A stratum without events takes one of its rows.
     """
-
-    def __init__(
-        self,
-        time: Array,
-        status: Array,
-        entry: Array | None,
-        strata: Array | None,
-        efron: bool,
-    ) -> None:
-        ranks = 1 + _ranks(time if entry is None else np.r_[time, entry])
-        base = (
-            np.zeros(len(time), np.intp)
-            if strata is None
-            else strata.astype(np.intp) * (ranks.max() + 1)
+    if strata is None:
+        return (exog @ event_weights / event_weights.sum())[:, None]
+    totals = np.bincount(strata, event_weights)
+    anchors, events = np.zeros(len(totals), np.intp), np.flatnonzero(event_weights)
+    anchors[strata] = np.arange(len(strata))
+    anchors[strata[events]] = events
+    centres, groups = exog[:, anchors], strata[events]
+    shares = event_weights[events] / totals[groups]
+    for centre, x in zip(centres, exog):
+        centre += np.bincount(
+            groups, (x[events] - centre[groups]) * shares, len(centre)
         )
-        exits = base + ranks[: len(time)]
-        entries = base if entry is None else base + ranks[len(time) :]
-        if (entries >= exits).any():
-            raise FitError(
-                f"entry is not before the time in {(entries >= exits).sum()} rows. A "
-                "row is at risk after its entry, so correct those or leave them out."
-            )
-        self.status, self.efron = status.astype(bool), efron
-        points, where = np.unique(exits[self.status], return_index=True)
-        self.size, self.times = len(points), time[self.status][where]
-        self.first = points.searchsorted(entries, "right")
-        self.last = points.searchsorted(exits, "right")
-        self.late = bool(self.first.any())  # whether any row misses the earliest
-        events = np.flatnonzero(self.status)
-        self.events = events[self.last[events].argsort(kind="stable")]
-
-    def at_risk(self, values: Array) -> Array:
-        """The sum over each risk set."""
-        change = np.bincount(self.last, values, self.size + 1)
-        if self.late:
-            change -= np.bincount(self.first, values, self.size + 1)
-        return change[:0:-1].cumsum()[::-1]
-
-
-class _Hazard(NamedTuple):
-    """One entry an event. Efron's method takes ties out of the risk set by turns."""
-
-    point: Array
-    fraction: Array  # of the tied events that have left
-    weight: Array
-    size: Array  # of the risk set
-    mean: Array  # of the design over the risk set, one row a column
+    return centres
 
 
 class Cox:
-    """`exog` has one row a column, and `weights` have mean 1."""
+    """Cox's model, fitted when it is made.
+
+    `exog` is (columns, rows). `endog` and `weights` are (rows,), and the weights have
+    mean 1. Rows of weight 0 count for nothing.
+    """
+
+    scale = 1.0
 
     def __init__(
         self,
@@ -89,173 +58,219 @@ class Cox:
         weights: Array,
         near: Cox | None = None,
     ) -> None:
-        """A fit `near` this one is its start, and then only the params are exact."""
+        """Fit the model. From a fit `near` it, only the params are exact."""
         self.sets, self.names = sets, names
         self.exog, self.endog, self.weights = exog, endog, weights
-        self.centre = (exog @ weights / weights.sum())[:, None]
-        self.whitening: Array = (
-            near.whitening
-            if near
-            else design_whitening(exog, weights, names, self.centre)
+        self.nobs = int(np.count_nonzero(weights))
+        self.events = Events.of(sets, weights)
+        self._centres = _centres(exog, weights * sets.status, sets.strata)
+        compared = (weights > 0) & (sets.last > sets.first)
+        equations = ScoreEquations(
+            self._derivatives,
+            lambda params: self._linear(params)[compared],
+            exog,
+            names,
+            linear_unit=1.0,
+            loss_unit=float(self.events.weight.sum()),
+            can_separate=True,
         )
-        self.events = sets.events[weights[sets.events] > 0]
-        if not len(self.events):
-            raise FitError("There are no events in the rows used.")
-        equations = ScoreEquations(self._derivatives, exog, self.whitening, names, True)
-        self.params: Array
-        self.params, self.inverse, self.iterations = equations.solve(
-            near.params if near else np.zeros(len(exog)), 1e-4 if near else 1e-10
-        )
+        if near:
+            solution = equations.solve(near.whitening, near.params, 1e-4, True)
+        else:
+            start = np.zeros(len(exog))
+            solution = equations.solve(self._first_whitening(), start, 1e-9, True)
+        self.params: Array = solution.params
+        self.whitening: Array = solution.whitening
+        self.inverse, self.iterations = solution.inverse, solution.iterations
+        if not near:
+            self._check_precision()
 
     def refitted(self, exog: Array, endog: Array, weights: Array) -> Array:
+        """Return the params, (columns,), for other values and weights of these rows."""
         return Cox(self.sets, self.names, exog, endog, weights, self).params
 
-    @cached_property
-    def _ties(self) -> tuple[Array, Array, Array]:
-        """The parts of a `_Hazard` that do not depend on the coefficients."""
-        sets, events = self.sets, self.events
-        point = sets.last[events] - 1
-        tied = np.bincount(point, minlength=sets.size)
-        fraction = (
-            sets.efron
-            * (np.arange(len(point)) - (tied.cumsum() - tied)[point])
-            / tied[point]
-        )
-        weight = np.bincount(point, self.weights[events])[point] / tied[point]
-        return point, fraction, weight
+    def _centre(self, part: slice, column: int | slice = slice(None)) -> Array:
+        """Return the centres of some rows, which broadcast against their design."""
+        centres, strata = self._centres[column], self.sets.strata
+        return centres if strata is None else centres.take(strata[part], axis=-1)
 
-    def _hazard(self, risk: Array) -> _Hazard:
-        sets, events, (point, fraction, weight) = self.sets, self.events, self._ties
+    def _first_whitening(self) -> Array:
+        """Whiten the design within strata, or refuse it if it is collinear there."""
+        if self.sets.strata is None:
+            return design_whitening(self.exog, self.weights, self.names, self._centres)
+        centred = self.exog - self._centre(slice(None))
+        unused = self.weights == 0
+        constant = [
+            name
+            for name, x, within in zip(self.names, self.exog, centred)
+            if ((np.abs(within) <= 1e-14 * np.abs(x)) | unused).all()
+        ]
+        if constant:
+            raise no_information(some(constant))
+        return design_whitening(centred, self.weights, self.names)
 
-        def sums(values: Array) -> Array:
-            found = sets.at_risk(values)[point]
-            if sets.efron:
-                found -= fraction * np.bincount(point, values[events])[point]
-            return found
-
-        size = sums(risk)
-        mean = np.array(
-            [sums((x - c) * risk) / size for x, c in zip(self.exog, self.centre)]
-        )
-        return _Hazard(point, fraction, weight, size, mean)
-
-    def _integral(
-        self, hazard: _Hazard, values: Array | float
-    ) -> Callable[[slice], Array]:
-        """Each row's integral of `values` over the baseline hazard, while at risk."""
-        sets, steps = self.sets, values * hazard.weight / hazard.size
-        running = np.bincount(hazard.point + 1, steps, sets.size + 1).cumsum()
-        left = np.bincount(hazard.point + 1, steps * hazard.fraction, sets.size + 1)
-
-        def integral(part: slice) -> Array:
-            last = sets.last[part]
-            found = running[last]
-            if sets.late:
-                found -= running[sets.first[part]]
-            if sets.efron:
-                found -= sets.status[part] * left[last]
-            return found
-
-        return integral
+    def _check_precision(self) -> None:
+        """Refuse a fit whose information is a difference lost in rounding."""
+        means = self._fitted[1]
+        cancelled = (means * (self.inverse @ means)) @ self.events.weight
+        if cancelled.sum() > 1e12:
+            raise FitError(
+                f"The predictor {self.names[cancelled.argmax()]!r} has values so "
+                "extreme that its standard error is lost in rounding. Take its log."
+            )
 
     def _linear(self, params: Array) -> Array:
-        return params @ self.exog - params @ self.centre
+        """Return the rows' log risks, (rows,), about their strata's centres."""
+        parts = short_chunks(len(self.weights))
+        return np.concatenate(
+            [params @ (self.exog[:, p] - self._centre(p)) for p in parts]
+        )
+
+    def _hazard(self, params: Array) -> Hazard | None:
+        """Return the risk sets at some params, unless those are beyond any fit."""
+        linear = self._linear(params)
+        shifts = band_shifts(self.sets, self.events, linear, self.weights)
+        if shifts is None:
+            return None
+        return Hazard(self.sets, self.events, linear, self.weights, shifts)
+
+    def _means(self, hazard: Hazard) -> Array:
+        """Return the centred design's mean in each risk set, (columns, events)."""
+        return np.array(
+            [
+                hazard.mean(x - self._centre(slice(None), column))
+                for column, x in enumerate(self.exog)
+            ]
+        )
+
+    def _squares(
+        self, whitening: Array, hazard: Hazard, weights: Array, trend: Array
+    ) -> Array:
+        """Sum the whitened design's cross-products over the rows' expected events.
+
+        `weights` are (rows,), and `trend`, (events,), multiplies each event's part.
+        """
+        expected = hazard.integrals([trend])
+        squares = np.zeros((len(whitening), len(whitening)))
+        for part in short_chunks(len(weights)):
+            x = whitening @ (self.exog[:, part] - self._centre(part))
+            squares += (x * (weights[part] * expected(hazard.linear[part], part))) @ x.T
+        return squares
 
     def _information(
-        self, hazard: _Hazard, risk: Array, trend: Array | float = 1.0
+        self, whitening: Array, hazard: Hazard, means: Array, trend: Array
     ) -> Array:
-        """Of the whitened design, with each event's part multiplied by `trend`."""
-        mean, integral = self.whitening @ hazard.mean, self._integral(hazard, trend)
-        information = -(mean * (hazard.weight * trend)) @ mean.T
-        for part in short_chunks(len(risk)):
-            x = self.whitening @ (self.exog[:, part] - self.centre)
-            information += (x * (risk[part] * integral(part))) @ x.T
-        return information
+        """Return the whitened information, each event's part multiplied by `trend`."""
+        means = whitening @ means
+        squares = self._squares(whitening, hazard, self.weights, trend)
+        return squares - (means * (self.events.weight * trend)) @ means.T
 
     @cached_property
     def _event_total(self) -> Array:
+        """The centred design's sum over the events, (columns,), which is rounding."""
         weights = self.weights * self.sets.status
-        return np.array([(x - c) @ weights for x, c in zip(self.exog, self.centre)])
+        parts = short_chunks(len(weights))
+        sums = [(self.exog[:, p] - self._centre(p)) @ weights[p] for p in parts]
+        return np.sum(sums, axis=0)
 
-    def _derivatives(self, theta: Array) -> Derivatives:
-        linear = self._linear(self.whitening.T @ theta)
-        risk = self.weights * np.exp(linear)
-        hazard = self._hazard(risk)
-        loss = float(
-            hazard.weight @ np.log(hazard.size)
-            - (self.weights * self.sets.status) @ linear
+    def _derivatives(self, whitening: Array, theta: Array) -> Derivatives:
+        """Return the loss, score and information, for the whitened design."""
+        if (hazard := self._hazard(whitening.T @ theta)) is None:
+            return np.inf, theta, whitening
+        events, means = self.events, self._means(hazard)
+        loss = events.weight @ np.log(hazard.size) + self.weights[events.row] @ (
+            hazard.shifts - hazard.linear[events.row]
         )
-        score = self._event_total - hazard.mean @ hazard.weight
-        return loss, self.whitening @ score, self._information(hazard, risk)
+        score = whitening @ (self._event_total - means @ events.weight)
+        steady = np.ones(len(events.row))
+        return float(loss), score, self._information(whitening, hazard, means, steady)
 
     @cached_property
-    def _fitted(self) -> tuple[_Hazard, Array]:
-        risk = self.weights * np.exp(self._linear(self.params))
-        return self._hazard(risk), risk
+    def _fitted(self) -> tuple[Hazard, Array]:
+        """The risk sets at the estimate, and their means, (columns, events)."""
+        hazard = self._hazard(self.params)
+        assert hazard is not None
+        return hazard, self._means(hazard)
 
-    def _scorer(self, trend: Array | float = 1.0) -> Scores:
-        """Score residuals, with the risk sets held as they are.
+    def _scorer(self, trend: Array) -> Scores:
+        """Make the function of score residuals, each event's part times `trend`.
 
-        A row's residual is also its whole effect on the total score, so differences
-        of it give the derivative that the first step needs.
+        The risk sets are held as they are. A row's residual is also its whole effect
+        on the total score, so its differences give the derivative that step 1 needs.
         """
-        hazard, sets = self._fitted[0], self.sets
-        point, trend = hazard.point + 1, trend * np.ones(len(hazard.point))
+        (hazard, means), sets, point = self._fitted, self.sets, self.events.point + 1
         tied = np.maximum(np.bincount(point, minlength=sets.size + 1), 1)
-        at_event = np.array(
-            [
-                np.bincount(point, x * trend, sets.size + 1) / tied
-                for x in (1.0, *hazard.mean)
-            ]
-        )
-        integrals = [self._integral(hazard, x * trend) for x in (1.0, *hazard.mean)]
+        values = [trend, *(means * trend)]
+        at_event = np.array([np.bincount(point, x, len(tied)) / tied for x in values])
+        integrals = hazard.integrals(values)
 
         def scores(exog: Array, endog: Array, part: slice) -> Array:
-            x = exog - self.centre
-            found = at_event[:, sets.last[part]] * sets.status[part]
-            risk = np.exp(self.params @ x)
-            for row, integral in zip(found, integrals):
-                row -= risk * integral(part)
-            found *= self.weights[part]
-            x *= found[0]
-            x -= found[1:]
+            x = exog - self._centre(part)
+            excess = at_event[:, sets.last[part]] * sets.status[part]
+            excess -= integrals(self.params @ x, part)
+            excess *= self.weights[part]
+            x *= excess[0]
+            x -= excess[1:]
             return x
 
         return scores
 
     @cached_property
     def scores(self) -> Scores:
-        return self._scorer()
+        """The function that gives rows' weighted score residuals, (columns, rows)."""
+        return self._scorer(np.ones(len(self.events.row)))
 
     def residuals(self) -> tuple[Array, Array]:
-        """The martingale residuals over the expected events, and those events."""
-        expected = np.exp(self._linear(self.params)) * self._integral(
-            self._fitted[0], 1.0
-        )(slice(None))
-        return (self.sets.status - expected) / np.maximum(expected, 1e-300), expected
+        """Return the martingale residuals over the expected events, and those events.
+
+        Each is (rows,).
+        """
+        hazard = self._fitted[0]
+        integrals = hazard.integrals([np.ones(len(self.events.row))])
+        expected = np.maximum(integrals(hazard.linear, slice(None))[0], 1e-300)
+        return (self.sets.status - expected) / expected, expected
 
     def bread(self, cov_type: str) -> Array:
+        """Return the inverse information, (columns, columns)."""
         return self.inverse
 
     def influence(self, cov_type: str) -> Callable[[slice], Array]:
         """Make a function that gives rows' influence, were the first step known."""
-        k, nobs = self.exog.shape
-        bread = self.inverse * (np.sqrt(nobs / (nobs - k)) if cov_type == "HC1" else 1)
+        df_ratio = self.nobs / (self.nobs - len(self.exog)) if cov_type == "HC1" else 1
+        bread = self.inverse * np.sqrt(df_ratio)
         return lambda p: bread @ self.scores(self.exog[:, p], self.endog[p], p)
 
     def exact_influence(self, cov_type: str) -> Array:
         """Return no columns, since Cox's model fits no row exactly."""
         return np.empty((len(self.exog), 0))
 
-    def trend_scores(self, transform: Callable[[Array, Array], Array]) -> Scores:
-        """The efficient scores for each column times a function of time.
+    def model_covariance(self) -> Array:
+        """Return the covariance, (columns, columns), were the model true.
 
-        `transform` is given the events' times and weights.
+        It is the inverse information if the weights are equal. Otherwise it is the
+        sandwich whose middle is the weighted score's variance under the model.
         """
-        hazard, risk = self._fitted
-        trend = transform(self.sets.times[hazard.point], hazard.weight)
-        trend = trend - trend @ hazard.weight / hazard.weight.sum()
+        if np.ptp(self.weights) == 0:
+            return self.inverse
+        (hazard, means), events, squared = self._fitted, self.events, self.weights**2
+        heavy = Hazard(self.sets, events, hazard.linear, squared, hazard.shifts)
+        means, heavy_means = self.whitening @ means, self.whitening @ self._means(heavy)
+        steps = events.weight * heavy.size / hazard.size
+        cross = (means * steps) @ (heavy_means - means / 2).T
+        middle = self._squares(self.whitening, hazard, squared, np.ones(len(steps)))
+        bread = np.linalg.solve(self.whitening.T, self.inverse)
+        return bread.T @ (middle - cross - cross.T) @ bread
+
+    def trend_scores(self, transform: Callable[[Array, Array], Array]) -> Scores:
+        """Make the efficient scores for each column times a function of time.
+
+        `transform` is given the events' times and weights, each (events,).
+        """
+        events = self.events
+        trend = transform(self.sets.times[events.point], events.weight)
+        trend = trend - trend @ events.weight / events.weight.sum()
         back = np.linalg.inv(self.whitening)
-        overlap = back @ self._information(hazard, risk, trend) @ back.T @ self.inverse
-        own = self._scorer(trend)
-        return lambda *rows: own(*rows) - overlap @ self.scores(*rows)
+        information = self._information(self.whitening, *self._fitted, trend)
+        overlap = back @ information @ back.T @ self.inverse
+        with_trend = self._scorer(trend)
+        return lambda *rows: with_trend(*rows) - overlap @ self.scores(*rows)

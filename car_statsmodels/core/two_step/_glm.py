@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
@@ -13,47 +13,22 @@ from statsmodels.genmod.families import links
 from .._covariance import FULL_LEVERAGE, residual_scale
 from .._rows import short_chunks
 from .._types import Array
+from ._glm_start import natural_units, starting_params
+from ._glm_terms import Terms, is_link, row_terms
 from ._newton import Derivatives
 from ._outcome_solver import ScoreEquations
 from ._whitening import design_whitening
 
-
-class _Terms(NamedTuple):
-    loss: Array
-    resid: Array  # the score is the design's row times this
-    observed: Array  # the information likewise, and its expectation
-    expected: Array
-
-
-def _terms(family: Any, linear: Array, endog: Array) -> _Terms:
-    """The usual links have short forms, which also stay exact in the tails."""
-    pair = type(family), type(family.link)
-    if pair == (families.Gaussian, links.Identity):
-        resid, ones = endog - linear, np.ones(len(linear))
-        return _Terms(resid**2 / 2, resid, ones, ones)
-    if pair == (families.Binomial, links.Logit):
-        tail = np.exp(-np.abs(linear))
-        loss = np.maximum(linear, 0) - endog * linear + np.log1p(tail)
-        tail /= 1 + tail
-        weight = tail * (1 - tail)
-        return _Terms(
-            loss,
-            endog - (linear > 0) + np.where(linear > 0, tail, -tail),
-            weight,
-            weight,
-        )
-    link, mean = family.link, family.link.inverse(linear)
-    slope, variance = link.deriv(mean), family.variance(mean)
-    resid, expected = (endog - mean) / (slope * variance), 1 / (slope**2 * variance)
-    bend = family.variance.deriv(mean) * slope + variance * link.deriv2(mean)
-    loss = family.resid_dev(endog, mean) ** 2 / 2
-    if not isinstance(family, families.Gaussian):
-        loss[(mean < 0) | ((mean > 1) & isinstance(family, families.Binomial))] = np.inf
-    return _Terms(loss, resid, expected * (1 + resid * bend), expected)
+# Times at risk that differ over a million-fold were never logged.
+_WIDEST_OFFSET = 14
 
 
 class GLM:
-    """`exog` has one row a column, and `weights` have mean 1."""
+    """A generalized linear model, fitted when it is made.
+
+    `exog` is (columns, rows). `offset`, `endog` and `weights` are (rows,), and the
+    weights have mean 1. Rows of weight 0 count for nothing.
+    """
 
     def __init__(
         self,
@@ -65,46 +40,79 @@ class GLM:
         weights: Array,
         near: GLM | None = None,
     ) -> None:
-        """A fit `near` this one is its start, and then only the params are exact."""
+        """Fit the model. From a fit `near` it, only the params are exact."""
         self.family, self.offset, self.names = family, offset, names
         self.exog, self.endog, self.weights = exog, endog, weights
-        self.whitening: Array = (
-            near.whitening if near else design_whitening(exog, weights, names)
-        )
-        unit_free = not isinstance(family.link, links.Power)
+        self.nobs = int(np.count_nonzero(weights))
+        self._used = weights > 0 if self.nobs < len(weights) else slice(None)
+        self._terms = row_terms(family)
+        linear_unit, loss_unit = natural_units(family, endog, weights)
         equations = ScoreEquations(
-            self._derivatives, exog, self.whitening, names, unit_free
+            self._derivatives,
+            lambda params: (params @ exog)[self._used],
+            exog,
+            names,
+            linear_unit,
+            loss_unit,
+            self._can_separate(),
+            far_loss=100 * loss_unit,
         )
-        self.params: Array
-        self.params, self.inverse, self.iterations = equations.solve(
-            near.params if near else self._start(), 1e-4 if near else 1e-10
-        )
+        if near:
+            solution = equations.solve(near.whitening, near.params, 1e-4, True)
+        else:
+            whitening = design_whitening(exog, weights, names)
+            solution = equations.solve(whitening, self._start(whitening), 1e-9, False)
+        self.params: Array = solution.params
+        self.whitening: Array = solution.whitening
+        self.inverse, self.iterations = solution.inverse, solution.iterations
 
     def refitted(self, exog: Array, endog: Array, weights: Array) -> Array:
+        """Return the params, (columns,), for other values and weights of these rows."""
         return GLM(
             self.family, self.offset, self.names, exog, endog, weights, self
         ).params
 
-    def _start(self) -> Array:
-        """The fit with every mean at the overall one, or as near as can be."""
-        nobs = len(self.weights)
-        with np.errstate(all="ignore"):
-            level = self.family.link(np.array([self.endog @ self.weights / nobs]))
-        if self.offset is not None:
-            level = level - self.offset @ self.weights / nobs
-        mean = self.whitening @ (self.exog @ self.weights) / nobs
-        return self.whitening.T @ mean * np.nan_to_num(level)
+    def _can_separate(self) -> bool:
+        """Tell whether some response is a mean that the link only approaches."""
+        endog = self.endog[self._used]
+        return not isinstance(self.family.link, links.Power) and bool(
+            endog.min() <= 0
+            or (isinstance(self.family, families.Binomial) and endog.max() >= 1)
+        )
 
-    def _at(self, linear: Array, endog: Array, part: slice) -> _Terms:
+    @np.errstate(all="ignore")
+    def _start(self, whitening: Array) -> Array:
+        """Return the starting params, (columns,), that have the least loss."""
+        rows = self.exog, self.endog, self.weights
+        starts = list(starting_params(self.family, self.offset, *rows, whitening))
+
+        def loss(params: Array) -> float:
+            losses = (
+                self._at(params @ self.exog[:, p], self.endog[p], p).loss
+                @ self.weights[p]
+                for p in short_chunks(len(self.weights))
+            )
+            return float(np.nan_to_num(sum(losses), nan=np.inf))
+
+        return min(starts, key=loss) if len(starts) > 1 else starts[0]
+
+    def _at(self, linear: Array, endog: Array, part: slice) -> Terms:
+        """Return some rows' terms, with the offset added. They are 0 at weight 0."""
         shift = 0.0 if self.offset is None else self.offset[part]
         with np.errstate(all="ignore"):
-            return _terms(self.family, linear + shift, endog)
+            terms = self._terms(linear + shift, endog)
+        if isinstance(self._used, slice):
+            return terms
+        return Terms(*(np.where(self._used[part], term, 0) for term in terms))
 
-    def _derivatives(self, theta: Array, use_expected: bool = False) -> Derivatives:
+    def _derivatives(
+        self, whitening: Array, theta: Array, use_expected: bool = False
+    ) -> Derivatives:
+        """Return the loss, score and information, for the whitened design."""
         loss, score = 0.0, np.zeros(len(theta))
         information = np.zeros((len(theta), len(theta)))
         for part in short_chunks(len(self.weights)):
-            x, weights = self.whitening @ self.exog[:, part], self.weights[part]
+            x, weights = whitening @ self.exog[:, part], self.weights[part]
             terms = self._at(theta @ x, self.endog[part], part)
             loss += weights @ terms.loss
             score += x @ (weights * terms.resid)
@@ -112,33 +120,32 @@ class GLM:
                 x * (weights * (terms.expected if use_expected else terms.observed))
             ) @ x.T
         # Away from the solution the observed information need not be positive.
-        if (
-            not use_expected
-            and np.isfinite(information).all()
-            and np.linalg.eigvalsh(information)[0] <= 0
-        ):
-            return self._derivatives(theta, use_expected=True)
+        if not use_expected and np.isfinite(information).all():
+            values = np.linalg.eigvalsh(information)
+            if values[0] <= 1e-14 * values[-1]:
+                return self._derivatives(whitening, theta, use_expected=True)
         return loss, score, information
 
     def scores(self, exog: Array, endog: Array, part: slice) -> Array:
-        """The weighted scores of some rows, had they these values."""
+        """Return some rows' weighted scores, (columns, rows), had they these values."""
         return exog * (
             self._at(self.params @ exog, endog, part).resid * self.weights[part]
         )
 
     def residuals(self) -> tuple[Array, Array]:
-        """The working residuals, and their precisions."""
+        """Return the working residuals and their precisions, each (rows,)."""
         terms = self._at(self.params @ self.exog, self.endog, slice(None))
-        return terms.resid / np.maximum(terms.expected, 1e-300), terms.expected
+        precision = np.maximum(terms.expected, 1e-290)
+        return terms.resid / precision, precision
 
     @cached_property
     def _expected_inverse(self) -> Array:
-        """Of the whitened design."""
+        """The inverse of the whitened design's expected information."""
         theta = np.linalg.solve(self.whitening.T, self.params)
-        return np.linalg.inv(self._derivatives(theta, use_expected=True)[2])
+        return np.linalg.inv(self._derivatives(self.whitening, theta, True)[2])
 
     def bread(self, cov_type: str) -> Array:
-        """The inverse information.
+        """Return the inverse information, (columns, columns).
 
         For an unusual link, R's survey takes the expected and statsmodels the observed.
         """
@@ -148,7 +155,7 @@ class GLM:
 
     @cached_property
     def _leverage(self) -> Array:
-        """Each row's leverage."""
+        """Each row's leverage, (rows,)."""
         root = np.linalg.cholesky(self._expected_inverse).T @ self.whitening
         squares = [
             ((root @ self.exog[:, part]) ** 2).sum(axis=0)
@@ -158,8 +165,8 @@ class GLM:
 
     def influence(self, cov_type: str) -> Callable[[slice], Array]:
         """Make a function that gives rows' influence, were the first step known."""
-        (k, nobs), bread = self.exog.shape, self.bread(cov_type)
-        df_ratio = (nobs - (cov_type == "cluster")) / (nobs - k)
+        bread = self.bread(cov_type)
+        df_ratio = (self.nobs - (cov_type == "cluster")) / (self.nobs - len(bread))
 
         def of_rows(part: slice) -> Array:
             scores = self.scores(self.exog[:, part], self.endog[part], part)
@@ -169,7 +176,10 @@ class GLM:
         return of_rows
 
     def exact_influence(self, cov_type: str) -> Array:
-        """Return the influence of rows of leverage 1, had they a typical error."""
+        """Return the influence of rows of leverage 1, had they a typical error.
+
+        It is (columns, such rows).
+        """
         exact = self._leverage >= FULL_LEVERAGE
         if not exact.any():
             return np.empty((len(self.exog), 0))
@@ -178,7 +188,28 @@ class GLM:
 
     @cached_property
     def _dispersion(self) -> float:
+        """Pearson's chi-squared over the residual degrees of freedom."""
         resid, precision = self.residuals()
-        return float(self.weights @ (resid**2 * precision)) / (
-            len(resid) - len(self.exog)
+        with np.errstate(over="ignore"):
+            mean = self.weights @ (resid * precision * resid) / self.weights.sum()
+        return float(mean) * self.nobs / (self.nobs - len(self.exog))
+
+    @property
+    def scale(self) -> float:
+        """The dispersion: 1 if the family fixes it, and otherwise Pearson's."""
+        fixed = families.Binomial, families.Poisson, families.NegativeBinomial
+        return 1.0 if isinstance(self.family, fixed) else self._dispersion
+
+    def cautions(self) -> tuple[str, ...]:
+        """Return a warning if the offset of a log link cannot be a log itself."""
+        if self.offset is None or not is_link(self.family.link, links.Log):
+            return ()
+        low, high = np.quantile(self.offset[self._used], [0.01, 0.99])
+        if high - low <= _WIDEST_OFFSET:
+            return ()
+        return (
+            f"The offset runs from about {low:.3g} to {high:.3g} and is added to the "
+            "log of the mean, so it makes means differ over a million-fold. If it is "
+            "a time at risk or a population, pass it as exposure=, which takes its "
+            "log.",
         )

@@ -11,8 +11,8 @@ from .._types import Array
 
 # The loss, the score (its negative gradient) and the information (its Hessian).
 Derivatives = tuple[float, Array, Array]
-_MOST_ITERATIONS = 100
-_MOST_HALVINGS = 40
+_MOST_HALVINGS = 60
+_MOST_DOUBLINGS = 10
 
 
 class Iterate(NamedTuple):
@@ -27,6 +27,7 @@ class Iterate(NamedTuple):
 
     @property
     def solution(self) -> Array:
+        """The point after the step."""
         return self.theta + self.step
 
 
@@ -35,15 +36,19 @@ def newton_iterates(
     start: Array,
     invert: Callable[[Array], Array | None],
     longest_step: float = np.inf,
+    *,
+    far_loss: float = np.inf,
+    most_iterations: int = 100,
 ) -> Iterator[Iterate]:
     """Yield the points of a search for the least loss.
 
     The caller stops when a point is close enough. If the points run out first, the
     search has failed and the caller says why. They run out when `invert` returns None
-    for a singular information, or when no step lowers the loss.
+    for a singular information, or when no step lowers the loss. Steps are
+    lengthened while the loss is above `far_loss`.
     """
     theta, (loss, score, information) = start, _quietly(derivatives, start)
-    for number in range(1, _MOST_ITERATIONS + 1):
+    for number in range(1, most_iterations + 1):
         if not (np.isfinite(loss) and np.isfinite(information).all()):
             return
         if (inverse := invert(information)) is None:
@@ -53,6 +58,8 @@ def newton_iterates(
         step = step / max(np.abs(step).max() / longest_step, 1)
         if (lower := _line_search(derivatives, theta, loss, step)) is None:
             return
+        if lower[1][0] > far_loss:
+            lower = _lengthened(derivatives, theta, lower, far_loss)
         theta, (loss, score, information) = lower
 
 
@@ -66,6 +73,27 @@ def _line_search(
         if trial[0] <= loss + 1e-11 * abs(loss):
             return theta + length * step, trial
     return None
+
+
+def _lengthened(
+    derivatives: Callable[[Array], Derivatives],
+    theta: Array,
+    best: tuple[Array, Derivatives],
+    far_loss: float,
+) -> tuple[Array, Derivatives]:
+    """Double the step from `theta` to `best` while the loss is far off and falling.
+
+    Newton's method comes down an exponential by only one unit a step.
+    """
+    for _ in range(_MOST_DOUBLINGS):
+        further = 2 * best[0] - theta
+        trial = _quietly(derivatives, further)
+        if not trial[0] < best[1][0]:
+            break
+        best = further, trial
+        if trial[0] <= far_loss:
+            break
+    return best
 
 
 def _quietly(derivatives: Callable[[Array], Derivatives], theta: Array) -> Derivatives:
