@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
@@ -30,6 +31,7 @@ _LINKS = {
     "NegativeBinomial": ("alpha",),
     "Power": ("power",),
 }
+_DISTRIBUTIONS = {"Probit": stats.norm, "Cauchy": stats.cauchy}
 
 
 def _described(
@@ -40,7 +42,37 @@ def _described(
     name = names.get(type(value).__name__.lower().replace("_", ""))
     if name is None or not type(value).__module__.startswith("statsmodels."):
         return None
+    if name in _DISTRIBUTIONS and not isinstance(value.dbn, type(_DISTRIBUTIONS[name])):
+        return None
     return name, {argument: float(getattr(value, argument)) for argument in known[name]}
+
+
+def _link_name(link: Any) -> str:
+    """Name a link by its class, or by its distribution if that is the user's choice."""
+    if _described(link, _LINKS) or not isinstance(link, links.CDFLink):
+        return type(link).__name__
+    distribution = getattr(link.dbn, "dist", link.dbn)
+    return f"{getattr(distribution, 'name', 'Custom')} CDF"
+
+
+def _check_variance(given: Any, fitted: Any) -> None:
+    """Refuse a variance function that the deviance of the family `fitted` belies.
+
+    Half the deviance has the slope ``(mean - y) / variance`` in the mean.
+    """
+    means, endog, step = np.array([0.2, 0.45, 0.7]), np.ones(3), 1e-6
+    up, down = (fitted.resid_dev(endog, means + h) ** 2 / 2 for h in (step, -step))
+    implied = (means - endog) * 2 * step / (up - down)
+    # A Binomial that statsmodels has fitted keeps those rows' numbers of trials.
+    reused = type(given.variance) is families.varfuncs.Binomial
+    variance = means * (1 - means) if reused else given.variance(means)
+    if not np.allclose(variance, implied, 1e-5, 0):
+        raise ValueError(
+            f"The variance function of this {type(given).__name__} family does not "
+            "agree with its deviance, so it is unclear which model is meant. For a "
+            "variance of mean**p, use sm.families.Tweedie(var_power=p). A constant "
+            "factor is not needed, since the standard errors are robust."
+        )
 
 
 @dataclass(frozen=True)
@@ -64,8 +96,13 @@ class Family:
             )
         family, link = _described(given, _FAMILIES), _described(given.link, _LINKS)
         if family and link:
-            return cls(family[0], link[0], family[1], link[1])
-        names = type(given).__name__, type(given.link).__name__
+            described = cls(family[0], link[0], family[1], link[1])
+            _check_variance(given, described.made)
+            return described
+        _check_variance(
+            given, cls(family[0], "Identity", family[1], {}).made if family else given
+        )
+        names = type(given).__name__, _link_name(given.link)
         return cls(*names, {}, {}, Borrowed.of("family", given))
 
     @cached_property
