@@ -74,8 +74,9 @@ class _TwoStepModel(BaseModel):
             The number of basis functions for each numeric confounder. By default it
             grows with the rows, and until a test finds no lack of fit.
         cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster"}, optional
-            The sandwich. The default is HC2, or for Cox's model HC0, which is R's
-            robust variance; that model has no HC2 or HC3. Leave it out with a survey.
+            The sandwich. The default is HC2, or for Cox's model HC0 with allowance for
+            small strata and rare levels. Naming HC0 gives R's robust variance as it
+            is; that model has no HC2 or HC3. Leave it out with a survey.
         cov_kwds : dict, optional
             ``{"groups": column name or vector}``, for ``cov_type="cluster"``.
         use_t : bool, optional
@@ -114,9 +115,13 @@ class _TwoStepModel(BaseModel):
         if spline_df != data.spline_df or len(rows) != schema.nobs:
             data = prepare_rows(data.spec, rows, {}, data.survey, spline_df)
             model = self._of(data.schema, data, rows if self._rows else None)
+        as_named = cov_type in ("HC0", "HC1")
+        sampling, notes = (sampling, ()) if as_named else data.sampling_units(sampling)
+        variables = data.schema.design.variables_by_column()
+        options = {"variables": variables, "floor": not as_named, "notes": notes}
         analysis = TwoStepAnalysis(
             schema=data.schema,
-            fit=fit_model(data, covariance, sampling),
+            fit=fit_model(data, covariance, sampling, **options),
             sampling=sampling,
             covariance=covariance,
             curves=data.curves,

@@ -12,13 +12,15 @@ import pandas as pd
 
 from ..core._covariance import SamplingUnits
 from ..core._types import Array
-from ..core.two_step._cox import Cox, RiskSets
+from ..core.two_step._cox import Cox
 from ..core.two_step._curve import Curve
 from ..core.two_step._data import CalibrationData
 from ..core.two_step._first_step import FirstStep
 from ..core.two_step._fit import Outcome
 from ..core.two_step._glm import GLM
 from ..core.two_step._undetected import Adjusted
+from ..core.two_step._risk_sets import RiskSets
+from ..core.two_step._small_strata import SMALL_STRATUM, with_small_strata_whole
 from ..inputs.formulas._complete_rows import CompleteRows
 from ..inputs.tables._frames import Table
 from ..inputs.two_step._schema import TwoStepSchema
@@ -115,6 +117,21 @@ class TwoStepData:
         entry, strata = self.extras.get("entry"), self.extras.get("strata")
         status = self.extras.get("status", np.ones(len(self.endog)))
         return RiskSets(self.endog, status, entry, strata, self.schema.ties == "efron")
+
+    def sampling_units(
+        self, sampling: SamplingUnits | None
+    ) -> tuple[SamplingUnits | None, tuple[str, ...]]:
+        """Return the units with Cox's small strata whole, and a note if they change."""
+        if self.schema.family is not None:
+            return sampling, ()
+        sets = self._risk_sets
+        units = with_small_strata_whole(sets.strata, sets.status, sampling, self.endog)
+        where = "one cluster" if sampling is None else "part of its first event's unit"
+        note = (
+            f"Each stratum of {SMALL_STRATUM} rows or fewer counts as {where}, since "
+            "its rows' residuals are not independent."
+        )
+        return units, () if units is sampling else (note,)
 
     def fit_outcome(
         self,

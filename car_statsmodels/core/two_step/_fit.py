@@ -9,6 +9,7 @@ from .._covariance import SamplingUnits, covariance_by_chunks
 from .._rows import short_chunks
 from .._types import Array
 from ._cox import Cox
+from ._cox_floor import checked_covariance
 from ._first_step import FirstStep
 from ._glm import GLM
 from ._sensitivity import Formula, Scores, Sensitivity
@@ -27,6 +28,10 @@ class TwoStepFit:
     df_resid: int
     exact_rows: int  # those of leverage 1
     iterations: int
+    scale: float | None = None  # the dispersion, which older saved fits lack
+    cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    floor: bool = False  # whether a Cox model's rare levels get a floor
 
 
 def calibration_influence(
@@ -57,12 +62,36 @@ def with_covariance(
     influence: Iterator[Array],
     cov_type: str,
     sampling: SamplingUnits | None,
+    *,
+    variables: Sequence[set[str]] | None = None,
+    floor: bool = False,
+    notes: tuple[str, ...] = (),
 ) -> TwoStepFit:
-    """Turn the rows' influence into a covariance, and set it beside the estimates."""
-    cov = covariance_by_chunks(influence, sampling)
+    """Turn the rows' influence into a covariance, and set it beside the estimates.
+
+    Given the `variables` that each column reads, Cox's sandwich is checked where a few
+    rows decide, and with `floor` it is raised for rare levels. `notes` are passed on.
+    """
+    cov, exact = (
+        covariance_by_chunks(influence, sampling),
+        outcome.exact_influence(cov_type),
+    )
+    cov += exact @ exact.T
+    cautions = outcome.cautions() if isinstance(outcome, GLM) else ()
     if isinstance(outcome, Cox) and sampling is not None and not sampling.is_survey:
         # R's coxph and statsmodels' PHReg make no correction for few clusters.
         cov *= sampling.df / sampling.units
-    (k, nobs), exact = outcome.exog.shape, outcome.exact_influence(cov_type)
-    cov += exact @ exact.T
-    return TwoStepFit(outcome.params, cov, nobs - k, exact.shape[1], outcome.iterations)
+    if isinstance(outcome, Cox) and variables is not None:
+        checked = checked_covariance(outcome, cov, sampling, variables, floor)
+        cov, cautions, notes = checked.cov, checked.cautions, notes + checked.notes
+    return TwoStepFit(
+        params=outcome.params,
+        cov=cov,
+        df_resid=outcome.nobs - len(outcome.exog),
+        exact_rows=exact.shape[1],
+        iterations=outcome.iterations,
+        scale=outcome.scale,
+        cautions=cautions,
+        notes=notes,
+        floor=floor,
+    )

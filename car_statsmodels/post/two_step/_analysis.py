@@ -89,10 +89,12 @@ class TwoStepAnalysis(Analysis):
 
     def warnings(self) -> Iterator[CARWarning]:
         yield from super().warnings()
+        yield from map(CARWarning, self.fit.cautions)
         yield from calibration_warnings(self.calibration)
 
     def notes(self) -> Iterator[str]:
         extras, given = self.schema.extras, self.schema.calibration.given
+        yield from self.fit.notes
         if not self.curves:
             yield "No variable is distorted: this is the plain model."
         else:
@@ -184,7 +186,16 @@ class TwoStepAnalysis(Analysis):
             )
         outcome: Outcome = data.fit_outcome(exog, endog, names)
         influence = total_influence(outcome, [], formula, self.covariance)
-        return with_covariance(outcome, influence, self.covariance, self.sampling)
+        variables = self.schema.design.variables_by_column()
+        variables += [{name} for name in names[len(variables) :]]
+        return with_covariance(
+            outcome,
+            influence,
+            self.covariance,
+            self.sampling,
+            variables=variables,
+            floor=self.fit.floor,
+        )
 
     def unadjusted(self) -> Unadjusted:
         if self.known_unadjusted is None:

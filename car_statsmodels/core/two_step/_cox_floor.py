@@ -1,0 +1,113 @@
+"""A floor under Cox's sandwich, and warnings, where a few rows decide.
+
+A level's score residuals sum to zero at the estimate, so in a rare level they are
+too small, and for one person they vanish. The model-based variance does not use them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, stats
+
+from ..._messages import some
+from .._covariance import SamplingUnits
+from .._types import Array
+from ._cox import Cox
+from ._rare_levels import RARE_LEVEL, rare_directions
+from ._small_strata import SMALL_STRATUM, splits_small_strata
+
+# Ratios of variances: a rise worth a note, one worth a warning if it is withheld,
+# and the share of the model-based variance below which a sandwich is suspect.
+_VISIBLE, _MATERIAL, _FAR_BELOW = 1.001, 1.2, 0.5
+
+
+class Checked(NamedTuple):
+    """A covariance, (columns, columns), and what the user should know about it."""
+
+    cov: Array
+    cautions: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def checked_covariance(
+    outcome: Cox,
+    cov: Array,
+    sampling: SamplingUnits | None,
+    variables: Sequence[set[str]],
+    floor: bool,
+) -> Checked:
+    """Raise the sandwich `cov` for rare levels if `floor`, and warn where it is short.
+
+    `variables` names those that each column reads.
+    """
+    model, names = outcome.model_covariance(), np.array(outcome.names, object)
+    directions = rare_directions(outcome.exog, outcome.weights, variables)
+    floored = cov + _shortfall(outcome, cov, model, directions)
+    before, after = np.diag(cov), np.diag(floored)
+    cautions, notes = [], []
+    if floor and (raised := after > _VISIBLE * before).any():
+        notes.append(
+            f"A level has under {RARE_LEVEL} rows, too few for a robust variance, so "
+            f"the model-based one is a floor for {some(names[raised])}."
+        )
+    if not floor and (short := after > _MATERIAL * before).any():
+        cautions.append(
+            f"The standard errors of {some(names[short])} are too small: a level has "
+            f"under {RARE_LEVEL} rows, too few for a robust variance. Leave cov_type "
+            "out, which allows for that, or pool levels."
+        )
+    # Few units make a sandwich noisy, and so sometimes small by chance.
+    chance = stats.chi2.ppf(0.05, sampling.df) / sampling.df if sampling else 1.0
+    if splits_small_strata(outcome.sets.strata, outcome.sets.status, sampling):
+        cautions.append(_split_strata(floor))
+    elif (low := after < _FAR_BELOW * chance * np.diag(model)).any():
+        cautions.append(_far_below(names[low], (after / np.diag(model))[low].min()))
+    return Checked(floored if floor else cov, tuple(cautions), tuple(notes))
+
+
+def _shortfall(
+    outcome: Cox, cov: Array, model: Array, directions: Sequence[Array]
+) -> Array:
+    """Return what to add to `cov` so that no level's score varies less than by `model`.
+
+    Each of `directions` is (columns, directions), and only they are changed.
+    """
+    added = np.zeros_like(cov)
+    units = np.sqrt(np.diag(outcome.inverse))
+    scaled_inverse = outcome.inverse / units / units[:, None]
+    for level in directions:
+        # `reader` gives the level's own coefficients from all the params.
+        reader = np.linalg.solve(scaled_inverse, level / units[:, None]).T / units
+        reader = np.linalg.solve(reader @ level, reader)
+        wanted, actual = reader @ model @ reader.T, reader @ cov @ reader.T
+        shares, vectors = linalg.eigh(actual, wanted)
+        missing = level @ wanted @ vectors * np.sqrt(np.maximum(1 - shares, 0))
+        added += missing @ missing.T
+    return added
+
+
+def _split_strata(floor: bool) -> str:
+    """Word the warning that small strata are not sampling units."""
+    remedy = (
+        "They are too few to be taken as units. Pool them, or use more data."
+        if floor
+        else "Leave cov_type out, which takes each as one unit."
+    )
+    return (
+        "The standard errors are too small: they take the rows of a stratum as "
+        f"independent, and many events are in strata of {SMALL_STRATUM} rows or "
+        f"fewer. {remedy}"
+    )
+
+
+def _far_below(names: Array, share: float) -> str:
+    """Word the warning that a sandwich is only a `share` of the model's variance."""
+    return (
+        f"The robust standard errors of {some(names)} are as little as "
+        f"{np.sqrt(max(share, 0)):.0%} of the model-based ones, so the intervals may "
+        "be too short. A few rows probably decide them: take the log of a skewed "
+        "predictor, pool rare values, or compare with bootstrap()."
+    )

@@ -1,0 +1,62 @@
+"""The directions of the coefficients that only a rare level's rows decide."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._rows import short_chunks
+from .._types import Array
+from ._whitening import whitening
+
+RARE_LEVEL = 30
+_WHOLE = 1 - 1e-8
+
+
+def rare_directions(
+    exog: Array, weights: Array, variables: Sequence[set[str]]
+) -> list[Array]:
+    """Return each rare level's directions, as (columns, directions).
+
+    Along them the predictor moves only in that level's rows, up to a constant. So a
+    reference level has one too, under any contrasts. `exog` is (columns, rows),
+    `weights` are (rows,), and `variables` names those that each column reads.
+    """
+    used = (weights > 0).astype(float)
+    nobs = used.sum()
+    centre = (exog @ used / nobs)[:, None]
+    matrix = whitening(exog, used, centre)[0] / np.sqrt(len(used))
+    leverage = np.concatenate(
+        [
+            ((matrix @ (exog[:, part] - centre)) ** 2).sum(axis=0) + 1 / nobs
+            for part in short_chunks(len(used))
+        ]
+    )
+    # Each row of a level of m rows has a leverage of at least 1 / m.
+    suspects = np.flatnonzero(leverage * used * RARE_LEVEL > 1)
+    design, directions = exog[:, suspects], []
+    basis = np.vstack([matrix @ (design - centre), np.full(len(suspects), nobs**-0.5)])
+    for rows in _cells(design, leverage[suspects], variables):
+        vectors, values, _ = np.linalg.svd(basis[:, rows], full_matrices=False)
+        if (confined := values**2 > _WHOLE).any():
+            directions.append(matrix.T @ vectors[:-1, confined])
+    return directions
+
+
+def _cells(
+    design: Array, leverage: Array, variables: Sequence[set[str]]
+) -> Iterator[list[int]]:
+    """Yield, once each, the small sets of rows that are alike in a term's variables.
+
+    A set needs a total leverage of 1 to have a direction to itself.
+    """
+    seen = set[tuple[int, ...]]()
+    for term in dict.fromkeys(map(frozenset, variables)) if len(leverage) else ():
+        columns = [c for c, reads in enumerate(variables) if reads <= term]
+        cell = np.unique(design[columns], axis=1, return_inverse=True)[1].ravel()
+        sizes, totals = np.bincount(cell), np.bincount(cell, leverage)
+        for number in np.flatnonzero((sizes < RARE_LEVEL) & (totals > _WHOLE)):
+            if (rows := tuple(np.flatnonzero(cell == number).tolist())) not in seen:
+                seen.add(rows)
+                yield list(rows)
