@@ -40,6 +40,9 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         analysis: Analysis = _analysis
         fit = analysis.fit
         super().__init__(model, fit.params.copy(), fit.cov.copy(), scale=1.0)
+        # With this set, statsmodels does not multiply the covariance by the scale.
+        self.cov_params_default = self.normalized_cov_params
+        self.scale = analysis.scale
         self._analysis = analysis
         self._cache: dict[str, Any] = {}
         self.use_t = analysis.schema.has_survey if use_t is None else bool(use_t)

@@ -41,6 +41,9 @@ class AdjustedResults(BaseResults):
         The rows used, the coefficients but a constant, and the rows less all of them.
     df_resid_inference : float
         The degrees of freedom of t and F: the survey's or the clusters', if any.
+    scale : float
+        Pearson's dispersion, which for `ols` is the residual variance. It is 1 for
+        binary, count and Cox models. The covariance does not depend on it.
     cov_type : str
         The covariance that was used.
     use_t : bool

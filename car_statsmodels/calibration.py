@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from statsmodels.iolib.smpickle import load_pickle, save_pickle
+from statsmodels.iolib.smpickle import save_pickle
 
 from ._copying import Copied
 from ._messages import warn
@@ -20,6 +20,7 @@ from .post.plots import _distortions
 from .post.two_step import _correlation, _reports, _transform
 from .post.two_step._calibration import CalibrationAnalysis
 from .storage import _format
+from .storage._loading import load_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -308,7 +309,7 @@ class Calibration(Copied):
         Calibration
             As it was saved.
         """
-        return load_pickle(fname)
+        return load_file(fname)
 
     def __getstate__(self) -> dict[str, Any]:
         return _format.pack(calibration=self._analysis)

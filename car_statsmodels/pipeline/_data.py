@@ -18,9 +18,9 @@ from ..core.two_step._data import CalibrationData
 from ..core.two_step._first_step import FirstStep
 from ..core.two_step._fit import Outcome
 from ..core.two_step._glm import GLM
-from ..core.two_step._undetected import Adjusted
 from ..core.two_step._risk_sets import RiskSets
 from ..core.two_step._small_strata import SMALL_STRATUM, with_small_strata_whole
+from ..core.two_step._undetected import Adjusted
 from ..inputs.formulas._complete_rows import CompleteRows
 from ..inputs.tables._frames import Table
 from ..inputs.two_step._schema import TwoStepSchema

@@ -61,6 +61,11 @@ class Analysis(ABC):
         return np.sqrt(self.fit.cov.diagonal())
 
     @property
+    def scale(self) -> float:
+        """The dispersion, for a model that has one."""
+        return 1.0
+
+    @property
     def df_inference(self) -> int:
         return self.fit.df_resid if self.sampling is None else self.sampling.df
 

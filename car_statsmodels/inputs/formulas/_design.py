@@ -18,10 +18,8 @@ from ..tables._tally import Tally
 from ..tables._text import lookalike_levels, numeric_levels
 from ._coding import contrast_for
 from ._factor import Factor
+from ._memory import MAX_COLUMNS
 from ._names import known_names
-
-# A bin's moments grow with the square of this, and the rows it needs with it.
-MAX_COLUMNS = 300
 
 
 @dataclass(frozen=True)

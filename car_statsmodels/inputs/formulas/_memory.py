@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from ...core._types import Array
+
+# A bin's moments grow with the square of this, and the rows it needs with it.
+MAX_COLUMNS = 300
 
 
 def guarded_memory(transform: Any, shares: Array | None) -> Callable[..., None]:
@@ -23,9 +28,26 @@ def guarded_memory(transform: Any, shares: Array | None) -> Callable[..., None]:
                 _evenly_spread(np.asarray(arguments[0]), shares),
                 *arguments[1:],
             )
+        _check_size(transform, arguments, options)
         memorize(*arguments, **options)
 
     return guarded
+
+
+def _check_size(transform: Any, arguments: tuple, options: dict[str, Any]) -> None:
+    """Refuse a spline or a tensor product with too many columns, before it is built."""
+    width = 0
+    if type(transform).__name__ in ("BS", "CR", "CC"):
+        df = options.get("df", arguments[1] if len(arguments) > 1 else None)
+        width = df if isinstance(df, Integral) else np.size(options.get("knots", ()))  # type: ignore[assignment]
+    elif type(transform).__name__ == "TE":
+        width = math.prod(
+            np.shape(basis)[-1] for basis in arguments if np.ndim(basis) > 1
+        )
+    if width > MAX_COLUMNS + 1:
+        raise ValueError(
+            f"it would have {width} columns, and the limit is {MAX_COLUMNS}."
+        )
 
 
 def _evenly_spread(values: Array, shares: Array) -> Array:

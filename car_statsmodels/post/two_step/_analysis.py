@@ -49,6 +49,12 @@ class TwoStepAnalysis(Analysis):
     def cov_type(self) -> str:
         return self.covariance
 
+    @property
+    def scale(self) -> float:
+        if self.fit.scale is not None:
+            return self.fit.scale
+        return self.data.fit_outcome().scale if self.data else np.nan
+
     @cached_property
     def calibration(self) -> CalibrationAnalysis:
         return CalibrationAnalysis(

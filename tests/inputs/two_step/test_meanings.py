@@ -177,3 +177,19 @@ def test_a_frame_in_the_formula_is_not_saved(people):
     assert_same_fit(pickle.loads(content).model.fit(2), fit.model.fit(2))
     with pytest.warns(car.CARWarning, match="frame 'df' as a whole"):
         pickle.dumps(two_step(people, "y ~ x + I(df.iloc[:, 2])").fit())
+
+
+@pytest.mark.parametrize(
+    "term", ["bs(x, 100000)", "cr(x, df=50000)", "te(cr(x, 50), cr(z, 50), cr(y, 50))"]
+)
+def test_a_huge_basis_is_refused_before_it_is_built(people, term):
+    with pytest.raises(ValueError, match="limit is 300"):
+        two_step(people, f"y ~ {term}")
+
+
+def test_the_scale_is_the_residual_variance(people):
+    ours = two_step(people, "y ~ x", distorted=[]).fit()
+    theirs = smf.ols("y ~ x", people).fit(cov_type="HC2")
+    assert ours.scale == pytest.approx(theirs.scale)
+    assert_allclose(ours.t_test("x = 0").sd, theirs.t_test("x = 0").sd)
+    assert_allclose(ours.cov_params(), theirs.cov_params())
