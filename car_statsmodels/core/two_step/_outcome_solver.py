@@ -18,9 +18,9 @@ from ._newton import Derivatives, Iterate, newton_iterates
 _ROUNDING, _SINGULAR, _ILL_CONDITIONED = 1e-15, 1e-11, 1e-9
 # Decrements, as shares of the loss's scale.
 _NEARLY_THERE, _NEGLIGIBLE = 1e-6, 1e-11
-# Relative changes in a linear predictor: the most that rounding explains, and the
-# least that an estimate on its way to infinity makes.
-_NOISE, _STILL_MOVING = 1e-6, 1e-4
+# Relative changes in a linear predictor: the most that rounding explains, the least
+# that an estimate on its way to infinity makes, and one that grows geometrically.
+_NOISE, _STILL_MOVING, _RUNNING = 1e-6, 1e-4, 0.25
 _MOST_ROUNDS = 3
 
 
@@ -141,7 +141,8 @@ class _Search:
         if point.decrement > max(_NEARLY_THERE, self.tolerance) * self.scale:
             return False
         change = self._largest_change(point)
-        if flat and change > _STILL_MOVING:
+        # Under a heavy-tailed link the loss flattens slowly, but the steps grow.
+        if change > (_STILL_MOVING if flat else _RUNNING):
             self.escape = self.whitening.T @ point.step
         if self.flat_steps > 2:
             self.check_separation()
