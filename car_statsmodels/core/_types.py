@@ -124,3 +124,7 @@ class Options:
     @property
     def robust(self) -> bool:
         return self.cov_type not in MODEL_COVARIANCES
+
+    @property
+    def clustered(self) -> bool:
+        return self.cov_type in ("cluster", "survey")

@@ -1,4 +1,4 @@
-"""Measure the distortion test's size and power, and the accuracy of the curves.
+"""Measure the distortion test's size and power, the curves, and checks with clusters.
 
 python docs/scripts/checks_study.py --out docs/results
 """
@@ -11,6 +11,7 @@ import pandas as pd
 from common import Simulator, joined, parser_for, report
 
 import car_statsmodels as car
+from car_statsmodels.core.curves._basis import candidate_scales, starting_size
 
 # With no distortion: the error's spread, from the confounder and a predictor.
 SPREADS = {
@@ -18,6 +19,24 @@ SPREADS = {
     "none; error spread ∝ √confounder": (0.5, 0),
     "none; error spread ∝ both": (0.5, 1),
 }
+# Words of each warning that rests on a test.
+WARNINGS = {
+    "Binning bias": "changes within bins",
+    "Not linear": "does not look linear",
+    "Sign change": "changes sign",
+    "Weak mean": "WeakMeanWarning",
+    "Methods differ": "estimates of",
+    "Lack of fit": "do not follow",
+}
+# People, the correlation of their rows, whether distorted, and whether a survey.
+VISITS = [
+    (100, 1.0, True, False),
+    (250, 1.0, True, False),
+    (250, 0.9, True, False),
+    (250, 1.0, True, True),
+    (100, 1.0, False, False),
+    (250, 0.9, False, True),
+]
 
 
 def undistorted(n, rng, powers):
@@ -88,11 +107,50 @@ def curves(simulator, runs):
     return pd.DataFrame(rows)
 
 
+def false_alarms(rng, people, correlation, distorted, survey):
+    """Which checks fire in any of the three methods' fits of one true model."""
+    data = designs.visits(people, rng, correlation, distorted)
+    design = car.Survey("weight", "stratum", "psu") if survey else None
+    model = car.from_formula("y ~ x1 + x2 + x3", data, confounder="u", survey=design)
+    options = (
+        {} if survey else {"cov_type": "cluster", "cov_kwds": {"groups": "person"}}
+    )
+    fits = [model.fit(m, **options) for m in ("binned", "detrended", "spline")]
+    text = " ".join(word for fit in fits for word in str(fit.summary()).split())
+    basis = fits[-1]._analysis.fit.distortions.basis
+    return {name: words in text for name, words in WARNINGS.items()} | {
+        "Larger basis": basis.size > starting_size(len(data)),
+        "Other scale": basis.scale != candidate_scales(np.sort(data["u"]))[0],
+    }
+
+
+def clustered_checks(simulator, runs):
+    rows = []
+    for people, correlation, distorted, survey in VISITS:
+        case = {
+            "Design": "paper" if distorted else "no distortion",
+            "People": people,
+            "Correlation": correlation,
+            "Fit": "survey" if survey else "cluster",
+        }
+        run = partial(
+            false_alarms,
+            people=people,
+            correlation=correlation,
+            distorted=distorted,
+            survey=survey,
+        )
+        fired = pd.DataFrame(simulator.repeat(run, runs, joined(case.values(), "")))
+        rows.append(case | {name: f"{100 * p:.1f}" for name, p in fired.mean().items()})
+    return pd.DataFrame(rows)
+
+
 def main():
     args = parser_for(__doc__).parse_args()
     simulator, runs = Simulator(args), 8 if args.quick else 4000
     report(rejections(simulator, runs), "distortion_test", args)
     report(curves(simulator, runs // 4), "curves", args)
+    report(clustered_checks(simulator, runs // 4), "clustered_checks", args)
 
 
 if __name__ == "__main__":

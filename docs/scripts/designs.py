@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from cohort import Cohort, adults
 from nhanes_files import read_adults
+from scipy.special import ndtr
 
 import car_statsmodels as car
 
@@ -133,6 +134,30 @@ def clustered(n, rng):
     x[:, 0] = 1.5 + 0.5 * (rng.normal(size=50)[groups] + rng.normal(size=n))
     error = 0.3 * (rng.normal(size=50)[groups] + rng.normal(size=n))
     return _draw(x, error, PAPER_TRUTH, u, psi, phis, groups)
+
+
+def visits(people, rng, correlation, distorted=True):
+    """A frame of four rows a person, with this correlation in every variable.
+
+    It is the paper's design, or else has no distortion and two slopes of zero. People
+    lie in 30 PSUs of 15 strata.
+    """
+    person = np.arange(people).repeat(4)
+    shared, own = rng.normal(size=(people, 5))[person], rng.normal(size=(4 * people, 5))
+    z = np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own
+    u, x = 2 + 4 * ndtr(z[:, 0]), [1.5, 1, 0.5] + z[:, 1:4] * [0.7, 1.2, 1]
+    y = 4 + x @ (PAPER_TRUTH[1:] if distorted else [1, 0, 0]) + 0.3 * z[:, 4]
+    if distorted:
+        psi, phis = _paper_distortions(u)
+        y, x = y * psi, x * np.transpose(phis)
+    return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(
+        y=y,
+        u=u,
+        person=person,
+        psu=person % 30,
+        stratum=person % 15,
+        weight=rng.uniform(1, 3, people)[person],
+    )
 
 
 def informative_sampling(n, rng):

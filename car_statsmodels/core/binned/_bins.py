@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._dependence import repeats_in_cells
 from .._rows import Block, Grid, Rows, Span
 from .._types import Array, FitError, Layout, Options
 
@@ -49,7 +50,24 @@ def checked_span(rows: Rows, layout: Layout, most_values: int = 0) -> Span:
     return span
 
 
-def automatic_count(rows: Rows, k: int) -> int:
+def count_repeats(rows: Rows, layout: Layout) -> int:
+    """Return how many rows of a bin count as one: 1 unless a cluster's are copies.
+
+    A bin of eight rows from two people is fitted exactly, or nearly, and its
+    coefficients are then wild.
+    """
+    if not isinstance(rows, Block) or rows.sampling is None:
+        return 1
+    cells = rows.confounder
+    if layout.levels is None:
+        span = checked_span(rows, layout)
+        grid = equal_width(span.low, span.high, automatic_count(rows, layout.k))
+        cells = grid.locate(rows.confounder)
+    variables = rows.values[:, layout.variables[:-1] or layout.variables]
+    return repeats_in_cells(variables, rows.confounder, cells, rows.sampling)
+
+
+def automatic_count(rows: Rows, k: int, repeats: int = 1) -> int:
     """A count that meets the rate conditions of the paper's section 3.
 
     Unequal weights make rows count for less, by Kish's effective sample size.
@@ -58,6 +76,7 @@ def automatic_count(rows: Rows, k: int) -> int:
     if rows.weighted:
         total, squares = rows.weight_sums()
         nobs = round(total**2 / squares)
+    nobs //= repeats
     return max(1, min(round(0.7 * nobs**BIN_RATE), nobs // (3 * k)))
 
 
@@ -84,22 +103,28 @@ def merge_sparse(counts: Array, min_size: int) -> Array:
 
 
 def choose_bins(
-    rows: Rows, layout: Layout, options: Options, count: Callable[[Grid], Array]
+    rows: Rows,
+    layout: Layout,
+    options: Options,
+    count: Callable[[Grid], Array],
+    repeats: int = 1,
 ) -> Bins:
     """The bins that `options` ask for, each with enough rows for its regression.
 
-    `count` gives the rows in each cell of a grid.
+    `count` gives the rows in each cell of a grid, and `repeats` of them count as one.
     """
     if layout.levels is not None:
         return _category_bins(rows, layout, layout.levels, options, count)
-    grid, by_value = _numeric_grid(rows, layout, options)
+    grid, by_value = _numeric_grid(rows, layout, options, repeats)
     k = layout.k + (options.method == "detrended" and not by_value)
-    min_size = options.min_bin_size or max(2 * k, k + 4)
+    min_size = options.min_bin_size or repeats * max(2 * k, k + 4)
     counts = count(grid)
     return Bins(grid, merge_sparse(counts, min_size), by_value)
 
 
-def _numeric_grid(rows: Rows, layout: Layout, options: Options) -> tuple[Grid, bool]:
+def _numeric_grid(
+    rows: Rows, layout: Layout, options: Options, repeats: int
+) -> tuple[Grid, bool]:
     bins = options.bins
     if isinstance(bins, np.ndarray):
         span = checked_span(rows, layout)
@@ -111,7 +136,7 @@ def _numeric_grid(rows: Rows, layout: Layout, options: Options) -> tuple[Grid, b
             )
         return Grid(np.clip(bins, *_finite_ends(bins, span))), False
 
-    count = bins or automatic_count(rows, layout.k)
+    count = bins or automatic_count(rows, layout.k, repeats)
     most_values = 0 if bins else max(count, FEW_VALUES)
     span = checked_span(rows, layout, most_values)
     if span.distinct is not None and len(span.distinct) <= most_values:

@@ -67,8 +67,12 @@ def _local_lines(position: Array, values: Array, weights: Array, reach: int) -> 
 
 
 def check_slopes(
-    moments: Moments, detrended: Regressions, layout: Layout
+    moments: Moments, detrended: Regressions, layout: Layout, inflation: Array
 ) -> Checks | None:
+    """Return the checks, if there are bins enough.
+
+    `inflation` is each slope's variance over what independent rows would give it.
+    """
     bins, k, constant = len(moments.count), layout.k, layout.constant
     if bins < _FEWEST_BINS or constant is None:
         return None
@@ -130,4 +134,4 @@ def check_slopes(
             )
             z = total * np.sqrt(df / (precision * rss + 1e-300))
             reversal[c] = min(z.max(), -z.min())
-    return Checks(gap * back, gap_se * back, reversal)
+    return Checks(gap * back, gap_se * back, reversal / np.sqrt(inflation))

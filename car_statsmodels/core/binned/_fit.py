@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from .._dependence import design_effects
 from .._rows import Block, Grid, Rows
 from .._types import MODEL_COVARIANCES, UNDISTORTED, Array, Layout, Options
-from ._bins import ONE_BIN, Bins, choose_bins
+from ._bins import ONE_BIN, Bins, choose_bins, count_repeats
 from ._checks import Checks, check_slopes, shift_errors
 from ._covariance import Uncertainty, model_covariance
 from ._estimate import Averaging, BinnedEstimate
@@ -45,6 +46,8 @@ class BinnedFit:
     checks: Checks | None = None
     bin_leverage: Array | None = None  # the largest, if the covariance is robust
     shift_se: Array | None = None  # of `detrended_params` less `params`
+    repeats: int = 1  # rows of a cluster that count as one, being nearly copies
+    design_effects: Array | None = None  # of `params`; 1 for independent rows
     state: BinnedEstimate | None = field(default=None, metadata={"saved": False})
 
     @property
@@ -61,10 +64,15 @@ class BinnedFit:
         return self.bin_params[j], trend
 
 
-def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
+def fit_binned(
+    rows: Rows, layout: Layout, options: Options, repeats: int | None = None
+) -> BinnedFit:
+    """Fit the bins and average them. `repeats` is measured, unless it is given."""
+    repeats = repeats or count_repeats(rows, layout)
     averaging = Averaging.of(layout, options.weighting == "absolute", True)
-    bins, moments = _bins_and_moments(rows, layout, options, averaging)
+    bins, moments = _bins_and_moments(rows, layout, options, averaging, repeats)
     mean_over_se = _mean_over_se(moments, averaging, options.weighting == "signed")
+    mean_over_se /= np.sqrt(_mean_effects(rows, averaging, options))
     centred = (mean_over_se < 1e-6) & ~averaging.absolute
     if centred.any():
         # Equation (7) is 0/0 for a centred column. The warning tells of this.
@@ -77,7 +85,8 @@ def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
     state = BinnedEstimate.of(sweep, bins, averaging, options.method == "detrended")
     regressions, estimate = state.regressions, state.estimate
     detrended = regressions if options.method == "detrended" else sweep.solve(True)
-    errors = uncertainty(rows, state, options.cov_type)
+    errors = uncertainty(rows, state, options.cov_type, repeats)
+    effects, shrinkage = _estimate_effects(rows, state, options.cov_type, repeats)
     robust_bse = errors.bin_bse if options.robust else None
     return BinnedFit(
         params=estimate.params,
@@ -99,17 +108,22 @@ def fit_binned(rows: Rows, layout: Layout, options: Options) -> BinnedFit:
         exact_rows=errors.exact_rows,
         calibrated=state.tilt is not None,
         negative_share=-np.minimum(estimate.shares, 0).sum(axis=0),
-        checks=check_slopes(state.moments, detrended, layout),
+        checks=check_slopes(state.moments, detrended, layout, effects * shrinkage),
         bin_leverage=errors.leverage,
-        shift_se=shift_errors(regressions, detrended, estimate.shares, robust_bse),
+        shift_se=shift_errors(regressions, detrended, estimate.shares, robust_bse)
+        * np.sqrt(effects),
+        repeats=repeats,
+        design_effects=effects,
         state=state,
     )
 
 
-def uncertainty(rows: Rows, state: BinnedEstimate, cov_type: str) -> Uncertainty:
+def uncertainty(
+    rows: Rows, state: BinnedEstimate, cov_type: str, repeats: int = 1
+) -> Uncertainty:
     """The covariance. The robust types take one more pass over the rows."""
     if cov_type not in MODEL_COVARIANCES:
-        return Influence(state).covariance(rows, cov_type)
+        return Influence(state, repeats).covariance(rows, cov_type)
     regressions, cov = (
         state.regressions,
         model_covariance(state, cov_type == "asymptotic"),
@@ -141,10 +155,10 @@ def unadjusted(
 
 
 def _bins_and_moments(
-    rows: Rows, layout: Layout, options: Options, averaging: Averaging
+    rows: Rows, layout: Layout, options: Options, averaging: Averaging, repeats: int
 ) -> tuple[Bins, Moments]:
     if isinstance(rows, Block):
-        bins = choose_bins(rows, layout, options, rows.counts)
+        bins = choose_bins(rows, layout, options, rows.counts, repeats)
         return bins, _moments(rows, bins, averaging)
     # A pass over partitions is dear, so the cells' moments also serve to count them.
     cells = []
@@ -167,6 +181,30 @@ def _moments(rows: Rows, bins: Bins, averaging: Averaging) -> Moments:
             spare=averaging.intercept,
         )
     )
+
+
+def _estimate_effects(
+    rows: Rows, state: BinnedEstimate, cov_type: str, repeats: int
+) -> tuple[Array, float]:
+    """Return each estimate's design effect, and the mean `Influence.shrinkage`."""
+    if not isinstance(rows, Block) or rows.sampling is None:
+        return np.ones(state.layout.k), 1.0
+    influence = Influence(state, repeats)
+    effects = design_effects(influence.of_rows(rows, cov_type), rows.sampling)
+    shrinkage = np.average(influence.shrinkage, weights=state.moments.weight)
+    # Few units can make a design effect far too small by chance.
+    return np.maximum(effects, repeats), float(shrinkage)
+
+
+def _mean_effects(rows: Rows, averaging: Averaging, options: Options) -> Array | float:
+    """Return the design effects of the means in `_mean_over_se`."""
+    if not isinstance(rows, Block) or rows.sampling is None:
+        return 1.0
+    values, weights = rows.values.T[averaging.carriers], rows.unit_weights
+    if options.weighting != "signed":
+        values = np.abs(values)
+    values -= (values @ weights / rows.nobs)[:, None]
+    return design_effects(values * weights, rows.sampling)
 
 
 def _mean_over_se(moments: Moments, averaging: Averaging, signed: bool) -> Array:

@@ -53,8 +53,9 @@ class _Terms(NamedTuple):
 class Influence:
     """A row's influence ``F = D + c e`` is linear in its terms, by maps of its bin."""
 
-    def __init__(self, state: BinnedEstimate) -> None:
-        self.state = state
+    def __init__(self, state: BinnedEstimate, repeats: int = 1) -> None:
+        """`repeats` rows of a cluster count as one."""
+        self.state, self.repeats = state, repeats
         layout, averaging, bins = state.layout, state.averaging, state.bins.size
         width = averaging.width + len(averaging.magnitudes) + (layout.pivot is None)
         # The working column of ones: the pivot, or one more at the end.
@@ -68,6 +69,16 @@ class Influence:
         to_a[:, :, self.one] = level + (to_a @ self.centre[:, :, None])[:, :, 0]
         self.from_working = state.estimate.deviations[:, :, None] * to_a
         self.from_scores = state.estimate.shares[:, :, None] * state.regressions.reach
+
+    @property
+    def shrinkage(self) -> Array:
+        """Return the factor by which each bin's residual variance is too small.
+
+        Copies are fitted together, so each coefficient uses up `repeats` rows.
+        """
+        count, df_resid = self.state.moments.count, self.state.regressions.df_resid
+        left = count - self.repeats * (count - df_resid)
+        return df_resid / np.maximum(left, np.minimum(self.repeats, df_resid))
 
     def of_rows(self, block: Block, cov_type: str) -> Array:
         """``F`` transposed, in the rows' own order."""
@@ -221,6 +232,8 @@ class Influence:
             scale = np.sqrt(np.abs(kept)) * residual_scale("HC2", leverage, 1.0)
         else:
             scale = kept * residual_scale("HC3", leverage, 1.0)
+        if self.repeats > 1:
+            scale *= np.sqrt(slab.spread(self.shrinkage))
         if cov_type.startswith("survey"):
             return scale
         return scale * np.sqrt((count.sum() - 1) / (count.sum() - self.state.layout.k))

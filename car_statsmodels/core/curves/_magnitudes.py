@@ -99,9 +99,9 @@ class Magnitudes:
         dispersion = (scatter + self.weight_square).sum(axis=1) / self.weight.sum()
         return Curves(basis, coefficients[:, 1:], deviance, dispersion + 1e-12)
 
-    def on_best_scale(self, size: int) -> Curves:
+    def on_best_scale(self, size: int, design_effect: float = 1.0) -> Curves:
         """Use the scale that skewness suggests, unless the other clearly wins."""
         fits = [self.fit(scale, size) for scale in candidate_scales(self.ordered)]
         usual, other = fits[0], fits[-1]
         gain = ((usual.deviance - other.deviance) / usual.dispersion).sum()
-        return other if gain > 10 else usual
+        return other if gain > 10 * design_effect else usual

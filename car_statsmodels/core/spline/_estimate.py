@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from .._covariance import FULL_LEVERAGE, residual_scale
+from .._dependence import mean_design_effect
 from .._rows import Block, chunks
 from .._types import UNDISTORTED, Array, FitError, Layout
 from ..curves._basis import Basis, Refinement, is_material
@@ -60,7 +61,10 @@ class SplineEstimate:
         weights: Array,
         guess: Curves,
         tail_df: float,
+        scale_effect: float = 1.0,
     ) -> None:
+        """`scale_effect` is the design effect that the scale was chosen with."""
+        self.scale_effect = scale_effect
         self.block, self.layout, self.weights = block, layout, weights
         self.basis = guess.basis
         self.functions = guess.basis(block.confounder)
@@ -186,6 +190,12 @@ class SplineEstimate:
             extra @ (squares if self.block.weighted else gram) @ extra.T
         )
         statistic = np.trace(between @ (scores / scale) @ within @ (scores / scale).T)
+        if self.block.sampling is not None:
+            added = extra @ np.vstack([self.covariates, finer(self.block.confounder)])
+            effect = mean_design_effect(
+                standard * self.weights, added, self.block.sampling
+            )
+            statistic, nobs = statistic / effect, round(nobs / effect)
         if not is_material(statistic, scores.size, nobs):
             return 1.0
         return float(special.chdtrc(scores.size, max(statistic, 0.0)))

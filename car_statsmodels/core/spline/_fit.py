@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._covariance import covariance
+from .._dependence import mean_design_effect
 from .._rows import Block
 from .._types import Array, FitError, Layout, Options
 from ..binned._bins import ONE_BIN, checked_span
@@ -20,7 +21,7 @@ from ..curves._basis import (
     check_size,
     starting_size,
 )
-from ..curves._magnitudes import Distortions, Magnitudes
+from ..curves._magnitudes import Curves, Distortions, Magnitudes
 from ._estimate import SplineEstimate
 from ._likelihood import check_parameters
 
@@ -117,11 +118,15 @@ def estimate_spline(
         )
     check_size(size)
     weights = block.unit_weights
-    magnitudes, units = _magnitudes(block.values, layout, weights)
+    variables, units = _multiplied(block.values, layout)
+    magnitudes = Magnitudes(block.confounder, variables, weights)
+    scale_effect = 1.0
+    if block.sampling is not None:
+        scale_effect = _scale_effect(block, variables, magnitudes.on_best_scale(size))
     while True:
-        guess = magnitudes.on_best_scale(size)
+        guess = magnitudes.on_best_scale(size, scale_effect)
         guess = guess._replace(coefficients=guess.coefficients * units)
-        estimate = SplineEstimate(block, layout, weights, guess, tail_df)
+        estimate = SplineEstimate(block, layout, weights, guess, tail_df, scale_effect)
         lack_of_fit = estimate.lack_of_fit(magnitudes.ordered)
         size *= 2
         room = size <= min(LARGEST_AUTOMATIC, largest // 2)
@@ -129,10 +134,21 @@ def estimate_spline(
             return estimate, lack_of_fit
 
 
-def _magnitudes(
-    values: Array, layout: Layout, weights: Array
-) -> tuple[Magnitudes, Array]:
-    """What adds to a variable multiplies its exponential, in the units returned."""
+def _scale_effect(block: Block, variables: Array, curves: Curves) -> float:
+    """Return the design effect of the variables' magnitudes about their `curves`."""
+    assert block.sampling is not None
+    functions, weights = curves.basis(block.confounder), block.unit_weights
+    ratios = np.abs(variables) * np.exp(-curves.coefficients @ functions)
+    ratios -= (ratios @ weights / block.nobs)[:, None]
+    functions -= (functions @ weights / block.nobs)[:, None]
+    return mean_design_effect(ratios * weights, functions, block.sampling)
+
+
+def _multiplied(values: Array, layout: Layout) -> tuple[Array, Array]:
+    """Return the variables, one a row, in a form that their distortions multiply.
+
+    What adds to a variable multiplies its exponential, in the units returned second.
+    """
     variables, units = (
         np.array([values[:, c] for c in layout.variables]),
         np.ones((len(layout.variables), 1)),
@@ -142,7 +158,7 @@ def _magnitudes(
         variables[v] = np.exp(
             np.clip((variables[v] - variables[v].mean()) / units[v], -2, 2)
         )
-    return Magnitudes(values[:, layout.confounder], variables, weights), units
+    return variables, units
 
 
 def resample_params(estimate: SplineEstimate, times: Array) -> Array:
@@ -155,11 +171,9 @@ def resample_params(estimate: SplineEstimate, times: Array) -> Array:
         repeated = rows.repeat(times[rows].astype(np.intp))
         resample = Block(block.values[repeated], block.k, estimate.weights[repeated])
     checked_span(resample, layout)
-    basis = (
-        _magnitudes(resample.values, layout, resample.unit_weights)[0]
-        .on_best_scale(size)
-        .basis
-    )
+    variables = _multiplied(resample.values, layout)[0]
+    magnitudes = Magnitudes(resample.confounder, variables, resample.unit_weights)
+    basis = magnitudes.on_best_scale(size, estimate.scale_effect).basis
     try:
         found = estimate.params_near(rows, weights / weights.mean(), basis)
     except (FitError, np.linalg.LinAlgError):
@@ -188,7 +202,7 @@ def fit_spline(
     joint_cov = covariance(influence, block.sampling)
     k = layout.k
     joint_cov[:k, :k] += exact_part
-    disagreement, reversal = _second_opinion(block, layout, params)
+    disagreement, reversal = _second_opinion(block, layout, params, options.cov_type)
     return SplineFit(
         params=params,
         cov=joint_cov[:k, :k].copy(),
@@ -207,10 +221,11 @@ def fit_spline(
 
 
 def _second_opinion(
-    block: Block, layout: Layout, params: Array
+    block: Block, layout: Layout, params: Array, cov_type: str
 ) -> tuple[Array, Array | None]:
     """From the detrended fit, which makes other assumptions, if it has one."""
-    options = Options("detrended", weighting="absolute", cov_type="HC2")
+    cov_type = "HC2" if block.sampling is None else cov_type
+    options = Options("detrended", weighting="absolute", cov_type=cov_type)
     other = fit_binned(block, layout, options)
     if other.barely_adjusts or other.bins.size < 3:
         return np.zeros(layout.k), None

@@ -28,6 +28,10 @@ _DISAGREEMENT = 2.5
 # A smaller shift gets a note, if it is also this many of its own standard errors.
 _MILD_SHIFT = 0.5
 _STEADY_SHIFT = 3.0
+# Above this design effect a bin may hold few people, and a large shift is often chance.
+# The warning then asks that it be this many of its own standard errors too.
+_ALIKE = 1.5
+_CLUSTERED_SHIFT = 4.0
 # A gap must also be this many of its own standard errors, which allow unequal variance.
 _STEADY_GAP = 1.0
 _REVERSAL = 3.0
@@ -49,7 +53,7 @@ def binned_warnings(
     yield from _mixed_shares(schema, fit)
     yield from _binning_bias(schema, fit)
     if fit.checks is not None:
-        yield from _nonlinear(schema, fit, fit.checks, options.robust)
+        yield from _nonlinear(schema, fit, fit.checks, options)
         yield from _reversal(schema, fit.checks.reversal)
 
 
@@ -100,6 +104,9 @@ def _disagreement(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]:
 def _binning_bias(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
     shift, bse = np.abs(fit.detrended_params - fit.params), np.sqrt(fit.cov.diagonal())
     moved = (shift > _MATERIAL_SHIFT * bse) & (bse > 0)
+    if fit.design_effects is not None and fit.shift_se is not None:
+        alike = fit.design_effects.mean() > _ALIKE
+        moved &= shift > alike * _CLUSTERED_SHIFT * fit.shift_se
     if moved.any():
         largest = (shift[moved] / bse[moved]).max()
         yield BinningBiasWarning(
@@ -111,11 +118,12 @@ def _binning_bias(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
 
 
 def _nonlinear(
-    schema: PaperSchema, fit: BinnedFit, checks: Checks, robust: bool
+    schema: PaperSchema, fit: BinnedFit, checks: Checks, options: Options
 ) -> Iterator[CARWarning]:
     gap, bse = np.abs(checks.gap), np.sqrt(fit.cov.diagonal())
-    # Unequal variance can make the other standard errors too small.
-    limit = _DISAGREEMENT * (1.0 if robust else 1.2)
+    # Unequal variance can make model-based standard errors too small, and few people
+    # clustered ones.
+    limit = _DISAGREEMENT * (1.0 if options.robust and not options.clustered else 1.2)
     apart = gap > limit * bse
     if apart.any():
         apart &= (gap > _STEADY_GAP * checks.gap_se) & (bse > 0)

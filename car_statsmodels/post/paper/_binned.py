@@ -57,6 +57,12 @@ class BinnedAnalysis(PaperAnalysis):
 
     def notes(self) -> Iterator[str]:
         yield from binned_notes(self.schema, self.fit)
+        if self.fit.repeats > 1:
+            yield (
+                "Rows of one cluster are nearly copies of each other, so "
+                f"{self.fit.repeats} rows count as one in the default bins and in the "
+                "degrees of freedom of each bin."
+            )
         robust, bse = np.sqrt(self.robust().cov.diagonal()), self.bse
         differ = (robust > _MATERIAL_RATIO * bse) | (bse > _MATERIAL_RATIO * robust)
         differ &= bse > 0
@@ -203,6 +209,7 @@ class BinnedAnalysis(PaperAnalysis):
 
     def refitter(self) -> Callable[[Array], Array]:
         block, layout = self.block("bootstrap"), self.schema.layout
+        repeats = self.fit.repeats
         # The covariance that costs least, since it is not kept.
         options = replace(self.options, cov_type="nonrobust")
         if options.bins is None and not self.schema.axis.categorical:
@@ -210,12 +217,12 @@ class BinnedAnalysis(PaperAnalysis):
             if not self.fit.bins.by_value:
                 # A resample has half the effective size, so it fills fewer bins.
                 fewer = replace(options, bins=round(grid.size * 0.5**BIN_RATE))
-                grid = choose_bins(block, layout, fewer, block.counts).grid
+                grid = choose_bins(block, layout, fewer, block.counts, repeats).grid
             options = replace(options, bins=grid.edges)
         # What the other number of bins does to the estimate is no sampling error.
-        shift = self.fit.params - fit_binned(block, layout, options).params
+        shift = self.fit.params - fit_binned(block, layout, options, repeats).params
         return lambda times: (
-            fit_binned(block.resampled(times), layout, options).params + shift
+            fit_binned(block.resampled(times), layout, options, repeats).params + shift
         )
 
 
