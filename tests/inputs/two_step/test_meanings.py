@@ -77,9 +77,9 @@ def test_arithmetic_on_codes(people):
 
 
 def test_a_tilde(people):
-    expected = cox_of(people, weights="w", entry="years / 2").fit()
+    expected = cox_of(people, weights="w", entry="(years > 5) * 1").fit()
     people["alive"] = people["died"] == 0
-    options = {"weights": "~w", "entry": "~ years / 2", "confounder": "~u"}
+    options = {"weights": "~w", "entry": "~ (years > 5) * 1", "confounder": "~u"}
     for status in ("~alive", "~(died == 0)", "~alive & (age > 0)", "~died == 1"):
         fit = assert_quiet(cox_of(people, status=status, **options).fit)
         assert_same_fit(fit, expected)
