@@ -1,13 +1,14 @@
 """Covariate-adjusted regression (CAR) as statsmodels models."""
 
 from . import datasets
-from .adjusted import AdjustedGLM, AdjustedPHReg, glm, logit, ols, phreg
+from .adjusted import AdjustedGLM, AdjustedPHReg, clogit, glm, logit, ols, phreg
 from .adjusted_results import AdjustedResults
 from .calibration import Calibration, calibrate
 from .distributed import fit_dask
 from .exceptions import BinningBiasWarning, CARWarning, FewBinsWarning, WeakMeanWarning
 from .inputs._survey import Survey
 from .inputs.two_step._limits import LimitFlag
+from .inputs.two_step._repeated import Repeated
 from .model import CAR
 from .results import CARResults
 
@@ -26,9 +27,11 @@ __all__ = [
     "Calibration",
     "FewBinsWarning",
     "LimitFlag",
+    "Repeated",
     "Survey",
     "WeakMeanWarning",
     "calibrate",
+    "clogit",
     "datasets",
     "fit_dask",
     "from_formula",

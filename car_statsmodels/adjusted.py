@@ -13,7 +13,12 @@ from ._messages import warn
 from .adjusted_results import AdjustedResults, AdjustedResultsWrapper
 from .core._covariance import SamplingUnits
 from .core._types import Array
-from .inputs._options import groups_option, two_step_cov_type, whole_number
+from .inputs._options import (
+    groups_option,
+    matched_cov_type,
+    two_step_cov_type,
+    whole_number,
+)
 from .inputs._survey import Survey, read_clusters
 from .inputs.formulas._complete_rows import CompleteRows
 from .inputs.tables._missing import check_rows_left
@@ -24,14 +29,23 @@ from .pipeline._steps import fit_model, prepare_rows, read_model
 from .post.two_step._analysis import TwoStepAnalysis
 from .storage import _format
 
-__all__ = ["AdjustedGLM", "AdjustedPHReg", "glm", "logit", "ols", "phreg"]
+__all__ = ["AdjustedGLM", "AdjustedPHReg", "clogit", "glm", "logit", "ols", "phreg"]
 
 _Missing = Literal["none", "drop", "raise"]
 _Self = TypeVar("_Self", bound="_TwoStepModel")
 
 
+def _cov_type(asked: str | None, data: TwoStepData) -> str:
+    """Check the covariance that was asked for, or choose the model's default."""
+    schema, calibration = data.schema, data.schema.calibration
+    repeated = calibration.repeated is not None and not calibration.average
+    if data.spec.is_matched and not repeated:
+        return matched_cov_type(asked, schema.has_survey, schema.weights_name is None)
+    return two_step_cov_type(asked, schema.has_survey, schema.family is None, repeated)
+
+
 class _TwoStepModel(BaseModel):
-    """What the generalized linear and the Cox model share."""
+    """What all the two-step models share."""
 
     def _read(self: _Self, arguments: Arguments) -> _Self:
         """Read and calibrate the user's rows."""
@@ -81,7 +95,7 @@ class _TwoStepModel(BaseModel):
             ``{"groups": column name or vector}``, for ``cov_type="cluster"``.
         use_t : bool, optional
             Use Student's t and not the normal, with `df_resid_inference` degrees of
-            freedom. By default it is used under a survey.
+            freedom. By default it is used under a survey, and with ``repeated``.
         start_params : array_like, optional
             Not used. It is accepted because statsmodels' ``MICE`` passes it.
 
@@ -97,26 +111,14 @@ class _TwoStepModel(BaseModel):
         """
         if self._prepared is None:
             raise ValueError("This model holds no rows, so it cannot be fitted again.")
-        model, data, schema = self, self._prepared, self._schema
-        covariance = two_step_cov_type(
-            cov_type, schema.has_survey, schema.family is None
-        )
+        model, data = self, self._prepared
+        covariance = _cov_type(cov_type, data)
         spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
-        rows, sampling = self._rows or data.complete_rows(), data.survey
-        if (groups := groups_option(covariance, cov_kwds)) is not None:
-            codes, keep, dropped = read_clusters(
-                groups, rows.table, data.spec.missing, self._rows is not None
-            )
-            check_rows_left(len(codes), schema.dropped + dropped)
-            rows, sampling = (
-                rows.narrowed(keep, dropped),
-                SamplingUnits.of_clusters(codes),
-            )
-        if spline_df != data.spline_df or len(rows) != schema.nobs:
-            data = prepare_rows(data.spec, rows, {}, data.survey, spline_df)
-            model = self._of(data.schema, data, rows if self._rows else None)
+        groups = groups_option(cov_type or "default", cov_kwds)
+        if groups is not None or data.clustered or spline_df != data.spline_df:
+            model, data = self._prepared_again(data, groups, spline_df)
         as_named = cov_type in ("HC0", "HC1")
-        sampling, notes = (sampling, ()) if as_named else data.sampling_units(sampling)
+        sampling, notes = data.sampling_units(as_named)
         variables = data.schema.design.variables_by_column()
         options = {"variables": variables, "floor": not as_named, "notes": notes}
         analysis = TwoStepAnalysis(
@@ -130,6 +132,23 @@ class _TwoStepModel(BaseModel):
         for warning in analysis.warnings():
             warn(warning)
         return AdjustedResultsWrapper(AdjustedResults(model, analysis, use_t))
+
+    def _prepared_again(
+        self: _Self, data: TwoStepData, groups: Any, spline_df: int | None
+    ) -> tuple[_Self, TwoStepData]:
+        """Calibrate with another basis, or with clusters for its checks."""
+        rows, clusters = self._rows or data.complete_rows(), None
+        if groups is not None:
+            codes, keep, dropped = read_clusters(
+                groups, rows.table, data.spec.missing, self._rows is not None
+            )
+            check_rows_left(len(codes), rows.dropped + dropped)
+            rows, clusters = (
+                rows.narrowed(keep, dropped),
+                SamplingUnits.of_clusters(codes),
+            )
+        data = prepare_rows(data.spec, rows, {}, data.survey, spline_df, clusters)
+        return self._of(data.schema, data, rows if self._rows else None), data
 
     @classmethod
     def _of(
@@ -171,7 +190,7 @@ class AdjustedGLM(_TwoStepModel):
     ----------
     formula, data, subset, distorted, confounder, given, distortion
         As in `ols`.
-    lod, weights, survey, missing, drop_cols, eval_env
+    lod, repeated, weights, survey, missing, drop_cols, eval_env
         As in `ols`.
     family : statsmodels.genmod.families.Family, optional
         The family and its link. The default is the Gaussian.
@@ -212,6 +231,7 @@ class AdjustedGLM(_TwoStepModel):
         given: str | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
         lod: Any = None,
+        repeated: Any = None,
         weights: Any = None,
         survey: Survey | None = None,
         missing: _Missing = "drop",
@@ -252,7 +272,7 @@ class AdjustedPHReg(_TwoStepModel):
     ----------
     formula, data, subset, distorted, confounder, given, distortion
         As in `ols`.
-    lod, weights, survey, missing, drop_cols, eval_env
+    lod, repeated, weights, survey, missing, drop_cols, eval_env
         As in `ols`.
     status : str or array_like, optional
         1 for an event and 0 for censoring. By default every time is an event.
@@ -292,6 +312,7 @@ class AdjustedPHReg(_TwoStepModel):
         given: str | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
         lod: Any = None,
+        repeated: Any = None,
         weights: Any = None,
         survey: Survey | None = None,
         missing: _Missing = "drop",
@@ -301,6 +322,61 @@ class AdjustedPHReg(_TwoStepModel):
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', not {ties!r}.")
         self._read(Arguments.of(locals()))
+
+
+class clogit(_TwoStepModel):
+    """Conditional logistic regression on calibrated variables, for matched sets.
+
+    The response is 1 for a case and 0 for a control. A set with several cases has the
+    exact likelihood. One with no case or no control serves only the calibration, and
+    the summary counts it. As in R, the covariance is by default the model-based one,
+    here with the calibration added. ``cov_type="HC0"`` gives the sandwich over sets,
+    which weights, clusters, a survey and `repeated` also do.
+
+    Parameters
+    ----------
+    formula, data, subset, distorted, confounder, given, distortion
+        As in `ols`. Name the matching variables in `given`.
+    lod, repeated, weights, survey, missing, drop_cols, eval_env
+        As in `ols`. A set's rows must share one weight.
+    groups : str, array_like or list of these
+        Each row's matched set. Several columns are crossed.
+
+    Examples
+    --------
+    >>> import car_statsmodels as car
+    >>> data = car.datasets.simulate_biomonitoring(2000, seed=0)
+    >>> res = car.clogit(
+    ...     "disease ~ np.log2(exposure)", data, groups=["age", "male"],
+    ...     distorted="exposure", confounder="creatinine", given="age + male",
+    ... ).fit()
+    >>> low, high = res.conf_int().loc["np.log2(exposure)"]
+    >>> low < 0.4 < high
+    True
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        groups: Any,
+        distorted: str | Sequence[str],
+        confounder: Any,
+        given: str | None = None,
+        distortion: str | Mapping[str, str] = "multiplicative",
+        lod: Any = None,
+        repeated: Any = None,
+        weights: Any = None,
+        survey: Survey | None = None,
+        missing: _Missing = "drop",
+        drop_cols: Sequence[str] | None = None,
+        eval_env: Any = None,
+    ) -> None:
+        if groups is None:
+            raise ValueError("groups must say which matched set each row is in.")
+        self._read(Arguments.of(locals(), ties="exact"))
 
 
 glm = AdjustedGLM
@@ -317,6 +393,7 @@ def ols(
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
     lod: Any = None,
+    repeated: Any = None,
     weights: Any = None,
     survey: Survey | None = None,
     missing: _Missing = "drop",
@@ -355,6 +432,8 @@ def ols(
         The detection limit, under which values are censored whatever they hold: a
         number, a column, an expression, a vector, or a `LimitFlag`. With several
         distorted variables, a dict of these. Text such as ``"<0.05"`` needs none.
+    repeated : str, array_like, list or Repeated, optional
+        Who each row is, if people have several rows. See `Repeated`.
     weights : str or array_like, optional
         Sampling weights. Their scale does not matter, and rows of weight zero are
         dropped.
@@ -399,6 +478,7 @@ def logit(
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
     lod: Any = None,
+    repeated: Any = None,
     weights: Any = None,
     survey: Survey | None = None,
     missing: _Missing = "drop",
@@ -412,7 +492,7 @@ def logit(
     ----------
     formula, data, subset, distorted, confounder, given, distortion
         As in `ols`.
-    lod, weights, survey, missing, drop_cols, eval_env
+    lod, repeated, weights, survey, missing, drop_cols, eval_env
         As in `ols`.
     offset : str or array_like, optional
         Added to the log odds.

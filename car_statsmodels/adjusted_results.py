@@ -30,7 +30,7 @@ _Which = Literal["mean", "linear"]
 
 
 class AdjustedResults(BaseResults):
-    """The results of `ols`, `logit`, `glm` and `phreg`.
+    """The results of `ols`, `logit`, `glm`, `phreg` and `clogit`.
 
     Attributes
     ----------

@@ -17,7 +17,7 @@ from .pipeline._steps import fit_calibration
 from .post._distortion_test import DistortionTestResults
 from .post._pictures import band_table
 from .post.plots import _distortions
-from .post.two_step import _correlation, _reports, _transform
+from .post.two_step import _correlation, _reliability, _reports, _transform
 from .post.two_step._calibration import CalibrationAnalysis
 from .storage import _format
 from .storage._loading import load_file
@@ -37,6 +37,7 @@ def calibrate(
     distortion: str | Mapping[str, str] = "multiplicative",
     spline_df: int | None = None,
     lod: Any = None,
+    repeated: Any = None,
     weights: Any = None,
     survey: Survey | None = None,
     subset: Any = None,
@@ -65,6 +66,8 @@ def calibrate(
         The detection limit, under which values are censored whatever they hold: a
         number, a column, an expression, a vector, or a `LimitFlag`. With several
         distorted variables, a dict of these. Text such as ``"<0.05"`` needs none.
+    repeated : str, array_like, list or Repeated, optional
+        Who each row is, if people have several rows. See `Repeated`.
     weights : str or array_like, optional
         Sampling weights. Their scale does not matter, and rows of weight zero are
         dropped.
@@ -229,7 +232,8 @@ class Calibration(Copied):
         Returns
         -------
         DistortionTestResults
-            Wald tests that the curves are flat.
+            Wald tests that the curves are flat, and with repeats, that they are the
+            same within and between people.
         """
         return self._analysis.test()
 
@@ -260,6 +264,28 @@ class Calibration(Copied):
             nobs.
         """
         return _correlation.correlations(self._analysis, log, alpha, variables)
+
+    def icc(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate each variable's intraclass correlation over a person's samples.
+
+        It is the share of the variance of the log adjusted values that lies between
+        people, by REML. A variable with an additive distortion, or with zeros, is not
+        logged. One with undetected values is correlated over pairs of samples.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``. They include the calibration.
+
+        Returns
+        -------
+        DataFrame
+            One row a variable, with the columns estimate, conf_low, conf_high, and
+            observed: the same for the unadjusted values.
+        """
+        analysis = self._analysis
+        curves = dict(zip(analysis.names, analysis.curves))
+        return _reliability.reliability(curves, analysis.rows("icc"), alpha)
 
     def summary(self, title: str | None = None) -> Any:
         """Summarize the curves, with notes on anything that limits trust in them.

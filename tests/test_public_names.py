@@ -5,7 +5,15 @@ from car_statsmodels import results
 
 
 def public_functions():
-    yield from (car.fit_dask, car.CAR, car.Survey, car.LimitFlag, car.calibrate)
+    yield from (
+        car.fit_dask,
+        car.CAR,
+        car.Survey,
+        car.LimitFlag,
+        car.Repeated,
+        car.clogit,
+        car.calibrate,
+    )
     yield from (car.ols, car.logit, car.glm, car.phreg)
     yield from (getattr(car.datasets, name) for name in car.datasets.__all__)
     for class_ in (

@@ -70,6 +70,8 @@ class SamplingUnits:
     def narrowed(self, keep: Array) -> SamplingUnits:
         """The same design, with fewer rows used."""
         assert self.unit is not None
+        if keep.all():
+            return self
         if self.stratum is None:
             return self.of_clusters(np.unique(self.unit[keep], return_inverse=True)[1])
         return self.of_survey(self.unit[keep], self.stratum, self.lonely)

@@ -16,6 +16,7 @@ def simulate_biomonitoring(
     seed: int | np.random.Generator | None = None,
     *,
     undetected: float = 0.0,
+    samples: int = 1,
 ) -> pd.DataFrame:
     """Draw a synthetic survey of adults, with an exposure measured in spot urine.
 
@@ -41,6 +42,10 @@ def simulate_biomonitoring(
         The share of ``exposure`` to put under a detection limit. As in NHANES, those
         values become the limit over the square root of 2. The columns ``limit`` and
         ``below``, its flag, are then added.
+    samples : int
+        The urine samples of each of `nobs` people. With more than one, the rows have an
+        ``id`` and a ``visit``. Each sample has its own dilution, and its exposure
+        varies about the person's ``true_exposure``, whose effects are those above.
 
     Returns
     -------
@@ -105,6 +110,15 @@ def simulate_biomonitoring(
             "true_exposure": np.exp(log),
         }
     )
+    if whole_number(samples, "samples") > 1:
+        data = data.loc[data.index.repeat(samples)].rename_axis("id").reset_index()
+        usual, size = data["creatinine"] ** 0.5, len(data)
+        noise = rng.normal(size=size) * 0.75**0.5
+        typical = creatinine(data["age"].to_numpy(), data["male"].to_numpy(), 2 * noise)
+        data["creatinine"] = usual * typical**0.5
+        today = data["true_exposure"] * rng.lognormal(0, 0.4, size)
+        data["exposure"] = today * distortion(data["creatinine"].to_numpy()) / mean
+        data["visit"] = np.arange(size) % samples + 1
     if undetected:
         data["limit"] = limit = data["exposure"].quantile(undetected)
         data["below"] = (data["exposure"] < limit).astype(int)

@@ -61,9 +61,19 @@ def survey_cov_type(cov_type: str | None, has_survey: bool) -> str | None:
     return "survey" if has_survey else cov_type
 
 
-def two_step_cov_type(cov_type: str | None, has_survey: bool, is_cox: bool) -> str:
+def two_step_cov_type(
+    cov_type: str | None, has_survey: bool, is_cox: bool, repeated: bool = False
+) -> str:
+    """Check a two-step model's covariance, or choose its default."""
     check_choices(cov_type=cov_type)
     cov_type = survey_cov_type(cov_type, has_survey)
+    if repeated and cov_type not in (None, "cluster", "survey"):
+        raise ValueError(
+            f"cov_type={cov_type!r} takes the rows as independent, and repeated= says "
+            "that they are not. Leave cov_type out."
+        )
+    if repeated and cov_type is None:
+        return "cluster"
     if cov_type in MODEL_COVARIANCES:
         raise ValueError(
             f"cov_type={cov_type!r} is not valid for a two-step model, which needs a "
@@ -72,7 +82,7 @@ def two_step_cov_type(cov_type: str | None, has_survey: bool, is_cox: bool) -> s
         )
     if is_cox and cov_type in ("HC2", "HC3"):
         raise ValueError(
-            f"cov_type={cov_type!r} needs leverages, which Cox's model lacks. Choose "
+            f"cov_type={cov_type!r} needs leverages, which this model lacks. Choose "
             "'HC0', 'HC1' or 'cluster'."
         )
     return cov_type or ("HC0" if is_cox else "HC2")
@@ -104,3 +114,12 @@ def refuse_lod(lod: Any) -> None:
             "detection limits: car.ols(formula, data, distorted=[...], confounder=..., "
             "lod=...)."
         )
+
+
+def matched_cov_type(cov_type: str | None, has_survey: bool, plain: bool) -> str:
+    """Check matched sets' covariance. If `plain`, it is model-based by default."""
+    if plain and not has_survey and cov_type in (None, "nonrobust"):
+        return "nonrobust"
+    if cov_type == "HC1":
+        raise ValueError("For a robust covariance of matched sets, choose 'HC0'.")
+    return two_step_cov_type(cov_type, has_survey, is_cox=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -86,9 +87,10 @@ def weights_option(weights: Any, survey: Survey | None) -> Any:
     return survey.weights
 
 
-def _field(value: Any, role: str, used: Table, parser: Parser) -> Categories:
+def _field(
+    factors: Sequence[Factor], role: str, used: Table, parser: Parser
+) -> Categories:
     """Read a design column over all the rows. Each row used must have a value."""
-    factors = parse_grouping(value, role, parser)
     present = CompleteRows.of(used.whole(), factors, parser.vectors, "drop")
     lacking = np.count_nonzero(~present.kept[used.positions])
     if lacking:
@@ -104,17 +106,22 @@ def _field(value: Any, role: str, used: Table, parser: Parser) -> Categories:
 
 
 def sampling_of(
-    survey: Survey | None, used: Table, parser: Parser
+    survey: Survey | None, used: Table, parser: Parser, people: Sequence[Factor] = ()
 ) -> SamplingUnits | None:
-    """The design of all the table's rows, of which some are `used`."""
+    """Return the design of all the table's rows, of which some are `used`.
+
+    With no PSUs declared, the `people` are drawn, or failing those the rows.
+    """
     if survey is None:
         return None
     strata = Categories(np.zeros(used.nrows, np.intp), ("the whole sample",), False)
     if survey.strata is not None:
-        strata = _field(survey.strata, "strata", used, parser)
+        strata = _field(
+            parse_grouping(survey.strata, "strata", parser), "strata", used, parser
+        )
     psu = np.arange(used.nrows)
-    if survey.psu is not None:
-        psu = _field(survey.psu, "psu", used, parser).codes
+    if factors := parse_grouping(survey.psu, "psu", parser) or people:
+        psu = _field(factors, "psu", used, parser).codes
     known = (strata.codes >= 0) & (psu >= 0)
     width = int(psu.max()) + 1
     unit = np.full(used.nrows, -1)

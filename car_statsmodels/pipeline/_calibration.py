@@ -13,21 +13,22 @@ from ..core.two_step._completion import completed, completed_response
 from ..core.two_step._curve import Curve
 from ..core.two_step._data import CalibrationData
 from ..core.two_step._first_step import FirstStep
+from ..core.two_step._repeats import SampleRows
 from ..core.two_step._whitening import with_constant
 from ..inputs._confounder import Axis, missing_codes, monotone_in
-from ..inputs.formulas._complete_rows import CompleteRows
 from ..inputs.formulas._design import Design
 from ..inputs.formulas._factor import Factor
 from ..inputs.formulas._parsing import Terms
 from ..inputs.tables._categories import Categories, Value
 from ..inputs.tables._text import lookalike_levels
-from ..inputs.two_step._columns import read_confounders, read_distorted
+from ..inputs.two_step._columns import read_confounders, read_distorted, read_weights
 from ..inputs.two_step._limits import Limit
 from ..inputs.two_step._schema import CalibrationSchema
 from ..inputs.two_step._spec import CalibrationSpec, ModelSpec
 from ..inputs.two_step._variables import limit_key
 from ._covariates import covariate_coding, term_spans
 from ._design import fit_factors
+from ._samples import Samples
 
 # The share of undetected values above which a variable is refused.
 _MOST_UNDETECTED = 0.9
@@ -39,6 +40,15 @@ class Given(NamedTuple):
     terms: Terms = ()
     factors: Mapping[str, Factor] = {}
     values: Mapping[str, Value] = {}
+
+    def of_samples(self, layout: SampleRows | None) -> Given:
+        """Take the values from the outcome's rows to the samples."""
+        if layout is None:
+            return self
+        codes = {code for term in self.terms for code in term}
+        return self._replace(
+            values={c: self.values[c][layout.row_of_sample] for c in codes}
+        )
 
 
 def default_given(
@@ -62,13 +72,14 @@ def default_given(
 
 
 def calibration_data(
-    spec: CalibrationSpec, rows: CompleteRows, weights: Array, given: Given
+    spec: CalibrationSpec, samples: Samples, given: Given
 ) -> tuple[CalibrationSchema, CalibrationData]:
     """Gather the distorted variables, the confounders and the covariates as arrays.
 
     `given` is used if the spec has none.
     """
-    columns = rows.columns
+    rows, columns, repeated = samples.rows, samples.rows.columns, spec.repeated
+    weights = read_weights(spec.weights, rows)
     factors, axes, confounders = read_confounders(spec.confounders, rows, weights)
     cautions = [*spec.cautions, *_confounder_cautions(axes, confounders)]
     if spec.given is not None:
@@ -95,6 +106,10 @@ def calibration_data(
         covariates=covariate_coding(tuple(spans), *given[1:], covariates, weights)
         if limited
         else None,
+        repeated=repeated.name if repeated else None,
+        people=0 if samples.people is None else int(samples.people.max()) + 1,
+        average=bool(repeated and repeated.average),
+        within=bool(repeated and repeated.within),
     )
     limits = tuple(_limits(name, columns) for name in spec.distorted)
     return schema, CalibrationData(
@@ -105,6 +120,9 @@ def calibration_data(
         covariates=with_constant(covariates, weights),
         weights=weights,
         limits=limits,
+        people=samples.people,
+        units=samples.units,
+        within=schema.within,
     )
 
 
@@ -157,11 +175,18 @@ def with_predictor_points(
 
     The response never tells of a predictor, which would put its error in the design.
     """
-    return completed(steps, spec.distorted_predictors)
+    repeated = spec.calibration.repeated
+    averaged = steps and repeated and repeated.average
+    people = steps[0].data.people if averaged else None
+    return completed(steps, spec.distorted_predictors, people=people)
 
 
 def with_response_points(
-    spec: ModelSpec, steps: Sequence[FirstStep], design: Design, exog: Array
+    spec: ModelSpec,
+    steps: Sequence[FirstStep],
+    design: Design,
+    exog: Array,
+    layout: SampleRows | None,
 ) -> list[FirstStep]:
     """Complete a censored response again, now that the design can tell of it."""
     steps, predictors = list(steps), spec.distorted_predictors
@@ -171,8 +196,11 @@ def with_response_points(
                 design.variables_by_column(),
                 spec.calibration.confounding,
             )
+            rows = slice(None) if layout is None else layout.row_of_sample
             known = [
-                x for x, read in zip(exog, reads) if read and not read & confounding
+                x[rows]
+                for x, read in zip(exog, reads)
+                if read and not read & confounding
             ]
             amounts = (steps[p].adjusted for p in predictors)
             known += [

@@ -12,12 +12,14 @@ import pandas as pd
 
 from ..core._covariance import SamplingUnits
 from ..core._types import Array
+from ..core.two_step._conditional import ConditionalLogit
 from ..core.two_step._cox import Cox
 from ..core.two_step._curve import Curve
 from ..core.two_step._data import CalibrationData
 from ..core.two_step._first_step import FirstStep
 from ..core.two_step._fit import Outcome
 from ..core.two_step._glm import GLM
+from ..core.two_step._repeats import SampleRows, Step, in_outcome_rows
 from ..core.two_step._risk_sets import RiskSets
 from ..core.two_step._small_strata import SMALL_STRATUM, with_small_strata_whole
 from ..core.two_step._undetected import Adjusted
@@ -27,6 +29,9 @@ from ..inputs.two_step._schema import TwoStepSchema
 from ..inputs.two_step._spec import ModelSpec
 from ._calibration import first_steps, with_predictor_points, with_response_points
 from ._formula import FittedFormula
+from ._matched import check_matched, sets_note, units_of_sets
+from ._points import SAMPLE_KEY, counted_once
+from ._samples import find_samples
 
 
 @dataclass(frozen=True)
@@ -44,29 +49,54 @@ class TwoStepData:
     extras: dict[str, Array]
     survey: SamplingUnits | None
     spline_df: int | None  # as it was asked for
+    # With repeats: how the calibration's samples map to these rows, and their weights.
+    layout: SampleRows | None = None
+    row_weights: Array | None = None
+    units: SamplingUnits | None = None  # of these rows: PSUs, clusters or people
+    clustered: bool = False  # whether a fit's clusters were among them
+    # The columns and index of the user's rows, if these are their averages.
+    averaged_rows: tuple[dict[str, Any], pd.Index] | None = None
     # A loaded model makes these again when they are first needed.
     _steps: list[FirstStep] = field(default_factory=list, metadata={"saved": False})
 
     @property
     def weights(self) -> Array:
         """The rows' weights, of mean 1."""
-        return self.calibration.weights
+        return (
+            self.calibration.weights if self.row_weights is None else self.row_weights
+        )
 
     @property
     def steps(self) -> list[FirstStep]:
-        """Each distorted variable's curve, with its rows."""
+        """Each distorted variable's curve, with its samples."""
         if not self._steps:
             spec, design = self.spec, self.schema.design
             steps = with_predictor_points(
                 spec, first_steps(self.calibration, self.curves)
             )
-            self._steps.extend(with_response_points(spec, steps, design, self.exog))
+            self._steps.extend(
+                with_response_points(spec, steps, design, self.exog, self.layout)
+            )
         return self._steps
+
+    @cached_property
+    def outcome_steps(self) -> list[Step]:
+        """The same, as the outcome's rows see them."""
+        return in_outcome_rows(self.steps, self.layout)
+
+    def in_rows(self, by_sample: Array) -> Array:
+        """Take values, (columns, samples), to the rows: repeated, or as means."""
+        if (layout := self.layout) is None:
+            return by_sample
+        if layout.sample_of_row is not None:
+            return by_sample[:, layout.sample_of_row]
+        return layout.gathered(by_sample) / np.bincount(layout.row_of_sample)
 
     @property
     def adjusted(self) -> dict[str, Adjusted]:
         """The distorted variables, with the distortions divided out."""
-        return adjusted_of(self.spec, self.steps)
+        names = self.spec.calibration.distorted
+        return {name: step.adjusted for name, step in zip(names, self.outcome_steps)}
 
     @property
     def adjusted_columns(self) -> dict[str, Any]:
@@ -78,9 +108,14 @@ class TwoStepData:
 
     def distribution(self, name: str) -> tuple[Any, Array]:
         """Return a variable's adjusted values and their weights, with every point."""
-        if name not in self.adjusted:
-            return self.columns[name], self.weights
-        values, weights = self.adjusted[name].spread_out(self.weights)
+        weights, is_distorted = self.weights, name in self.adjusted
+        if SAMPLE_KEY in self.columns:
+            weights = weights * counted_once(
+                self.columns, [] if is_distorted else [name]
+            )
+        if not is_distorted:
+            return self.columns[name], weights
+        values, weights = self.adjusted[name].spread_out(weights)
         return pd.Series(values), weights
 
     @property
@@ -99,15 +134,16 @@ class TwoStepData:
         self, formula: FittedFormula, times: Array
     ) -> tuple[Array, Array, Array]:
         """Repeat step 1 for a resample. Return its design, response and weights."""
-        spec, weights = self.spec, self.weights * times
+        spec, layout, weights = self.spec, self.layout, self.weights * times
         weights /= weights.mean()
-        steps = with_predictor_points(spec, [s.refitted(weights) for s in self.steps])
-        exog, endog = formula.with_changes(
-            formula.with_values(adjusted_of(spec, steps), weights)
-        )
-        responses = with_response_points(spec, steps, self.schema.design, exog)
+        by_sample = weights if layout is None else weights[layout.row_of_sample]
+        steps = [step.refitted(by_sample / by_sample.mean()) for step in self.steps]
+        steps = with_predictor_points(spec, steps)
+        changes = formula.with_values(adjusted_of(spec, steps, layout), weights)
+        exog, endog = formula.with_changes(changes)
+        responses = with_response_points(spec, steps, self.schema.design, exog, layout)
         if any(new is not old for new, old in zip(responses, steps)):
-            endog = formula.with_values(adjusted_of(spec, responses), weights)[
+            endog = formula.with_values(adjusted_of(spec, responses, layout), weights)[
                 len(exog)
             ]
         return exog, endog, weights
@@ -119,10 +155,20 @@ class TwoStepData:
         return RiskSets(self.endog, status, entry, strata, self.schema.ties == "efron")
 
     def sampling_units(
-        self, sampling: SamplingUnits | None
+        self, as_named: bool
     ) -> tuple[SamplingUnits | None, tuple[str, ...]]:
-        """Return the units with Cox's small strata whole, and a note if they change."""
-        if self.schema.family is not None:
+        """Return the rows' units, with matched sets whole, and notes on those.
+
+        `as_named` leaves Cox's small strata as they are.
+        """
+        sampling = self.units or self.survey
+        if self.spec.is_matched:
+            groups = self.extras["groups"]
+            check_matched(groups, self.weights)
+            return units_of_sets(groups, self.endog, sampling), (
+                sets_note(groups, self.endog),
+            )
+        if as_named or not self.spec.is_cox:
             return sampling, ()
         sets = self._risk_sets
         units = with_small_strata_whole(sets.strata, sets.status, sampling, self.endog)
@@ -138,6 +184,7 @@ class TwoStepData:
         exog: Array | None = None,
         endog: Array | None = None,
         names: Sequence[str] = (),
+        weights: Array | None = None,
     ) -> Outcome:
         """Fit the outcome model to the adjusted design, or to another."""
         schema = self.schema
@@ -145,20 +192,32 @@ class TwoStepData:
             names or schema.exog_names,
             self.exog if exog is None else exog,
             self.endog if endog is None else endog,
-            self.weights,
+            self.weights if weights is None else weights,
         )
+        if self.spec.is_matched:
+            return ConditionalLogit(self.extras["groups"], *rows)
         if schema.family is None:
             return Cox(self._risk_sets, *rows)
         return GLM(schema.family.made, self.extras.get("offset"), *rows)
 
+    def sample_columns(self) -> dict[str, Any]:
+        """Return the variables as observed, with one row for each sample."""
+        rows = self.complete_rows()
+        return find_samples(self.spec.calibration, rows, None, self.spec).rows.columns
+
     def complete_rows(self) -> CompleteRows:
         """Return these rows as a selection, for a loaded model, which has no frame."""
-        table = Table({}, len(self.index), self.index)
+        columns, index = self.averaged_rows or (self.columns, self.index)
+        columns = {name: c for name, c in columns.items() if name != SAMPLE_KEY}
+        table = Table({}, len(index), index)
         return CompleteRows(
-            table, self.columns, self.schema.dropped, np.ones(len(table), bool)
+            table, columns, self.schema.dropped, np.ones(len(table), bool)
         )
 
 
-def adjusted_of(spec: ModelSpec, steps: Sequence[FirstStep]) -> dict[str, Adjusted]:
-    """Name each step's adjusted values."""
-    return {name: s.adjusted for name, s in zip(spec.calibration.distorted, steps)}
+def adjusted_of(
+    spec: ModelSpec, steps: list[FirstStep], layout: SampleRows | None
+) -> dict[str, Adjusted]:
+    """Name each step's adjusted values, in the outcome's rows."""
+    in_rows = in_outcome_rows(steps, layout)
+    return {name: s.adjusted for name, s in zip(spec.calibration.distorted, in_rows)}

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import some
 from ..core._types import Array
 from ..core.two_step._undetected import Adjusted
 from ..core.two_step._whitening import whitening
@@ -35,7 +36,7 @@ def fit_factors(
     """
     fitted, values = {}, {}
     for code, factor in factors.items():
-        factor = factor.learn(columns, weights)
+        factor = learned(factor, columns, weights, PointRows([], columns, {}))
         values[code] = factor.evaluate(columns)
         fitted[code] = examined(factor, columns, values[code], whole)
     return fitted, values
@@ -45,9 +46,9 @@ def learned(
     factor: Factor, columns: Mapping[str, Any], weights: Array, rows: PointRows
 ) -> Factor:
     """Let a factor learn from the `columns` of some rows, each counted by its share."""
-    if rows.shares is None:
+    if not factor.stateful or (shares := rows.shares(factor)) is None:
         return factor.learn(columns, weights)
-    return factor.learn(columns, rows.repeated(weights) * rows.shares, rows.shares)
+    return factor.learn(columns, rows.repeated(weights) * shares, shares)
 
 
 def _fit_adjusted(
@@ -185,6 +186,14 @@ def fit_response(
         lambda f, c: f.numbers(c, label)[:, None],
     )
     endog = at.mean(values[:, 0])
+    if spec.is_matched:
+        if not np.isin(endog, (0, 1)).all():
+            raise ValueError(
+                f"{label} must be 1 for a case and 0 for a control, and it has the "
+                "values "
+                f"{some(np.unique(endog))}. Recode it, as in I({response.name} == 1)."
+            )
+        return response, endog
     if spec.family is None:
         check_times(endog, f"The time {response.name!r}")
         return response, endog

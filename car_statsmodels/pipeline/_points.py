@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,18 @@ from ..core.two_step._undetected import POINTS, Adjusted
 from ..inputs.formulas._design import Design
 from ..inputs.formulas._factor import Factor
 from ..inputs.formulas._probes import taken
+from ..inputs.two_step._repeated import distinct_codes, first_rows
+
+# Among a model's columns, each row's sample, if some rows repeat one.
+SAMPLE_KEY = "(sample)"
+
+
+def counted_once(columns: Mapping[str, Any], names: Iterable[str]) -> Array:
+    """Return 1 in the first row with each sample and values of `names`, and else 0."""
+    codes = distinct_codes(columns[SAMPLE_KEY], (columns[name] for name in names))
+    counts = np.zeros(len(codes))
+    counts[first_rows(codes)] = 1
+    return counts
 
 
 class PointRows:
@@ -46,12 +57,21 @@ class PointRows:
         """How many there are, if they are more than the rows."""
         return None if self.source is None else len(self.source)
 
-    @cached_property
-    def shares(self) -> Array | None:
-        """How much of a row each one is."""
-        if self.source is None:
-            return None
-        return np.repeat([1, 1 / POINTS], [len(self._once), POINTS * len(self._spread)])
+    def shares(self, factor: Factor) -> Array | None:
+        """Return how much of a row each one is, in a factor's knots and cut points.
+
+        A row that repeats a sample, and the factor's other variables, is none.
+        """
+        shares = None
+        if self.source is not None:
+            counts = len(self._once), POINTS * len(self._spread)
+            shares = np.repeat([1, 1 / POINTS], counts)
+        if SAMPLE_KEY not in self._columns:
+            return shares
+        others = [n for n in factor.variables if n not in self._adjusted]
+        return self.repeated(counted_once(self._columns, others)) * (
+            1 if shares is None else shares
+        )
 
     def repeated(self, values: Any) -> Any:
         """Repeat the rows' values for their points."""

@@ -10,6 +10,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..core._covariance import SamplingUnits
 from ..core._types import Array
 from ..core.two_step._calibration import estimate_curves
@@ -21,12 +23,14 @@ from ..inputs._survey import sampling_of
 from ..inputs.formulas._complete_rows import CompleteRows, read_as_numbers
 from ..inputs.formulas._design import Design
 from ..inputs.formulas._factor import Factor
+from ..inputs.formulas._parsing import Parser
 from ..inputs.formulas._probes import reaction
 from ..inputs.two_step._arguments import Arguments
 from ..inputs.two_step._blanks import blank_cautions
 from ..inputs.two_step._columns import read_extras, read_weights
 from ..inputs.two_step._schema import CalibrationSchema, TwoStepSchema
 from ..inputs.two_step._spec import (
+    CalibrationSpec,
     ModelSpec,
     parse_calibration,
     parse_model,
@@ -44,6 +48,7 @@ from ._calibration import (
 )
 from ._data import TwoStepData, adjusted_of
 from ._design import constant_columns, evaluate_design, fit_factors, fit_response
+from ._samples import find_samples, repeat_cautions
 from ._undeclared import unconditioned_covariates, undeclared_distortions
 
 
@@ -52,7 +57,7 @@ def read_model(arguments: Arguments) -> tuple[TwoStepData, CompleteRows]:
     parser = parser_for(arguments)
     spec = parse_model(arguments, parser)
     rows = rows_with_limits(spec.calibration, select_rows(spec, parser), parser)
-    survey = sampling_of(arguments.survey, rows.table, parser)
+    survey = _survey(arguments, spec.calibration, rows, parser)
     cautions = *blank_cautions(spec, rows, parser), *dilute_blanks(spec, rows, parser)
     spec = replace(spec, input_cautions=spec.input_cautions + cautions)
     return prepare_rows(spec, rows, parser.vectors, survey), rows
@@ -64,37 +69,46 @@ def prepare_rows(
     vectors: Mapping[str, Any],
     survey: SamplingUnits | None,
     spline_df: int | None = None,
+    clusters: SamplingUnits | None = None,
 ) -> TwoStepData:
     """Calibrate the distorted variables, and then evaluate the formula on them."""
-    weights = read_weights(spec.calibration.weights, rows)
-    extras = read_extras(spec.extras, rows)
+    samples = find_samples(spec.calibration, rows, survey or clusters, spec)
+    used, layout = samples.outcome_rows, samples.layout
+    weights = read_weights(spec.calibration.weights, used)
+    extras = read_extras(spec.extras, used)
     undistorted = fit_factors(
-        spec.undistorted, rows.columns, weights, rows.table.is_whole
+        spec.undistorted, used.columns, weights, used.table.is_whole
     )
 
     # Step 1: estimate each distortion, and divide it out.
-    given = default_given(spec, *undistorted, extras)
-    calibrated, calibration = calibration_data(spec.calibration, rows, weights, given)
+    given = default_given(spec, *undistorted, extras).of_samples(layout)
+    calibrated, calibration = calibration_data(spec.calibration, samples, given)
     curves = estimate_curves(calibration, calibrated.distorted.items(), spline_df)
     steps = with_predictor_points(spec, first_steps(calibration, curves))
 
     # The formula, on the adjusted variables.
     design, exog, offered = evaluate_design(
-        spec, rows, adjusted_of(spec, steps), weights, undistorted, vectors
+        spec, used, adjusted_of(spec, steps, layout), weights, undistorted, vectors
     )
-    steps = with_response_points(spec, steps, design, exog)
-    response, endog = fit_response(spec, rows, adjusted_of(spec, steps), weights)
+    steps = with_response_points(spec, steps, design, exog, layout)
+    response, endog = fit_response(
+        spec, used, adjusted_of(spec, steps, layout), weights
+    )
 
-    schema = _schema(spec, rows, calibrated, design, response, exog, extras, survey)
+    schema = _schema(
+        spec, used, calibrated, design, response, exog, endog, extras, survey
+    )
+    coupled = [f.name for f in design.factors.values() if f.coupled]
     cautions = (
-        *undeclared_distortions(spec, design, rows.columns, steps),
-        *unconditioned_covariates(spec, design, exog, steps),
+        *undeclared_distortions(spec, design, samples.rows.columns, steps),
+        *unconditioned_covariates(spec, design, exog, steps, layout),
+        *repeat_cautions(spec, used, coupled, endog, extras),
     )
     return TwoStepData(
         schema=replace(schema, cautions=schema.cautions + cautions),
         spec=replace(spec, offered=offered),
-        columns=dict(rows.columns),
-        index=rows.table.index,
+        columns=dict(used.columns),
+        index=used.table.index,
         calibration=calibration,
         curves=tuple(step.curve for step in steps),
         exog=exog,
@@ -102,6 +116,13 @@ def prepare_rows(
         extras=extras,
         survey=survey,
         spline_df=spline_df,
+        layout=layout,
+        row_weights=None if layout is None else weights,
+        units=samples.outcome_units,
+        clustered=clusters is not None,
+        averaged_rows=(rows.columns, rows.table.index)
+        if len(used) < len(rows)
+        else None,
         _steps=steps,
     )
 
@@ -111,7 +132,7 @@ def fit_model(
 ) -> TwoStepFit:
     """Step 2: fit the outcome, and take a covariance that includes step 1."""
     outcome = data.fit_outcome()
-    influence = total_influence(outcome, data.steps, data.formula, cov_type)
+    influence = total_influence(outcome, data.outcome_steps, data.formula, cov_type)
     return with_covariance(outcome, influence, cov_type, sampling, **options)
 
 
@@ -124,17 +145,28 @@ def fit_calibration(
     if not spec.distorted:
         raise ValueError("distorted is empty: name the columns to calibrate.")
     rows = rows_with_limits(spec, select_rows(spec, parser), parser)
-    survey = sampling_of(arguments.survey, rows.table, parser)
+    if spec.repeated and spec.repeated.average:
+        raise ValueError(
+            "average=True is for a model's outcome. Calibrate the samples, and average "
+            "the columns that transform() gives."
+        )
+    samples = find_samples(spec, rows, _survey(arguments, spec, rows, parser))
     spec = replace(spec, cautions=tuple(dilute_blanks(spec, rows, parser)))
-    schema, data = calibration_data(
-        spec, rows, read_weights(spec.weights, rows), Given()
-    )
+    schema, data = calibration_data(spec, samples, Given())
     curves = estimate_curves(data, schema.distorted.items(), spline_df)
     if schema.limits:  # the variables' correlations are part of the fit
         present = [data.present(v) for v in range(len(curves))]
         steps = completed(first_steps(data, curves), range(len(curves)), present)
         curves = tuple(step.curve for step in steps)
-    return schema, curves, data, survey
+    return schema, curves, data, samples.units
+
+
+def _survey(
+    arguments: Arguments, spec: CalibrationSpec, rows: CompleteRows, parser: Parser
+) -> SamplingUnits | None:
+    """Read the survey's design, in which people are the PSUs if none are declared."""
+    people = spec.repeated.factors if spec.repeated else ()
+    return sampling_of(arguments.survey, rows.table, parser, people)
 
 
 def _schema(
@@ -144,6 +176,7 @@ def _schema(
     design: Design,
     response: Factor,
     exog: Array,
+    endog: Array,
     extras: Mapping[str, Array],
     survey: SamplingUnits | None,
 ) -> TwoStepSchema:
@@ -167,7 +200,9 @@ def _schema(
         family=spec.family,
         ties=spec.ties,
         extras={role: factor.name for role, factor in spec.extras.items()},
-        events=int(extras["status"].sum()) if "status" in extras else len(rows),
+        events=int(
+            np.sum(endog if spec.is_matched else extras.get("status", len(rows)))
+        ),
         constant_columns=constant_columns(design, exog),
         reactions={
             name: tuple(reaction(response, rows.columns, name, adds))  # type: ignore[misc]

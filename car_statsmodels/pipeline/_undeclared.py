@@ -11,6 +11,7 @@ import pandas as pd
 from .._messages import some
 from ..core._types import Array
 from ..core.two_step._first_step import FirstStep
+from ..core.two_step._repeats import SampleRows
 from ..core.two_step._whitening import less_fit
 from ..inputs.formulas._design import Design
 from ..inputs.tables._tally import few_values
@@ -107,7 +108,11 @@ def _follows(values: Array, curve: Array, reference: float, additive: bool) -> b
 
 
 def unconditioned_covariates(
-    spec: ModelSpec, design: Design, exog: Array, steps: Sequence[FirstStep]
+    spec: ModelSpec,
+    design: Design,
+    exog: Array,
+    steps: Sequence[FirstStep],
+    layout: SampleRows | None,
 ) -> Iterator[str]:
     """Caution against a ``given`` without a predictor that tells of the exposure."""
     censored = [
@@ -118,6 +123,7 @@ def unconditioned_covariates(
     terms = {":".join(term) for term in spec.default_given}
     columns = [c for c, column in enumerate(design.columns) if column.term in terms]
     data = censored[0].data
+    exog = exog if layout is None else exog[:, layout.row_of_sample]
     left = less_fit(exog[columns], data.covariates, data.weights)
     errors = less_fit(
         np.array([step.adjusted.linear() for step in censored]),
@@ -128,7 +134,7 @@ def unconditioned_covariates(
         design.columns[c].term
         for c, x in zip(columns, left)
         if x.std() > 1e-6 * exog[c].std()
-        and max(abs(_correlation(x, e)) for e in errors) > max(0.1, 4 / len(x) ** 0.5)
+        and max(abs(_correlation(x, e)) for e in errors) > max(0.1, 5 / len(x) ** 0.5)
     }
     if lacking:
         yield (

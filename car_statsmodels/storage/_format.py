@@ -30,6 +30,7 @@ from ..core.two_step._curve import Curve, Indicators
 from ..core.two_step._data import CalibrationData
 from ..core.two_step._error_model import ErrorModel
 from ..core.two_step._fit import TwoStepFit
+from ..core.two_step._repeats import SampleRows
 from ..exceptions import CARWarning
 from ..inputs._confounder import Axis
 from ..inputs.formulas._design import Column, Design
@@ -39,6 +40,7 @@ from ..inputs.paper._sample import PaperSchema
 from ..inputs.tables._missing import Dropped
 from ..inputs.two_step._family import Family
 from ..inputs.two_step._limits import Limit
+from ..inputs.two_step._repeated import RepeatedSpec
 from ..inputs.two_step._schema import CalibrationSchema, CovariateCoding, TwoStepSchema
 from ..inputs.two_step._spec import CalibrationSpec, ModelSpec
 from ..pipeline._data import TwoStepData
@@ -77,6 +79,8 @@ _CLASSES: dict[str, type] = {
     "curve": Curve,
     "error model": ErrorModel,
     "limit": Limit,
+    "repeated spec": RepeatedSpec,
+    "sample rows": SampleRows,
     "family": Family,
     "indicators": Indicators,
     "two-step data": TwoStepData,
@@ -135,9 +139,13 @@ def _encode(value: Any) -> Any:
 
 def _without_unused_columns(data: TwoStepData) -> TwoStepData:
     """Keep only ``age`` of a frame that the formula names as ``df.age``."""
-    codes, columns = [factor.code for factor in data.spec.required], {}
+    codes = [factor.code for factor in data.spec.required]
+
+    def used(columns: dict[str, Any]) -> dict[str, Any]:
+        return {name: used_part(c, name, codes) for name, c in columns.items()}
+
+    columns, rows = used(data.columns), data.averaged_rows
     for name, column in data.columns.items():
-        columns[name] = used_part(column, name, codes)
         if columns[name] is column and isinstance(column, pd.DataFrame):
             warn(
                 CARWarning(
@@ -145,7 +153,8 @@ def _without_unused_columns(data: TwoStepData) -> TwoStepData:
                     "columns are saved. Name the columns, or call remove_data()."
                 )
             )
-    return dataclasses.replace(data, columns=columns)
+    rows = (used(rows[0]), rows[1]) if rows else None
+    return dataclasses.replace(data, columns=columns, averaged_rows=rows)
 
 
 def _decode(node: Any) -> Any:

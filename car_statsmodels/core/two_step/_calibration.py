@@ -13,7 +13,13 @@ from ..curves._basis import LACK_OF_FIT, LARGEST_AUTOMATIC, check_size, starting
 from ._candidates import Candidates, Choice, CrossProducts, check_width
 from ._censored import checked_errors, regression_of
 from ._curve import ADDITIVE, LOG, MAGNITUDE, Bases, Curve
-from ._curve_checks import lack_of_fit, may_not_fit, sign_test
+from ._curve_checks import (
+    design_effect,
+    lack_of_fit,
+    may_not_fit,
+    residuals_of,
+    sign_test,
+)
 from ._data import CalibrationData
 from ._filled_values import filled_values
 from ._regression import DivergenceError, Regression
@@ -38,6 +44,8 @@ def estimate_curves(
     names = [name for name, _ in named]
     for kind, group in _groups_sharing_work(data, [adds for _, adds in named]):
         rows = data.of_variables(group)
+        if rows.within:
+            _check_within(rows, kind, names[group[0]])
         curves |= zip(group, _grown_curves(rows, kind, names[group[0]], spline_df))
     return tuple(curves[v] for v in range(len(names)))
 
@@ -55,13 +63,33 @@ def _groups_sharing_work(
     return ((kind, group) for (kind, _), group in groups.items())
 
 
+def _check_within(data: CalibrationData, kind: str, name: str) -> None:
+    """Refuse what differences within people cannot calibrate."""
+    if data.is_censored(0):
+        raise FitError(
+            f"within=True cannot be used with undetected values, which {name!r} has: a "
+            "difference from one is unknown. Leave within out. test_distortion() then "
+            "says whether the curves within and between people differ."
+        )
+    if kind == MAGNITUDE:
+        raise FitError(
+            f"within=True takes differences of logs, and {name!r} has zeros or "
+            "negative values. If it is a log already, pass distortion='additive'."
+        )
+    if data.df <= len(data.covariates) + 3:
+        raise FitError(
+            f"within=True needs people with two or more samples of {name!r}, and there "
+            f"are {data.df - 1} second samples."
+        )
+
+
 def _grown_curves(
     data: CalibrationData, kind: str, name: str, spline_df: int | None
 ) -> list[Curve]:
     """Fit curves to complete rows, doubling an automatic basis until it fits."""
     ordered = _sorted_confounders(data, name)
     largest = _largest_size(data, ordered, name)
-    size = spline_df or min(starting_size(data.nobs), largest)
+    size = spline_df or min(starting_size(data.df), largest)
     if not 1 <= size <= largest:
         raise FitError(
             f"Too few rows: {np.count_nonzero(~data.censored(0))} values cannot carry "
@@ -125,8 +153,18 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
         sums = CrossProducts(candidates, [working], ADDITIVE)
     else:
         sums = CrossProducts(candidates, data.values, kind)
+    repeats = 0 if data.people is None else int((np.bincount(data.people) > 1).sum())
     signs = sign_test(candidates, data.values[0]) if kind == MAGNITUDE else 1.0
-    choices, curves = sums.choices(), {}
+
+    def effect(v: int) -> float:
+        if data.units is None:
+            return 1.0
+        finer = sums.finer_part(candidates.usual, sums.fit(candidates.usual).inverse)
+        return design_effect(
+            candidates, finer, residuals_of(regression(v, candidates.usual))
+        )
+
+    choices, curves = sums.choices(effect), dict[int, Curve]()
     for choice in set(choices):
         fit, bases = sums.fit(choice), candidates.bases(choice)
         finer, means = sums.finer_part(choice, fit.inverse), sums.basis_means(choice)
@@ -154,6 +192,7 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
                 signs=signs,
                 tied=tied * len(detected) / data.nobs,
                 filled=filled,
+                repeats=repeats,
                 errors=checked_errors(regression(v, choice)) if has_errors else None,
             )
     return [curves[v] for v in range(len(data.values))]
@@ -204,5 +243,5 @@ def _largest_size(data: CalibrationData, ordered: list[Array], name: str) -> int
                     f"categories with one value of {name!r}, which cannot be told from "
                     "its distortion. Pool or exclude them."
                 )
-    spare = data.nobs - int(data.censored(0).sum()) - len(data.covariates) - levels
+    spare = data.df - int(data.censored(0).sum()) - len(data.covariates) - levels
     return spare // (3 * max(data.categorical.count(False), 1))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .._rows import chunks, short_chunks
 from .._types import Array, FitError
 from ..curves._basis import Basis, Refinement, Scale, candidate_scales, natural_basis
-from ._curve import Bases, Indicators, transformed
+from ._curve import ADDITIVE, Bases, Indicators, transformed
 from ._data import CalibrationData
 from ._regression import invert_gram
 
@@ -81,6 +82,13 @@ class Candidates:
 
     def stack(self, part: slice) -> Array:
         """Evaluate the stack in some rows, as (width, rows)."""
+        return self._within[:, part] if self.data.within else self._stack(part)
+
+    @cached_property
+    def _within(self) -> Array:
+        return self.data.within_people(self._stack(slice(None)))
+
+    def _stack(self, part: slice) -> Array:
         blocks = [self.data.covariates[:, part]]
         for candidates, u in zip(self.by_confounder, self.data.confounders[:, part]):
             blocks += [(c.finer or c.basis)(u) for c in candidates]
@@ -106,6 +114,9 @@ class CrossProducts:
         self.gram = np.zeros((candidates.width,) * 2)
         self.cross = np.zeros((candidates.width, len(targets)))
         self.squares = np.zeros(len(targets))
+        if data.within:
+            whole = transformed(np.array(targets), kind)
+            targets, kind = list(whole - data.person_means(whole)), ADDITIVE
         origin = transformed(np.array([target[:1] for target in targets]), kind)
         for part in short_chunks(data.nobs):
             root = np.sqrt(data.weights[part])
@@ -130,15 +141,20 @@ class CrossProducts:
         rss = np.maximum(rss, 1e-13 * self.squares + 1e-300)
         return LeastSquares(theta, rss, inverse, determined)
 
-    def choices(self) -> list[Choice]:
-        """Choose each target's scales: the usual ones, unless others clearly fit."""
-        usual, nobs = self.candidates.usual, self.candidates.data.nobs
+    def choices(self, design_effect: Callable[[int], float]) -> list[Choice]:
+        """Choose each target's scales: the usual ones, unless others clearly fit.
+
+        A gain is divided by the target's `design_effect`.
+        """
+        usual, nobs = self.candidates.usual, self.candidates.data.df
         rss = self.fit(usual).rss
         switched = np.zeros((len(usual), len(rss)), int)
         for c, candidates in enumerate(self.candidates.by_confounder):
             if len(candidates) > 1:
                 other = tuple(int(j == c) for j in range(len(usual)))
-                switched[c] = nobs * (1 - self.fit(other).rss / rss) > _CLEAR_GAIN
+                gain = nobs * (1 - self.fit(other).rss / rss)
+                for v in np.flatnonzero(gain > _CLEAR_GAIN).tolist():
+                    switched[c, v] = gain[v] > _CLEAR_GAIN * design_effect(v)
         return list(map(tuple, switched.T.tolist()))
 
     def finer_part(self, choice: Choice, inverse: Array) -> Array:
@@ -153,6 +169,9 @@ class CrossProducts:
     def basis_means(self, choice: Choice) -> Array:
         """Return the weighted mean of each chosen basis function."""
         data, places = self.candidates.data, self.candidates.places(choice)[0]
+        if data.within:
+            functions = data.basis_values(self.candidates.bases(choice))
+            return functions.sums(data.weights) / data.nobs
         return self.gram[0, places[len(data.covariates) :]] / data.nobs
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from .._dependence import design_effects
 from .._rows import short_chunks
 from .._types import Array
 from ._curve import Bases, Curve
@@ -251,6 +252,9 @@ def checked_errors(regression: Regression) -> ErrorModel:
         return model
     scores = model.scores(regression.target - regression.means)
     worth = data.nobs**2 / (data.weights @ data.weights)
+    if data.units is not None:
+        signs = np.sign(scores - np.median(scores)) * data.weights
+        worth /= design_effects((signs - signs.mean())[None], data.units)[0]
     misfit = family_misfit(scores, regression.censored, data.weights, worth)
     return replace(model, misfit=misfit)
 

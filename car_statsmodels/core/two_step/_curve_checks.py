@@ -5,10 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from .._dependence import mean_design_effect
+from .._rows import short_chunks
 from .._types import Array
 from ..curves._basis import is_material
 from ._candidates import Candidates, CrossProducts
 from ._curve import ADDITIVE
+from ._data import CalibrationData
 from ._regression import Regression
 
 # The standard deviation of the mean sign, along the confounder, that could matter. A
@@ -21,10 +24,39 @@ def may_not_fit(sums: CrossProducts, finer: Array, rss: Array) -> Array:
 
     It needs no further pass over the rows, and clears most variables.
     """
-    nobs, df = sums.candidates.data.nobs, len(finer)
+    nobs, df = sums.candidates.data.df, len(finer)
     statistic = ((finer @ sums.cross) ** 2).sum(axis=0) / rss * nobs
     significant = special.chdtrc(max(df, 1), statistic) < 0.05
     return significant & is_material(statistic, df, nobs) & (df > 0)
+
+
+def design_effect(candidates: Candidates, functions: Array, resid: Array) -> float:
+    """Return by how much clusters inflate a score test, as Rao and Scott measure it.
+
+    `functions` maps the stack to the directions that are tested.
+    """
+    data = candidates.data
+    if data.units is None or not len(functions):
+        return 1.0
+    tested = np.hstack(
+        [functions @ candidates.stack(p) for p in short_chunks(data.nobs)]
+    )
+    return mean_design_effect((resid * data.weights)[None], tested, data.units)
+
+
+def residuals_of(regression: Regression) -> Array:
+    """Return every row's residual, or 0 where it has no weight."""
+    resid = np.concatenate([resid for *_, resid in regression.chunks()])
+    return resid * (regression.weights > 0)
+
+
+def _pvalue(statistic: float, df: int, effect: float, data: CalibrationData) -> float:
+    """Return the p-value of a chi-squared statistic, or 1 if it is immaterial."""
+    if not is_material(statistic / effect, df, data.nobs / effect):  # type: ignore[arg-type]
+        return 1.0
+    if data.units is None:
+        return float(special.chdtrc(df, statistic))
+    return float(special.fdtrc(df, df * data.units.df, statistic / effect / df))
 
 
 def lack_of_fit(candidates: Candidates, finer: Array, regression: Regression) -> float:
@@ -35,9 +67,8 @@ def lack_of_fit(candidates: Candidates, finer: Array, regression: Regression) ->
         total += scores.sum(axis=1)
         squares += scores @ scores.T
     statistic = total @ np.linalg.pinv(squares, hermitian=True) @ total
-    if not is_material(statistic, len(finer), candidates.data.nobs):
-        return 1.0
-    return float(special.chdtrc(len(finer), statistic))
+    effect = design_effect(candidates, finer, residuals_of(regression))
+    return _pvalue(float(statistic), len(finer), effect, candidates.data)
 
 
 def sign_test(candidates: Candidates, values: Array) -> float:
@@ -51,7 +82,11 @@ def sign_test(candidates: Candidates, values: Array) -> float:
     slopes = fit.theta[curve, 0]
     explained = slopes @ np.linalg.solve(fit.inverse[curve, curve], slopes)
     statistic = explained / fit.rss[0] * data.nobs**2 / (data.weights @ data.weights)
-    spread = np.sqrt(explained / data.nobs)
-    if spread < _MATERIAL_SIGNS or not is_material(statistic, len(slopes), data.nobs):
+    if np.sqrt(explained / data.nobs) < _MATERIAL_SIGNS:
         return 1.0
-    return float(special.chdtrc(len(slopes), statistic))
+    places, signs = candidates.places(candidates.usual)[0], np.sign(values)
+    to_regressors = np.eye(candidates.width)[places]
+    effect = design_effect(
+        candidates, fit.inverse[curve] @ to_regressors, signs - signs.mean()
+    )
+    return _pvalue(statistic, len(slopes), effect, data)

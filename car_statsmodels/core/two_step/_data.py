@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._covariance import SamplingUnits
 from .._rows import CHUNK, short_chunks
-from .._types import Array
+from .._types import Array, FitError
 from ._curve import Bases, functions_of, transformed
 
 
@@ -59,9 +62,10 @@ class CalibrationData:
     weights: Array  # of mean 1
     # For each variable with a detection limit: that limit where censored, else NaN.
     limits: tuple[Array | None, ...] = ()
-    _basis_values: dict[tuple[int, ...], BasisValues] = field(
-        default_factory=dict, metadata={"saved": False}
-    )
+    people: Array | None = None  # with repeated samples, numbered from 0 with no gaps
+    units: SamplingUnits | None = None  # the clusters or PSUs that checks allow for
+    within: bool = False  # whether regressions see only differences within people
+    _cache: dict[Any, Any] = field(default_factory=dict, metadata={"saved": False})
 
     def __post_init__(self) -> None:
         if not self.limits:
@@ -111,16 +115,49 @@ class CalibrationData:
             covariates=self.covariates[:, keep],
             weights=weights / weights.mean() if len(weights) else weights,
             limits=tuple(x if x is None else x[keep] for x in self.limits),
-            _basis_values={},
+            people=None if self.people is None else pd.factorize(self.people[keep])[0],
+            units=self._units_of(keep),
+            _cache={},
+        )
+
+    def _units_of(self, keep: Array) -> SamplingUnits | None:
+        """Return some rows' units, unless they are too few to give a variance."""
+        try:
+            return self.units and self.units.narrowed(keep)
+        except FitError:
+            return None
+
+    @property
+    def df(self) -> int:
+        """The number of rows, less the people's means if those are taken out."""
+        return self.nobs - (int(self.people.max()) if self.within else 0)  # type: ignore[union-attr]
+
+    def person_means(self, columns: Array) -> Array:
+        """Replace each row of (columns, rows) by its person's weighted mean."""
+        assert self.people is not None
+        totals = np.bincount(self.people, self.weights) + 1e-300
+        sums = [np.bincount(self.people, x * self.weights) for x in columns]
+        return (np.reshape(sums, (len(columns), len(totals))) / totals)[:, self.people]
+
+    def within_people(self, regressors: Array) -> Array:
+        """Subtract each person's means from all the regressors but the constant."""
+        return np.vstack(
+            [regressors[:1], regressors[1:] - self.person_means(regressors[1:])]
         )
 
     def basis_values(self, bases: Bases) -> BasisValues:
         """Evaluate the bases, once for all the variables that share them."""
         key = tuple(map(id, bases))
-        if key not in self._basis_values:
-            self._basis_values[key] = BasisValues(bases, self.confounders)
-        return self._basis_values[key]
+        if key not in self._cache:
+            self._cache[key] = BasisValues(bases, self.confounders)
+        return self._cache[key]
 
     def regressors(self, bases: Bases, part: slice) -> Array:
         """Return the covariates and then the basis functions, in some rows."""
+        if self.within:
+            key = ("within", *map(id, bases))
+            if key not in self._cache:
+                whole = np.vstack([self.covariates, self.basis_values(bases).whole()])
+                self._cache[key] = self.within_people(whole)
+            return self._cache[key][:, part]
         return np.vstack([self.covariates[:, part], self.basis_values(bases).at(part)])

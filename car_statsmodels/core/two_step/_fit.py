@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from .._covariance import SamplingUnits, covariance_by_chunks
 from .._rows import short_chunks
 from .._types import Array
+from ._conditional import ConditionalLogit
 from ._cox import Cox
 from ._cox_floor import checked_covariance
-from ._first_step import FirstStep
+from ._first_step import Influence
 from ._glm import GLM
+from ._repeats import Step
 from ._sensitivity import Formula, Scores, Sensitivity
 
-Outcome = GLM | Cox
-# From a slice of the rows to their influence, as (estimates, rows).
-Influence = Callable[[slice], Array]
+Outcome = GLM | Cox | ConditionalLogit
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class TwoStepFit:
 def calibration_influence(
     bread: Array,
     scores: Scores,
-    steps: Sequence[FirstStep],
+    steps: Sequence[Step],
     formula: Formula,
     cov_type: str,
 ) -> list[Influence]:
@@ -47,7 +47,7 @@ def calibration_influence(
 
 
 def total_influence(
-    outcome: Outcome, steps: Sequence[FirstStep], formula: Formula, cov_type: str
+    outcome: Outcome, steps: Sequence[Step], formula: Formula, cov_type: str
 ) -> Iterator[Array]:
     """Yield F, the rows' influence on the params by both steps, a chunk at a time."""
     bread = outcome.bread(cov_type)
@@ -78,7 +78,7 @@ def with_covariance(
     )
     cov += exact @ exact.T
     cautions = outcome.cautions() if isinstance(outcome, GLM) else ()
-    if isinstance(outcome, Cox) and sampling is not None and not sampling.is_survey:
+    if not isinstance(outcome, GLM) and sampling is not None and not sampling.is_survey:
         # R's coxph and statsmodels' PHReg make no correction for few clusters.
         cov *= sampling.df / sampling.units
     if isinstance(outcome, Cox) and variables is not None:

@@ -32,11 +32,13 @@ def invert_gram(data: CalibrationData, gram: Array) -> tuple[Array, float]:
     unexplained = gram[q:, q:] - gram[q:, :q] @ slopes
     centred = gram[q:, q:] - np.outer(gram[0, q:], gram[0, q:]) / gram[0, 0]
     values, vectors = np.linalg.eigh(centred)
-    if not values[0] > 1e-11 * values[-1]:
+    if not values[0] > max(1e-11 * values[-1], 1e-20 * gram[0, 0]):
         raise DivergenceError(
             f"The distortion cannot be estimated as a function of {names}: a "
             "confounder repeats another, or some of its values have no rows to go "
             "by. Remove or pool them, or lower spline_df."
+            + " With within=True, each must vary within people."
+            * data.within
         )
     root = vectors / np.sqrt(values)
     shares, rotation = np.linalg.eigh(root.T @ unexplained @ root)
@@ -69,10 +71,16 @@ class Regression:
     ) -> None:
         self.data, self.bases, self.weights = data, bases, weights
         (self.values,), self.kind = data.values, kind
+        if data.within:
+            target = transformed(self.values, kind)
+            self.values, self.kind = (
+                target - data.person_means(target[None])[0],
+                ADDITIVE,
+            )
         self.is_linear = kind in (LOG, ADDITIVE)
         zeros = np.zeros(len(data.covariates) + data.basis_values(bases).size)
         if self.is_linear:
-            self.origin = transformed(self.values[:1], kind)
+            self.origin = transformed(self.values[:1], self.kind)
             _, score, information = self._derivatives(zeros)
             self.inverse = invert_gram(data, information)[0]
             self.theta = self.inverse @ score

@@ -14,7 +14,8 @@ import numpy as np
 
 from .._rows import short_chunks
 from .._types import Array
-from ._first_step import FirstStep, Influence
+from ._first_step import Influence
+from ._repeats import Step
 from ._undetected import Adjusted
 
 # New values of some design columns, by position. The response comes after them.
@@ -51,12 +52,13 @@ class Sensitivity:
     """
 
     def __init__(
-        self, scores: Scores, formula: Formula, step: FirstStep, variable: int
+        self, scores: Scores, formula: Formula, step: Step, variable: int
     ) -> None:
         self.scores, self.formula = scores, formula
         self.step, self.variable = step, variable
         unit = float(step.adjusted.values.std()) if step.adjusted.additive else 1.0
-        self.fine, self.wide = _FINE_STEP * unit, unit / np.sqrt(len(formula.endog))
+        independent = min(len(formula.endog), step.curve.nobs)
+        self.fine, self.wide = _FINE_STEP * unit, unit / np.sqrt(independent)
         self.size = self.wide  # until the terms are found to be smooth
 
     def influences(self, bread: Array, cov_type: str) -> list[Influence]:
@@ -134,7 +136,9 @@ class Sensitivity:
         """Move the variable along each basis function in turn, and then all alike."""
         means, nobs = self.step.curve.means, len(self.formula.endog)
         centred = self.step.functions.whole() - means[:, None]
-        root = np.linalg.cholesky(centred @ centred.T / nobs)
+        root = np.linalg.cholesky(
+            centred @ centred.T / nobs + 1e-14 * np.eye(len(means))
+        )
         directions = [*np.linalg.solve(root, centred), 1.0]
 
         def sides(direction: Array | float, size: float) -> tuple[Changes, Changes]:

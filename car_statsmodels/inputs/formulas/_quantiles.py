@@ -14,6 +14,8 @@ from ...core._types import Array
 
 def weighted_quantiles(values: Array, shares: Array, weights: Array | None) -> Array:
     """As ``pandas.qcut``, or with weights, the least values that reach the shares."""
+    if weights is not None and not weights.all():
+        values, weights = values[weights > 0], weights[weights > 0]
     if weights is None or np.ptp(weights) == 0:
         return np.quantile(values, shares)
     order = values.argsort()

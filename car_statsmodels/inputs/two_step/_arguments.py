@@ -22,6 +22,7 @@ class Arguments:
     survey: Any
     eval_env: Any
     lod: Any
+    repeated: Any
     missing: str = "drop"
     drop_cols: Any = None
     # Of a generalized linear model
@@ -32,7 +33,8 @@ class Arguments:
     status: Any = None
     entry: Any = None
     strata: Any = None
-    ties: str | None = None
+    ties: str | None = None  # "exact" for matched sets
+    groups: Any = None
 
     @classmethod
     def of(cls, call: Mapping[str, Any], **fixed: Any) -> Arguments:

@@ -24,10 +24,10 @@ def blank_cautions(
     spec: ModelSpec, rows: CompleteRows, parser: Parser
 ) -> Iterator[str]:
     """Caution against losing rows to a question that was not asked of them."""
-    outcome = spec.extras.get("status") if spec.family is None else spec.response
+    outcome = spec.extras.get("status") if spec.is_cox else spec.response
     if outcome is None:
         return
-    role = "status" if spec.family is None else "response"
+    role = "status" if spec.is_cox else "response"
     for name in outcome.variables:
         if name in outcome.handled or name in spec.calibration.distorted:
             continue

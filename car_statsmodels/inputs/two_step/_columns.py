@@ -71,10 +71,11 @@ def read_extras(factors: Mapping[str, Factor], rows: CompleteRows) -> dict[str, 
     """Return the offset, with the log exposure in it, and Cox's other columns."""
     extras: dict[str, Any] = {}
     columns, whole = rows.columns, rows.table.is_whole
-    if strata := [f for role, f in factors.items() if role.startswith("strata")]:
-        extras["strata"] = read_grouping(strata, columns, "strata", whole).codes
+    for grouping in ("strata", "groups"):
+        if parts := [f for role, f in factors.items() if role.startswith(grouping)]:
+            extras[grouping] = read_grouping(parts, columns, grouping, whole).codes
     for role, factor in factors.items():
-        if role.startswith("strata"):
+        if role.startswith(("strata", "groups")):
             continue
         factor, label = factor.learn(columns), f"The {role} {factor.name!r}"
         values = np.array(factor.numbers(columns, label))

@@ -40,6 +40,10 @@ class CalibrationSchema:
     cautions: tuple[str, ...]
     limits: dict[str, Limit] = field(default_factory=dict)
     covariates: CovariateCoding | None = None  # kept if there are limits
+    repeated: str | None = None  # the name of the people's id
+    people: int = 0
+    average: bool = False
+    within: bool = False
 
     def without_data(self) -> CalibrationSchema:
         """Drop whatever the expressions took from the caller that could hold rows."""
@@ -62,13 +66,17 @@ class TwoStepSchema(Schema):
     design: Design
     response: Factor
     calibration: CalibrationSchema
-    family: Family | None  # none for Cox's model
+    family: Family | None  # none for Cox's model and for matched sets
     ties: str | None
     extras: dict[str, str]  # the names of the offset, the status and so on
-    events: int  # for Cox's model
+    events: int  # or cases, if there is no family
     constant_columns: Array | None
     # For each distorted variable that the response reads, a `Reaction`.
     reactions: dict[str, tuple[str, float]]
+
+    @property
+    def is_cox(self) -> bool:
+        return self.family is None and self.ties != "exact"
 
     @property
     def exog_names(self) -> list[str]:
@@ -85,7 +93,9 @@ class TwoStepSchema(Schema):
     @property
     def ratio_name(self) -> str | None:
         """What the exponential of a coefficient is called, if it is a ratio."""
-        return "Hazard ratio" if self.family is None else self.family.ratio_name
+        if self.family is not None:
+            return self.family.ratio_name
+        return "Hazard ratio" if self.is_cox else "Odds ratio"
 
     @property
     def distorted_columns(self) -> list[int]:

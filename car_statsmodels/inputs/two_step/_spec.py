@@ -23,6 +23,7 @@ from ..tables._missing import check_missing_option, check_rows_left
 from ._arguments import Arguments
 from ._family import Family
 from ._limits import Limit, parse_limits, with_flagged_blanks
+from ._repeated import RepeatedSpec, parse_repeated
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,14 @@ class CalibrationSpec:
     weights: Factor | None
     limits: dict[str, Limit] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()  # from reading the user's table
+    repeated: RepeatedSpec | None = None
 
     @property
     def required(self) -> list[Factor]:
         """The factors that a row must have to be used."""
         weights = [self.weights] if self.weights else []
-        return [*self.confounders, *self.factors.values(), *weights]
+        people = self.repeated.factors if self.repeated else ()
+        return [*self.confounders, *self.factors.values(), *weights, *people]
 
     @property
     def confounding(self) -> set[str]:
@@ -51,7 +54,7 @@ class CalibrationSpec:
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """A two-step model, before it has seen its rows. Cox's has no family."""
+    """A two-step model, before it has seen its rows. Only a GLM has a family."""
 
     text: str
     response: Factor
@@ -79,6 +82,15 @@ class ModelSpec:
             *map(Factor.of_column, self.calibration.distorted),
             *self.calibration.required,
         ]
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether it is conditional logistic regression."""
+        return self.ties == "exact"
+
+    @property
+    def is_cox(self) -> bool:
+        return self.family is None and not self.is_matched
 
     @property
     def distorted(self) -> dict[str, Factor]:
@@ -167,6 +179,7 @@ def parse_calibration(
         factors=parser.factors(given or ()),
         weights=None if weights is None else parser.argument(weights, "weights"),
         limits=parse_limits(arguments.lod, names, parser),
+        repeated=parse_repeated(arguments.repeated, parser),
     )
     covariates = spec.factors.values()
     _refuse_reading(confounders, names, "The confounder", "distorted")
@@ -279,8 +292,11 @@ def _parse_extras(arguments: Arguments, parser: Parser) -> dict[str, Factor]:
         for role in ("offset", "exposure", "status", "entry")
         if (value := getattr(arguments, role)) is not None
     }
-    for n, factor in enumerate(parse_grouping(arguments.strata, "strata", parser)):
-        extras[f"strata {n + 1}" if n else "strata"] = factor
+    for role in ("strata", "groups"):
+        for n, factor in enumerate(
+            parse_grouping(getattr(arguments, role), role, parser)
+        ):
+            extras[f"{role} {n + 1}" if n else role] = factor
     return extras
 
 
@@ -300,7 +316,7 @@ def _check_distortable(response: Factor, family: Family | None) -> None:
     if family is not None and not family.is_discrete:
         return
     kind = (
-        "a survival time"
+        "a survival time or a case's indicator"
         if family is None
         else f"binary or a count, for the {family.name} family"
     )

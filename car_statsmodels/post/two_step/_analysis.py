@@ -16,6 +16,7 @@ from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...core.two_step._curve import Curve
 from ...core.two_step._fit import Outcome, TwoStepFit, total_influence, with_covariance
+from ...core.two_step._repeats import in_rows
 from ...core.two_step._undetected import Adjusted
 from ...exceptions import CARWarning
 from ...inputs.formulas._quantiles import weighted_quantiles
@@ -26,7 +27,13 @@ from ...pipeline._data import TwoStepData
 from .._analysis import Analysis, Items, Unadjusted, rows_removed
 from .._pictures import AdjustedRows, Band
 from ._calibration import CalibrationAnalysis
-from ._reports import calibration_notes, calibration_warnings, curves_note, size_of
+from ._reports import (
+    calibration_notes,
+    calibration_warnings,
+    curves_note,
+    people_items,
+    size_of,
+)
 
 _MODELS = {("Gaussian", "Identity"): "OLS", ("Binomial", "Logit"): "Logit"}
 
@@ -42,12 +49,17 @@ class TwoStepAnalysis(Analysis):
     known_curves: dict[int, tuple[Array, SamplingUnits | None]] = field(
         default_factory=dict
     )
+    known_within: dict[str, Any] = field(default_factory=dict)
     known_unadjusted: Unadjusted | None = None
     known_typical: dict[str, tuple[Any, ...]] = field(default_factory=dict)
 
     @property
     def cov_type(self) -> str:
         return self.covariance
+
+    @property
+    def defaults_to_t(self) -> bool:
+        return self.schema.has_survey or self.schema.calibration.repeated is not None
 
     @property
     def scale(self) -> float:
@@ -61,8 +73,11 @@ class TwoStepAnalysis(Analysis):
             self.schema.calibration,
             self.curves,
             self.data.calibration if self.data else None,
-            self.sampling,
+            self.data.calibration.units or self.sampling
+            if self.data
+            else self.sampling,
             self.known_curves,
+            self.known_within,
         )
 
     def rows(self, member: str) -> TwoStepData:
@@ -73,11 +88,15 @@ class TwoStepAnalysis(Analysis):
     @property
     def _model(self) -> str:
         family = self.schema.family
-        return _MODELS.get((family.name, family.link), "GLM") if family else "Cox"
+        if family is None:
+            return "Cox" if self.schema.is_cox else "Cond. logit"
+        return _MODELS.get((family.name, family.link), "GLM")
 
     def header(self) -> tuple[Items, Items]:
         schema, family = self.schema, self.schema.family
-        if family is None:
+        if family is None and not schema.is_cox:
+            right = [("Likelihood:", "exact"), ("No. Cases:", str(schema.events))]
+        elif family is None:
             right = [("Ties:", str(schema.ties)), ("No. Events:", str(schema.events))]
         else:
             right = [("Family:", family.name), ("Link:", family.link)]
@@ -86,6 +105,7 @@ class TwoStepAnalysis(Analysis):
             ("No. Distorted:", str(len(self.curves))),
             ("Spline df:", "several" if len(sizes) > 3 else ", ".join(sizes) or "none"),
         ]
+        right += people_items(schema.calibration)
         confounders = ", ".join(axis.name for axis in schema.calibration.axes)
         return [
             ("Confounder:", confounders or "none"),
@@ -119,6 +139,11 @@ class TwoStepAnalysis(Analysis):
                 "The baseline strata are not among the calibration's covariates. If "
                 "they drive both the exposure and the confounder, add them with given=."
             )
+        if self.curves and "groups" in extras:
+            yield (
+                "The calibration does not see the sets. Matching variables, such as "
+                "age and sex, belong in given=."
+            )
 
     def refitter(self) -> Callable[[Array], Array]:
         data = self.rows("bootstrap")
@@ -137,7 +162,9 @@ class TwoStepAnalysis(Analysis):
         cov_type = "HC0" if self.schema.family is None else "HC3"
         return np.hstack(
             list(
-                total_influence(data.fit_outcome(), data.steps, data.formula, cov_type)
+                total_influence(
+                    data.fit_outcome(), data.outcome_steps, data.formula, cov_type
+                )
             )
         )
 
@@ -153,17 +180,17 @@ class TwoStepAnalysis(Analysis):
         link = (
             f"{schema.family.link} of {schema.endog_name}"
             if schema.family
-            else "Log hazard"
+            else "Log " + ("hazard" if schema.is_cox else "odds")
         )
         resid, precision = data.fit_outcome().residuals()
         return AdjustedRows(
             labels=data.index,
             weights=data.weights,
             axis=schema.calibration.axes[0],
-            confounder=data.calibration.confounders[0],
+            confounder=data.in_rows(data.calibration.confounders)[0],
             variables={name: values[name] for name in predictors} | values,
             additive={name for name in distorted if distorted[name]},
-            covariates=data.calibration.covariates[1:],
+            covariates=data.in_rows(data.calibration.covariates)[1:],
             parts={
                 name: (params * [found == {name} for found in reads]) @ data.exog
                 for name in predictors
@@ -179,15 +206,18 @@ class TwoStepAnalysis(Analysis):
         )
 
     def refit_with(self, values: list[Array], added: Array | None = None) -> TwoStepFit:
-        """The plain model on other values of the variables, with `added` columns."""
+        """Fit the plain model to other values of the samples, with `added` columns."""
         data = self.rows("A comparison with other corrections")
         formula, names = data.formula, self.schema.exog_names
-        others = {n: Adjusted(x) for n, x in zip(formula.names, values)}
+        others = {
+            name: in_rows(Adjusted(x, curve.additive), data.layout)
+            for name, x, curve in zip(formula.names, values, self.curves)
+        }
         changes = formula.with_values(others, formula.weights, "all")
         exog, endog = formula.with_changes(changes)
         if added is not None:
             exog, names = (
-                np.vstack([exog, added]),
+                np.vstack([exog, data.in_rows(added)]),
                 names + ["the confounder"] * len(added),
             )
         outcome: Outcome = data.fit_outcome(exog, endog, names)
@@ -256,6 +286,7 @@ class TwoStepAnalysis(Analysis):
             self,
             schema=self.schema.without_data(),
             data=None,
-            sampling=calibration.sampling,
+            sampling=self.sampling and self.sampling.without_rows(),
+            known_within=calibration.known_within,
             known_curves=calibration.known,
         )

@@ -27,6 +27,7 @@ from .._analysis import band_critical, rows_removed
 from .._distortion_test import DistortionTestResults
 from .._pictures import Band
 from .._tables import hotelling
+from ._reliability import within_tests
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,9 @@ class CalibrationAnalysis:
     # By variable: the covariance of its coefficients and offset, and the sampling of
     # its own rows. Computed on demand, and kept when the rows are removed.
     known: dict[int, tuple[Array, SamplingUnits | None]] = field(default_factory=dict)
+
+    # The tests of curves within against between people, by column, kept likewise.
+    known_within: dict[str, Any] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -72,6 +76,7 @@ class CalibrationAnalysis:
             # A variable in too few PSUs has no band, with its rows or without them.
             with suppress(ValueError):
                 self.uncertainty(v)
+        self.within_tests()
         return replace(
             self,
             schema=self.schema.without_data(),
@@ -227,6 +232,14 @@ class CalibrationAnalysis:
             found.append(hotelling(curve.coefficients, cov[:-1, :-1], df))
         return pd.DataFrame(found, pd.Index(self.names, name="variable"))
 
+    def within_tests(self) -> pd.DataFrame | None:
+        """Test each curve within against between people, if some have two samples."""
+        if not self.known_within and self.data and any(c.repeats for c in self.curves):
+            table = within_tests(dict(zip(self.names, self.curves)), self.data)
+            self.known_within.update(table.to_dict("list"))
+        index = pd.Index(self.names, name="variable")
+        return pd.DataFrame(self.known_within, index) if self.known_within else None
+
     def test(self) -> DistortionTestResults:
         self.require_curves()
         table = self.tests()
@@ -243,4 +256,5 @@ class CalibrationAnalysis:
         overall["pvalue"] = min(overall["pvalue"] * len(table), 1.0)
         results = DistortionTestResults(overall, table)
         results._question = "Do the variables depend on the confounder?"
+        results.within_between = self.within_tests()
         return results

@@ -27,8 +27,9 @@ def _confounders(data: TwoStepData) -> list[Array]:
         name, *others = factor.variables
         if factor.bare or others or data.schema.calibration.axes[c].kind != "number":
             continue
-        if reaction(factor, data.columns, name, False).kind in ("shift", "power"):
-            confounders[c] = as_numbers(data.columns[name], repr(name))
+        columns = data.sample_columns()
+        if reaction(factor, columns, name, False).kind in ("shift", "power"):
+            confounders[c] = as_numbers(columns[name], repr(name))
     return confounders
 
 
@@ -42,13 +43,13 @@ def _as_covariates(data: TwoStepData) -> Array:
             columns.append(
                 np.log(values) if axis.kind == "number" and values.min() > 0 else values
             )
-    return np.reshape(columns, (len(columns), len(data.weights)))
+    return np.reshape(columns, (len(columns), data.calibration.nobs))
 
 
 def _new_to_the_model(data: TwoStepData, columns: Array) -> Array:
     """Keep the columns that the design does not span already."""
     weights = data.weights
-    left = less_fit(columns, with_constant(data.exog, weights), weights)
+    left = less_fit(data.in_rows(columns), with_constant(data.exog, weights), weights)
     left /= columns.std(axis=1, keepdims=True) * np.sqrt(len(weights))
     triangle, order = linalg.qr(left.T, mode="r", pivoting=True)
     return columns[order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-7)]]
@@ -107,7 +108,7 @@ def _confounder_left(data: TwoStepData, values: list[Array]) -> dict[str, float]
 
     Both are logged if positive. With several columns it is the multiple correlation.
     """
-    observed, weights, left = data.calibration, data.weights, {}
+    observed, weights, left = data.calibration, data.calibration.weights, {}
     against = less_fit(_as_covariates(data), observed.covariates, weights)
     for (name, additive), x in zip(data.schema.calibration.distorted.items(), values):
         x = x if additive else np.log(x) if x.min() > 0 else np.abs(x)
@@ -132,7 +133,7 @@ def compare_corrections(
             fits[name] = analysis.refit_with(values, added), values
         except FitError as error:
             warn(CARWarning(f"The correction {name!r} is left out. {error}"))
-    fits["calibrated"] = analysis.fit, [x.values for x in data.adjusted.values()]
+    fits["calibrated"] = analysis.fit, [step.adjusted.values for step in data.steps]
 
     k, tables = len(data.exog), {}
     for name, (fit, values) in fits.items():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ import pandas as pd
 
 from ..._messages import NotAvailableError
 from ...core._types import Array
+from ...core.two_step._repeats import in_rows
+from ...core.two_step._undetected import Adjusted
 from ...inputs._new_rows import new_rows
 from ...inputs.tables._frames import Table
 from ...inputs.tables._text import as_numbers
 from ...inputs.two_step._columns import log_exposure
 from ...inputs.two_step._schema import TwoStepSchema
+from ...pipeline._data import TwoStepData
 from ...pipeline._new_rows import adjusted_in, with_expected_columns
 from ._analysis import TwoStepAnalysis
 
@@ -95,6 +98,12 @@ def predict(
     observed = confounder is not None and bool(analysis.curves)
     if lod is not None and not observed:
         raise ValueError("lod= is for rows as observed, so it needs confounder= too.")
+    if observed and schema.calibration.average:
+        raise ValueError(
+            "This model is of a person's average, and not of one sample. Adjust the "
+            "samples with calibration.transform(), average them, and leave confounder= "
+            "out."
+        )
     if observed and not transform:
         raise ValueError(
             "confounder= needs the variables as observed, and not design columns: the "
@@ -117,27 +126,28 @@ def predict(
     return predicted if index is None else pd.Series(predicted, index)
 
 
+def _response_distortions(data: TwoStepData) -> Iterator[Array]:
+    """Yield the distortion, in each row, of each variable that the response reads."""
+    steps = dict(zip(data.schema.calibration.distorted, data.steps))
+    for step in (steps[name] for name in data.schema.reactions):
+        yield in_rows(
+            Adjusted(step.distortion, step.curve.additive), data.layout
+        ).values
+
+
 def fitted_values(analysis: TwoStepAnalysis, member: str, which: str = "mean") -> Array:
     data, schema = analysis.rows(member), analysis.schema
     linear = analysis.fit.params @ data.exog + data.extras.get("offset", 0.0)
     if (link := link_of(schema, which)) is None:
         return linear
-    steps = dict(zip(schema.calibration.distorted, data.steps))
-    return _distorted(
-        schema,
-        link.inverse(linear),
-        (steps[name].distortion for name in schema.reactions),
-    )
+    return _distorted(schema, link.inverse(linear), _response_distortions(data))
 
 
 def residuals(analysis: TwoStepAnalysis) -> Array:
     data, schema = analysis.rows("resid"), analysis.schema
     if schema.family is None:
         return np.multiply(*data.fit_outcome().residuals())
-    steps = dict(zip(schema.calibration.distorted, data.steps))
-    observed = _distorted(
-        schema, data.endog, (steps[name].distortion for name in schema.reactions)
-    )
+    observed = _distorted(schema, data.endog, _response_distortions(data))
     return observed - fitted_values(analysis, "resid")
 
 

@@ -22,7 +22,7 @@ def _ranks(times: Array, weights: Array) -> Array:
 
 
 def proportional_hazards(analysis: TwoStepAnalysis, transform: str) -> pd.DataFrame:
-    if analysis.schema.family is not None:
+    if not analysis.schema.is_cox:
         raise NotAvailableError("test_proportional_hazards is for car.phreg.")
     if transform not in ("rank", "identity", "log"):
         raise ValueError(
@@ -51,7 +51,7 @@ def proportional_hazards(analysis: TwoStepAnalysis, transform: str) -> pd.DataFr
     )
     total = influence.sum(axis=1)
     for by_curve in calibration_influence(
-        np.eye(len(total)), scores, data.steps, data.formula, "HC0"
+        np.eye(len(total)), scores, data.outcome_steps, data.formula, "HC0"
     ):
         influence += by_curve(slice(None))
     influence -= np.outer(total, outcome.weights) / len(outcome.weights)

@@ -11,6 +11,8 @@ from ..._messages import some
 from ...core.curves._basis import LACK_OF_FIT, Basis
 from ...core.two_step._curve import ADDITIVE, LOG, MAGNITUDE, Curve
 from ...exceptions import CARWarning
+from ...inputs.two_step._schema import CalibrationSchema
+from .._analysis import Items
 from ..reports._markup import Summary
 from ..reports._notes import sampling_notes
 from ..reports._summary import design_items, summary_of
@@ -24,6 +26,7 @@ _MOSTLY_UNDETECTED = 0.6
 # The gap between the normal scores' distribution and the normal that is warned of,
 # times the share undetected, since few undetected values need little of the family.
 _MISFIT = 0.01
+_FEW_REPEATS = 30
 _SIGNS = 1e-4
 _METHODS = {LOG: "log", MAGNITUDE: "magnitude", ADDITIVE: "additive"}
 
@@ -32,11 +35,25 @@ def size_of(curve: Curve) -> str:
     return " + ".join(str(basis.size) for basis in curve.bases)
 
 
+def people_items(schema: CalibrationSchema) -> Items:
+    """Count the people and their samples, for the top of a summary."""
+    if schema.repeated is None:
+        return []
+    return [("No. People:", str(schema.people)), ("No. Samples:", str(schema.nobs))]
+
+
 def calibration_warnings(analysis: CalibrationAnalysis) -> Iterator[CARWarning]:
     schema, curves = analysis.schema, dict(zip(analysis.names, analysis.curves))
     yield from map(CARWarning, schema.cautions)
     yield from map(CARWarning, _undeclared_limits(analysis, grave=True))
     yield from map(CARWarning, _limit_cautions(curves))
+    few = [name for name, curve in curves.items() if curve.repeats < _FEW_REPEATS]
+    if schema.within and few:
+        yield CARWarning(
+            f"Only {curves[few[0]].repeats} people have two or more samples of "
+            f"{some(few)}, and with within=True the curve rests on them. It is noisy, "
+            "and its intervals may be too short."
+        )
     determined = max((curve.determined for curve in curves.values()), default=0)
     if determined > _NEARLY_DETERMINED:
         yield CARWarning(
@@ -122,7 +139,13 @@ def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[str]:
 def calibration_notes(analysis: CalibrationAnalysis) -> Iterator[str]:
     """Yield what a reader of any summary should know of the calibration."""
     yield f"Calibration covariates: {', '.join(analysis.schema.given) or 'none'}."
-    curves = dict(zip(analysis.names, analysis.curves))
+    curves, schema = dict(zip(analysis.names, analysis.curves)), analysis.schema
+    if schema.average:
+        yield "Each person has one outcome, on the mean of their calibrated samples."
+    if schema.within:
+        yield "The curves are estimated from differences within people."
+    elif any(curve.repeats for curve in curves.values()):
+        yield "test_distortion() compares the curves within and between people."
     if limits := [
         f"{name} {curves[name].undetected:.1%} ({limit.described()})"
         for name, limit in analysis.schema.limits.items()
@@ -180,7 +203,7 @@ def calibration_summary(analysis: CalibrationAnalysis, title: str | None) -> Sum
         "Each variable is calibrated on the rows that have it. F tests that it does "
         "not depend on the confounder.",
     ]
-    header = left, right + design_items(analysis.sampling)
+    header = left, right + people_items(schema) + design_items(analysis.sampling)
     return summary_of(
         header, title or "Calibration", pd.DataFrame(rows, analysis.names), notes
     )
