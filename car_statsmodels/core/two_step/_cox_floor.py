@@ -16,12 +16,14 @@ from ..._messages import some
 from .._covariance import SamplingUnits
 from .._types import Array
 from ._cox import Cox
-from ._rare_levels import RARE_LEVEL, rare_directions
+from ._rare_levels import RARE_LEVEL, RareLevel, rare_levels
 from ._small_strata import SMALL_STRATUM, splits_small_strata
 
 # Ratios of variances: a rise worth a note, one worth a warning if it is withheld,
 # and the share of the model-based variance below which a sandwich is suspect.
 _VISIBLE, _MATERIAL, _FAR_BELOW = 1.001, 1.2, 0.5
+# With fewer rows in a level, its estimate is too far from normal for any variance.
+_TINY_LEVEL = 5
 
 
 class Checked(NamedTuple):
@@ -44,8 +46,8 @@ def checked_covariance(
     `variables` names those that each column reads.
     """
     model, names = outcome.model_covariance(), np.array(outcome.names, object)
-    directions = rare_directions(outcome.exog, outcome.weights, variables)
-    floored = cov + _shortfall(outcome, cov, model, directions)
+    levels = rare_levels(outcome.exog, outcome.weights, variables)
+    floored = cov + _shortfall(outcome, cov, model, [x.directions for x in levels])
     before, after = np.diag(cov), np.diag(floored)
     cautions, notes = [], []
     if floor and (raised := after > _VISIBLE * before).any():
@@ -59,6 +61,8 @@ def checked_covariance(
             f"under {RARE_LEVEL} rows, too few for a robust variance. Leave cov_type "
             "out, which allows for that, or pool levels."
         )
+    if floor and (tiny := [x for x in levels if x.size < _TINY_LEVEL]):
+        cautions.append(_tiny_levels(names, tiny, np.sqrt(after)))
     # Few units make a sandwich noisy, and so sometimes small by chance.
     chance = stats.chi2.ppf(0.05, sampling.df) / sampling.df if sampling else 1.0
     if splits_small_strata(outcome.sets.strata, outcome.sets.status, sampling):
@@ -87,6 +91,16 @@ def _shortfall(
         missing = level @ wanted @ vectors * np.sqrt(np.maximum(1 - shares, 0))
         added += missing @ missing.T
     return added
+
+
+def _tiny_levels(names: Array, levels: Sequence[RareLevel], errors: Array) -> str:
+    """Word the warning for the columns, of standard `errors`, that tiny levels move."""
+    moves = np.abs(np.hstack([level.directions for level in levels])) / errors[:, None]
+    moved = (moves > 0.1 * moves.max(axis=0)).any(axis=1)
+    return (
+        f"The standard errors of {some(names[moved])} rest on a level of under "
+        f"{_TINY_LEVEL} rows, so the intervals and p-values are rough. Pool levels."
+    )
 
 
 def _split_strata(floor: bool) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,20 @@ RARE_LEVEL = 30
 _WHOLE = 1 - 1e-8
 
 
-def rare_directions(
-    exog: Array, weights: Array, variables: Sequence[set[str]]
-) -> list[Array]:
-    """Return each rare level's directions, as (columns, directions).
+class RareLevel(NamedTuple):
+    """A level's number of rows, and the directions that they alone decide."""
 
-    Along them the predictor moves only in that level's rows, up to a constant. So a
-    reference level has one too, under any contrasts. `exog` is (columns, rows),
+    size: int
+    directions: Array  # (columns, directions)
+
+
+def rare_levels(
+    exog: Array, weights: Array, variables: Sequence[set[str]]
+) -> list[RareLevel]:
+    """Find the levels, and cells of interactions, that have few rows.
+
+    Along a level's directions the predictor moves only in its rows, up to a constant.
+    So a reference level has one too, under any contrasts. `exog` is (columns, rows),
     `weights` are (rows,), and `variables` names those that each column reads.
     """
     used = (weights > 0).astype(float)
@@ -35,13 +43,13 @@ def rare_directions(
     )
     # Each row of a level of m rows has a leverage of at least 1 / m.
     suspects = np.flatnonzero(leverage * used * RARE_LEVEL > 1)
-    design, directions = exog[:, suspects], []
+    design, levels = exog[:, suspects], []
     basis = np.vstack([matrix @ (design - centre), np.full(len(suspects), nobs**-0.5)])
     for rows in _cells(design, leverage[suspects], variables):
         vectors, values, _ = np.linalg.svd(basis[:, rows], full_matrices=False)
         if (confined := values**2 > _WHOLE).any():
-            directions.append(matrix.T @ vectors[:-1, confined])
-    return directions
+            levels.append(RareLevel(len(rows), matrix.T @ vectors[:-1, confined]))
+    return levels
 
 
 def _cells(
