@@ -45,7 +45,7 @@ def skewed(spread, slope, rng, n=600):
 
 
 DESIGNS = {
-    **{f"strata of {m}": partial(matched, m, 600) for m in (2, 3, 5, 10, 12, 50)},
+    **{f"strata of {m}": partial(matched, m, 600) for m in (2, 3, 5, 10, 20, 25, 50)},
     "30 pairs": partial(matched, 2, 60),
     **{f"level of {m}": partial(rare, m, False) for m in (1, 3, 10, 29, 30)},
     "reference level of 10": partial(rare, 10, True),

@@ -102,7 +102,7 @@ class Sensitivity:
         adjusted = self.step.adjusted
         values, (low, high) = adjusted.values, adjusted.extent
         share, sides = np.ones(len(values)), []
-        full_step = adjusted.nudged(1.0, size) - adjusted.nudged(1.0, -size)
+        full_step = 2 * (size if adjusted.additive else np.sinh(size))
         for change in (size, -size):
             moved = adjusted.moved(change)
             ends = np.flatnonzero((moved.values < low) | (moved.values > high))

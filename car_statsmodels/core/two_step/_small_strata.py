@@ -11,7 +11,7 @@ import numpy as np
 from .._covariance import SamplingUnits
 from .._types import Array, FitError
 
-SMALL_STRATUM = 10
+SMALL_STRATUM = 20
 _MATERIAL_SHARE = 0.05
 # With fewer units than this, a sandwich over them is too noisy to be a remedy.
 _FEWEST_UNITS = 10

@@ -193,3 +193,13 @@ def test_the_scale_is_the_residual_variance(people):
     assert ours.scale == pytest.approx(theirs.scale)
     assert_allclose(ours.t_test("x = 0").sd, theirs.t_test("x = 0").sd)
     assert_allclose(ours.cov_params(), theirs.cov_params())
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e-11, 1e11])
+@pytest.mark.parametrize("term", ["x", "x + I(x**2)", "quantiles(x, 3)"])
+def test_an_additive_variables_units(people, unit, term):
+    fits = [
+        two_step(data, f"y ~ {term} + age", distortion="additive").fit()
+        for data in (people, people.assign(x=people["x"] * unit))
+    ]
+    assert_allclose(fits[1].tvalues, fits[0].tvalues, rtol=1e-5)
