@@ -16,6 +16,7 @@ from ..core.two_step._first_step import FirstStep
 from ..core.two_step._repeats import SampleRows
 from ..core.two_step._whitening import with_constant
 from ..inputs._confounder import Axis, missing_codes, monotone_in
+from ..inputs._groupings import read_grouping
 from ..inputs.formulas._design import Design
 from ..inputs.formulas._factor import Factor
 from ..inputs.formulas._parsing import Terms
@@ -25,13 +26,14 @@ from ..inputs.two_step._columns import read_confounders, read_distorted, read_we
 from ..inputs.two_step._limits import Limit
 from ..inputs.two_step._schema import CalibrationSchema
 from ..inputs.two_step._spec import CalibrationSpec, ModelSpec
-from ..inputs.two_step._variables import limit_key
+from ..inputs.two_step._variables import implied_limit_cautions, limit_key
 from ._covariates import covariate_coding, term_spans
 from ._design import fit_factors
 from ._samples import Samples
 
 # The share of undetected values above which a variable is refused.
 _MOST_UNDETECTED = 0.9
+_MOST_STRATA = 100
 
 
 class Given(NamedTuple):
@@ -56,19 +58,32 @@ def default_given(
     factors: Mapping[str, Factor],
     values: Mapping[str, Value],
     extras: Mapping[str, Array],
+    columns: Mapping[str, Any],
 ) -> Given:
     """Return a model's terms that stand in for an absent ``given``.
 
-    Cox's entry time is one of them: when age is the time scale, no term holds it.
+    Cox's entry time is one of them: when age is the time scale, no term holds it. With
+    undetected values so are its strata, if large, since they tell of those values.
     """
-    entry = spec.extras.get("entry")
-    if entry is None or set(entry.variables) & spec.calibration.confounding:
-        return Given(spec.default_given, factors, values)
-    return Given(
-        (*spec.default_given, (entry.name,)),
-        {entry.name: entry, **factors},
-        {entry.name: extras["entry"][:, None], **values},
-    )
+    terms, factors, values = list(spec.default_given), dict(factors), dict(values)
+    free = {
+        role: factor
+        for role, factor in spec.extras.items()
+        if not set(factor.variables) & spec.calibration.confounding
+    }
+    if "entry" in free and (name := free["entry"].name) not in values:
+        factors[name], values[name] = free["entry"], extras["entry"][:, None]
+    terms += [(free["entry"].name,)] if "entry" in free else []
+    limits = (columns.get(limit_key(name)) for name in spec.calibration.distorted)
+    if "strata" in free and any(x is not None and x.notna().any() for x in limits):
+        sizes = np.bincount(extras["strata"])
+        strata = [f for role, f in free.items() if role.startswith("strata")]
+        if len(sizes) <= min(_MOST_STRATA, sizes.sum() / 30):
+            for factor in strata:
+                factors[f"C({factor.name})"] = factor
+                values[f"C({factor.name})"] = read_grouping([factor], columns, "strata")
+            terms += [(f"C({factor.name})",) for factor in strata]
+    return Given(tuple(terms), factors, values)
 
 
 def calibration_data(
@@ -93,6 +108,10 @@ def calibration_data(
         spans = _without_copies_of_confounders(spans, axes, confounders)
     covariates = [column for span in spans.values() for column in span]
     limited = [name for name in spec.distorted if limit_key(name) in columns]
+    for name, limit in spec.limits.items():
+        cautions += implied_limit_cautions(
+            name, limit, columns[name], columns[limit_key(name)]
+        )
     schema = CalibrationSchema(
         distorted=spec.distorted,
         confounders=factors,
@@ -142,7 +161,8 @@ def _limits(name: str, columns: Mapping[str, Any]) -> Array | None:
         raise ValueError(
             f"{some([name])} is under its detection limit in {share:.1%} of the rows, "
             f"and above {_MOST_UNDETECTED:.0%} too little is left to estimate it from. "
-            "Check the limit's units, or model detection as a yes-or-no variable."
+            "Check the limit's units. Otherwise model detection as a yes-or-no "
+            "variable, or if it is a small part of a sum, leave it out of the sum."
         )
     return limits
 

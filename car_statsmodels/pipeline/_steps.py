@@ -38,6 +38,7 @@ from ..inputs.two_step._spec import (
     select_rows,
 )
 from ..inputs.two_step._variables import dilute_blanks, rows_with_limits
+from ._approximation import approximation_cautions
 from ._calibration import (
     Given,
     calibration_data,
@@ -49,7 +50,11 @@ from ._calibration import (
 from ._data import TwoStepData, adjusted_of
 from ._design import constant_columns, evaluate_design, fit_factors, fit_response
 from ._samples import find_samples, repeat_cautions
-from ._undeclared import unconditioned_covariates, undeclared_distortions
+from ._undeclared import (
+    unconditioned_covariates,
+    unconditioned_strata,
+    undeclared_distortions,
+)
 
 
 def read_model(arguments: Arguments) -> tuple[TwoStepData, CompleteRows]:
@@ -81,7 +86,7 @@ def prepare_rows(
     )
 
     # Step 1: estimate each distortion, and divide it out.
-    given = default_given(spec, *undistorted, extras).of_samples(layout)
+    given = default_given(spec, *undistorted, extras, used.columns).of_samples(layout)
     calibrated, calibration = calibration_data(spec.calibration, samples, given)
     curves = estimate_curves(calibration, calibrated.distorted.items(), spline_df)
     steps = with_predictor_points(spec, first_steps(calibration, curves))
@@ -102,6 +107,7 @@ def prepare_rows(
     cautions = (
         *undeclared_distortions(spec, design, samples.rows.columns, steps),
         *unconditioned_covariates(spec, design, exog, steps, layout),
+        *unconditioned_strata(extras, steps, layout),
         *repeat_cautions(spec, used, coupled, endog, extras),
     )
     return TwoStepData(
@@ -133,7 +139,9 @@ def fit_model(
     """Step 2: fit the outcome, and take a covariance that includes step 1."""
     outcome = data.fit_outcome()
     influence = total_influence(outcome, data.outcome_steps, data.formula, cov_type)
-    return with_covariance(outcome, influence, cov_type, sampling, **options)
+    fit = with_covariance(outcome, influence, cov_type, sampling, **options)
+    cautions = tuple(approximation_cautions(data, outcome, fit))
+    return replace(fit, cautions=fit.cautions + cautions)
 
 
 def fit_calibration(

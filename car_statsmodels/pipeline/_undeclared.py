@@ -52,18 +52,23 @@ def undeclared_distortions(
         return
     curves = (_crude_curve(step, stride) for step in steps)
     reference, curve, additive = max(curves, key=lambda fit: fit[0])
+    responses = set(spec.response.variables)
     suspects = [
         name
         for name, x in candidates.items()
-        if _follows(x, curve, reference, additive)
+        if _follows(x, curve, reference, additive, may_be_log=name not in responses)
     ]
-    if suspects:
-        yield (
-            f"{some(suspects)} follows the confounder about as a distorted variable "
-            "does, but is not named in distorted=. If it was measured in the same "
-            "sample, name it there: left out, it biases every coefficient. If it is "
-            "not distorted, name it in given=."
-        )
+    for names, otherwise in (
+        ([n for n in suspects if n not in responses], "name it in given="),
+        ([n for n in suspects if n in responses], "add the confounder as a predictor"),
+    ):
+        if names:
+            yield (
+                f"{some(names)} follows the confounder about as a distorted variable "
+                "does, but is not named in distorted=. If it was measured in the same "
+                "sample, name it there: left out, it biases every coefficient. If it "
+                f"is not distorted, {otherwise}."
+            )
 
 
 def _crude_curve(step: FirstStep, stride: int) -> tuple[float, Array, bool]:
@@ -92,7 +97,9 @@ def _correlation(x: Array, y: Array) -> float:
     return float(x @ y / (np.linalg.norm(x) * np.linalg.norm(y) + 1e-300))
 
 
-def _follows(values: Array, curve: Array, reference: float, additive: bool) -> bool:
+def _follows(
+    values: Array, curve: Array, reference: float, additive: bool, may_be_log: bool
+) -> bool:
     """Compare a variable's dependence on a curve with the `reference` correlation."""
     if np.isnan(values).any():
         return False
@@ -104,7 +111,7 @@ def _follows(values: Array, curve: Array, reference: float, additive: bool) -> b
     if logged and r * x.std() / curve.std() > _ELASTICITY and r > 0.35 * reference:
         return True
     # The column may be a log already, whose units say nothing.
-    return r > max(0.4, 0.7 * reference)
+    return may_be_log and r > max(0.4, 0.7 * reference)
 
 
 def unconditioned_covariates(
@@ -142,3 +149,37 @@ def unconditioned_covariates(
             "Undetected values are then estimated without it, which biases its "
             "coefficient. Add it to given=, or leave given= out."
         )
+
+
+def unconditioned_strata(
+    extras: Mapping[str, Array], steps: Sequence[FirstStep], layout: SampleRows | None
+) -> Iterator[str]:
+    """Caution against strata or sets that differ in an often undetected exposure."""
+    groups = extras.get("strata", extras.get("groups"))
+    if groups is None:
+        return
+    groups = pd.factorize(groups if layout is None else groups[layout.row_of_sample])[0]
+    sizes = np.bincount(groups)
+    for step in steps:
+        if (
+            step.curve.undetected < 0.1
+            or not 1 < len(sizes) < len(groups)
+            or step.curve.repeats
+        ):
+            continue
+        left = less_fit(
+            step.adjusted.linear()[None], step.data.covariates, step.data.weights
+        )[0]
+        left -= left.mean()
+        between = np.bincount(groups, left) ** 2 @ (1 / sizes) / left.var()
+        # Beyond chance, and over a twentieth of the variance.
+        if between - len(sizes) > max(
+            4 * (2 * len(sizes)) ** 0.5, 0.05 * (len(groups) - len(sizes))
+        ):
+            yield (
+                "The exposure differs between the strata or matched sets, and "
+                "undetected "
+                "values are estimated without them, which flattens its effect. Add the "
+                "variables that define them to given=."
+            )
+            return

@@ -283,3 +283,45 @@ def test_the_synthetic_survey_censors_only_its_exposure():
     assert censored["below"].mean() == 0.3
     detected = censored["below"] == 0
     pd.testing.assert_frame_equal(censored[list(whole)][detected], whole[detected])
+
+
+def strong_effects(nobs=6000):
+    rng = np.random.default_rng(4)
+    g, u = rng.integers(2, size=nobs), rng.lognormal(0, 0.7, nobs)
+    log = 1.5 * g + rng.normal(0, 0.8, nobs)
+    data = pd.DataFrame(
+        {"g": g, "u": u, "x": np.exp(log) * u, "c": rng.poisson(np.exp(log))}
+    )
+    data["t"] = rng.exponential(size=nobs) / np.exp(0.5 * log + g)
+    return data.assign(y=log + rng.normal(size=nobs)), data["x"].median()
+
+
+def test_coxs_strata_tell_of_undetected_values():
+    data, limit = strong_effects()
+    options = {"model": car.phreg, "strata": "g", "lod": limit}
+    fit = assert_quiet(two_step(data, "t ~ np.log(x)", **options).fit)
+    assert abs(fit.params.iloc[0] - 0.5) < 3 * fit.bse.iloc[0]
+    assert_allclose(fit.predict(data, confounder="u"), fit.fittedvalues)
+    with pytest.warns(car.CARWarning, match="differs between the strata"):
+        two_step(data, "t ~ np.log(x)", given="1", **options).fit()
+
+
+def test_strong_effects_among_undetected_values():
+    data, limit = strong_effects()
+    with pytest.warns(car.CARWarning, match="spread matters"):
+        two_step(
+            data, "c ~ np.log(x) + g", car.glm, family=sm.families.Poisson(), lod=limit
+        ).fit()
+    with pytest.warns(car.CARWarning, match="boundary lies among"):
+        two_step(data, "y ~ quantiles(x, 2) + g", lod=limit).fit()
+
+
+@pytest.mark.parametrize("filled", [0.5, 1])
+def test_other_ways_of_filling_in(hidden, filled):
+    expected = two_step(hidden, lod=LIMIT).fit()
+    hidden["x"] = hidden["x"].mask(hidden["below"] == 1, filled * LIMIT)
+    assert_same_fit(two_step(hidden, lod=LIMIT).fit(), expected)
+    with pytest.warns(car.CARWarning, match=f"filled={filled}"):
+        two_step(hidden).fit()
+    with pytest.warns(car.CARWarning, match="detected values start at"):
+        two_step(hidden, lod=car.LimitFlag("below")).fit()

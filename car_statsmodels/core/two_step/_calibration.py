@@ -176,7 +176,7 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
         offsets = _offsets(data, bases, coefficients, means, kind)
         for v, slopes, offset in zip(variables, coefficients, offsets):
             detected = data.values[v][~data.censored(v)]
-            filled, tied = filled_values(detected, kind == ADDITIVE)
+            filled, tied, filled_ratio = filled_values(detected, kind == ADDITIVE)
             has_errors = data.limits[v] is not None and kind != MAGNITUDE
             curves[v] = Curve(
                 kind=kind,
@@ -192,6 +192,7 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
                 signs=signs,
                 tied=tied * len(detected) / data.nobs,
                 filled=filled,
+                filled_ratio=filled_ratio,
                 repeats=repeats,
                 errors=checked_errors(regression(v, choice)) if has_errors else None,
             )

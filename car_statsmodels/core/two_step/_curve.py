@@ -64,6 +64,7 @@ class Curve:
     tied: float  # the share of rows that hold one of `filled`
     signs: float  # p-value that the variable's sign is independent of the confounders
     filled: tuple[float, ...] = ()  # values that look filled in under a limit
+    filled_ratio: float = 1.0  # the lowest of them, over the least detected value
     repeats: int = 0  # the people with two or more samples
     errors: ErrorModel | None = None  # if this variable or another has a limit
 

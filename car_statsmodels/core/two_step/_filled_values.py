@@ -11,15 +11,18 @@ from .._types import Array
 _LEAST_SHARE, _SPIKE = 0.01, 4.0
 
 
-def filled_values(values: Array, additive: bool) -> tuple[tuple[float, ...], float]:
+def filled_values(
+    values: Array, additive: bool
+) -> tuple[tuple[float, ...], float, float]:
     """Return the low values that are far too frequent, and their share of the rows.
 
-    Pooled batches have several, and most are not the minimum. Zeros may be true ones,
-    so they never count.
+    The third result is the lowest of them over the least value above it. Pooled
+    batches have several, and most are not the minimum. Zeros may be true ones, so they
+    never count.
     """
     head = values[:: -(-len(values) // 2000)]
     if len(np.unique(head)) > 0.995 * len(head):
-        return (), 0.0
+        return (), 0.0, 1.0
     distinct, counts = np.unique(values, return_counts=True)
     under = (counts.cumsum() - counts) / len(values)
     frequent = (counts >= max(_LEAST_SHARE * len(values), 5)) & (distinct != 0)
@@ -35,10 +38,15 @@ def filled_values(values: Array, additive: bool) -> tuple[tuple[float, ...], flo
         values
     )
     filled &= detected_under < 0.3
-    return tuple(distinct[filled].tolist()), float(counts[filled].sum() / len(values))
+    if not filled.any():
+        return (), 0.0, 1.0
+    lowest = distinct[filled][0]
+    above = distinct[~filled & (distinct > lowest)][0]
+    share = float(counts[filled].sum() / len(values))
+    return tuple(distinct[filled].tolist()), share, float(lowest / (above or 1))
 
 
 def _typical_peak(counts: Array) -> float:
-    """Return the count of the typical row's value, which ignores one other spike."""
+    """Return the largest count but one, so that one other spike is ignored."""
     ordered = np.sort(counts)
     return float(ordered[-2] if len(ordered) > 2 else ordered[-1])

@@ -132,6 +132,15 @@ class GLM:
             self._at(self.params @ exog, endog, part).resid * self.weights[part]
         )
 
+    def bias_from_spread(self, spread: Array) -> Array:
+        """Return the params' bias if each row's linear predictor varies by `spread`."""
+        linear = self.params @ self.exog
+        up, down, centre = (
+            self._at(linear + sign * spread, self.endog, slice(None)).resid
+            for sign in (1, -1, 0)
+        )
+        return self.inverse @ self.exog @ (self.weights * (centre - (up + down) / 2))
+
     def residuals(self) -> tuple[Array, Array]:
         """Return the working residuals and their precisions, each (rows,)."""
         terms = self._at(self.params @ self.exog, self.endog, slice(None))

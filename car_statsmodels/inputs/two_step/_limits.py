@@ -21,7 +21,9 @@ from ..tables._dtypes import is_missing, plain, recast
 from ..tables._frames import Table
 from ..tables._text import as_numbers, decoded, factorized
 
-_UNDER_NUMBER = re.compile(r"(?:<=?|≤)\s*(-?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)")
+_UNDER_NUMBER = re.compile(
+    r"(?:<=?|≤)\s*(?:l?lo[dq]\s*\(\s*)?(-?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*\)?"
+)
 _UNDETECTED = re.compile(
     r"(?:<|≤|b|below)(?:l?lo[dq]|m?dl|m?rl|ql|detection(?:limit)?)"
     r"|nd|no[tn]detect(?:ed|able)?|undetect(?:ed|able)"
@@ -230,7 +232,7 @@ def read_limits(
     if limit.level is not None:
         level[:] = _level(limit.level, table, vectors)
     if limit.flag is None:
-        censored, needed = ~np.isnan(stated) | (values < level), present
+        censored, needed = ~np.isnan(stated) | _under(values, level), present
     else:
         flagged = _flags(limit.flag, table, vectors, present)
         censored = needed = flagged | ~np.isnan(stated)
@@ -244,6 +246,22 @@ def read_limits(
     limits = np.where(censored, np.fmax(level, stated), np.nan)
     _check_censored(name, values[present & ~censored], limits[censored], additive)
     return np.where(censored, limits / (1 if additive else np.sqrt(2)), values), limits
+
+
+def _under(values: Array, level: Array) -> Array:
+    """Mark the values under their limit, and those filled in with the limit itself.
+
+    A value at its limit is detected, unless many are there and none is under it.
+    """
+    under, at = values < level, np.abs(values - level) <= 1e-7 * np.abs(level)
+    if np.count_nonzero(at) < 3:
+        return under
+    batch = np.unique(level, return_inverse=True)[1]
+    sizes, below, tied = (
+        np.bincount(batch, x) for x in (~np.isnan(values), under & ~at, at)
+    )
+    filled = (below == 0) & (tied >= 0.01 * sizes)
+    return under | (at & filled[batch])
 
 
 def _level(level: float | Factor, table: Table, vectors: Mapping[str, Any]) -> Any:

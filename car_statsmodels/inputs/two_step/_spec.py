@@ -17,7 +17,7 @@ from ..formulas._factor import Factor
 from ..formulas._names import additive_names, as_names
 from ..formulas._parsing import Parser, Terms, parse_right_side, parse_terms
 from ..formulas._scope import namespace_of
-from ..formulas._syntax import summands
+from ..formulas._syntax import summands, without_tilde
 from ..tables._frames import Table
 from ..tables._missing import check_missing_option, check_rows_left
 from ._arguments import Arguments
@@ -124,6 +124,14 @@ class ModelSpec:
     def cautions(self) -> Iterator[str]:
         """Caution against the inputs, and against a term that corrects twice."""
         yield from self.input_cautions
+        given = {
+            name for f in self.calibration.factors.values() for name in f.variables
+        }
+        if self.family and set(self.response.variables) <= given:
+            yield (
+                f"given= holds the response {self.response.name!r}. If that depends on "
+                "the confounder, the curves are then biased. Leave it out of given=."
+            )
         for factor in (self.response, *self.factors.values()):
             read = set(factor.variables)
             distorted = sorted(read & set(self.calibration.distorted))
@@ -252,7 +260,7 @@ def _distorted_names(
     # Python folds some letters in names, as the micro sign to mu.
     spellings = {table.key(name) or name: name for name in formula_names}
     for name in (spellings.get(name, name) for name in as_names(distorted)):
-        name = name if table.key(name) is not None else name.strip("`")
+        name = name if table.key(name) is not None else without_tilde(name).strip("`")
         if table.key(name) is None and name not in parser.vectors:
             hint = " Name the variable as measured, and not a term of it."
             raise ValueError(

@@ -105,3 +105,25 @@ def _gather(column: pd.Series, ranks: Array) -> bool:
     gap = direction * (ranks[~blank].mean() - ranks[blank].mean())
     noise = np.sqrt((1 / blank.sum() + 1 / (~blank).sum()) / 12)
     return bool(gap > max(0.12, 4.5 * noise))
+
+
+def implied_limit_cautions(
+    name: str, limit: Limit, values: pd.Series, limits: pd.Series
+) -> Iterator[str]:
+    """Caution against a `filled` that puts the limit far from the least value."""
+    if (
+        limit.flag is None
+        or limit.level is not None
+        or limits.count() < 0.1 * values.count()
+    ):
+        return
+    detected, lowest = values[limits.isna()].dropna(), limits.min()
+    # Filled values are rounded, so the two may differ a little.
+    too_high = (detected < lowest / 1.25).mean() > 0.01
+    too_low = (limits == lowest).sum() >= 30 and detected.min() > 1.3 * lowest
+    if too_high or too_low:
+        yield (
+            f"With filled={limit.filled:.3g}, the lowest limit of {name!r} is "
+            f"{lowest:.3g}, but its detected values start at {detected.min():.3g}. A "
+            "wrong limit biases the fit. Give LimitFlag the right filled=, or limit=."
+        )

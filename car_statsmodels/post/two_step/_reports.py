@@ -105,7 +105,12 @@ def _flag_for(name: str, curve: Curve) -> str:
     """Write the `LimitFlag` that marks a variable's filled values."""
     column = name if name.isidentifier() else f"`{name}`"
     flag = f"{column}.isin({list(curve.filled)})" if curve.filled else "..."
-    return f"car.LimitFlag({flag!r}{', limit=...' * curve.additive})"
+    ratio, option = curve.filled_ratio, ""
+    if curve.additive or ratio < 0.4:
+        option = ", limit=..."
+    elif not 0.58 < ratio < 0.85:
+        option = ", filled=0.5" if ratio < 0.7 else ", filled=1"
+    return f"car.LimitFlag({flag!r}{option})"
 
 
 def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[str]:

@@ -1,0 +1,83 @@
+"""Where averaging the design over undetected values is not exact enough."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._messages import some
+from ..core._types import Array
+from ..core.two_step._fit import Outcome, TwoStepFit
+from ..core.two_step._glm import GLM
+from ..core.two_step._undetected import POINTS
+from ._data import TwoStepData
+
+# A bias of this many standard errors takes coverage to about 91%.
+_MATERIAL_BIAS = 0.6
+# Groups that cut through undetected values overstate a smooth effect by up to a fifth,
+# which is material once its z reaches this.
+_STRONG_STEP = 8.0
+
+
+def approximation_cautions(
+    data: TwoStepData, outcome: Outcome, fit: TwoStepFit
+) -> Iterator[str]:
+    """Caution against a strong effect among the undetected values."""
+    censored = [data.steps[v].curve.undetected for v in data.spec.distorted_predictors]
+    if max(censored, default=0) < 0.05:
+        return
+    names, errors = np.array(data.schema.exog_names), np.sqrt(fit.cov.diagonal())
+    if (
+        isinstance(outcome, GLM)
+        and outcome.family.link.__class__.__name__ != "Identity"
+    ):
+        spread = _spread(data, fit.params)
+        bias = np.abs(outcome.bias_from_spread(spread)) / errors
+        bias[[not column.parts for column in data.schema.design.columns]] = 0
+        if bias.max() > _MATERIAL_BIAS:
+            yield (
+                "The effect is so strong that the undetected values' spread matters "
+                f"under this link: {some(names[bias > _MATERIAL_BIAS])} may be biased "
+                f"by about {bias.max():.1f} standard errors."
+            )
+    design = data.schema.design
+    groups = [
+        c
+        for c, column in enumerate(design.columns)
+        if len(column.parts) == 1
+        and column.term in design.levels
+        and abs(fit.params[c]) > _STRONG_STEP * errors[c]
+        and _uncertain_share(data, column.term) > 0.2
+    ]
+    if groups:
+        yield (
+            f"{some(names[groups])} compares groups whose boundary lies among the "
+            "undetected values. If the true effect is smooth, that overstates the "
+            "contrast, by up to a fifth. Use a log or a spline."
+        )
+
+
+def _uncertain_share(data: TwoStepData, term: str) -> float:
+    """Return the share of rows whose points fall in several of a term's groups."""
+    columns = data.exog[data.schema.design.term_columns()[term]]
+    return float((np.abs(columns - columns.round()) > 0.01).any(axis=0).mean())
+
+
+def _spread(data: TwoStepData, params: Array) -> Array:
+    """Estimate the linear predictor's standard deviation over each row's points."""
+    formula, variance = data.formula, np.zeros(len(data.endog))
+    for v in data.spec.distorted_predictors:
+        adjusted = formula.adjusted[formula.names[v]]
+        if not len(adjusted.rows):
+            continue
+        ordered, sides = np.sort(adjusted.points, axis=0), []
+        for point in (2, POINTS - 3):  # about one standard deviation each way
+            collapsed = replace(adjusted, points=np.tile(ordered[point], (POINTS, 1)))
+            changes = formula.changed(v, collapsed, hold_cuts=True)
+            sides.append(
+                sum(params[c] * x for c, x in changes.items() if c < len(params))
+            )
+        variance += ((sides[1] - sides[0]) / 2) ** 2
+    return np.sqrt(variance)
