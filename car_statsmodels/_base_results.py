@@ -118,11 +118,14 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         -------
         DataFrame
             One row a coefficient, with the columns estimate, std_error, statistic,
-            p_value, conf_low and conf_high.
+            p_value, conf_low and conf_high. Its ``attrs`` state the measure, whether
+            that is a ratio, and `alpha`.
         """
         fit, index = self._analysis.fit, self._analysis.schema.term_index
         df = self.df_resid_inference if self.use_t else None
-        return _tables.tidy(fit.params, fit.cov, index, alpha, df, exponentiate)
+        table = _tables.tidy(fit.params, fit.cov, index, alpha, df, exponentiate)
+        table.attrs["measure"] = _tables.measure_of(self._analysis.schema, exponentiate)
+        return table
 
     def compare_ols(self, alpha: float = 0.05) -> pd.DataFrame:
         """Set the estimates beside the same regression on the observed data.

@@ -15,6 +15,7 @@ from .core._types import Array
 from .post import _prediction
 from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
+from .post._tables import measure_of
 from .post.plots import _dose_response as _dose_plot
 from .post.plots import _estimates
 from .post.two_step import _corrections, _dose_response, _fitted, _hazards
@@ -140,9 +141,11 @@ class AdjustedResults(BaseResults):
             just one distorted variable it is the largest. Calibration makes it about 0
             by construction.
         """
-        return _corrections.compare_corrections(
+        table = _corrections.compare_corrections(
             self._analysis, alpha, exponentiate, self.use_t
         )
+        table.attrs["measure"] = measure_of(self._analysis.schema, exponentiate)
+        return table
 
     def plot_comparison(
         self, alpha: float = 0.05, terms: Any = None, *, fig: Any = None, ax: Any = None

@@ -7,7 +7,10 @@ import pandas as pd
 from scipy import stats
 
 from ..core._types import MODEL_COVARIANCES, Array
+from ..inputs._schema import Schema
 from ._analysis import Analysis, critical_value
+
+COEFFICIENT, EXPONENTIAL = "Coefficient", "exp(coefficient)"
 
 
 def tidy(
@@ -15,15 +18,20 @@ def tidy(
     cov: Array,
     index: pd.Index,
     alpha: float,
-    df: float | None,
+    df: float | Array | None,
     exponentiate: bool = False,
 ) -> pd.DataFrame:
-    """With Student's t if `df` is given."""
+    """Tabulate estimates, tests and intervals, with Student's t if `df` is given.
+
+    `df` is one number, or one for each estimate. The table's ``attrs`` hold `alpha`,
+    and under ``ratio`` whether the estimates are exponentiated.
+    """
     bse = np.sqrt(cov.diagonal())
-    half, scale = (
-        critical_value(alpha, df) * bse,
-        np.exp if exponentiate else np.asarray,
-    )
+    if isinstance(df, np.ndarray):
+        half = np.array([critical_value(alpha, each) for each in df]) * bse
+    else:
+        half = critical_value(alpha, df) * bse
+    scale = np.exp if exponentiate else np.asarray
     with np.errstate(all="ignore"):
         size = np.abs(params / bse)
         columns = {
@@ -35,7 +43,16 @@ def tidy(
             "conf_low": scale(params - half),
             "conf_high": scale(params + half),
         }
-    return pd.DataFrame(columns, index, copy=True)
+    table = pd.DataFrame(columns, index, copy=True)
+    table.attrs.update(ratio=bool(exponentiate), alpha=float(alpha))
+    return table
+
+
+def measure_of(schema: Schema, exponentiate: bool) -> str:
+    """Name a model's coefficients, or their exponentials, for ``attrs["measure"]``."""
+    if not exponentiate:
+        return COEFFICIENT
+    return getattr(schema, "ratio_name", None) or EXPONENTIAL
 
 
 def compare_ols(analysis: Analysis, alpha: float, use_t: bool) -> pd.DataFrame:

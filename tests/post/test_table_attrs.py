@@ -1,0 +1,29 @@
+"""Tables of estimates say what they hold."""
+
+import pytest
+
+import car_statsmodels as car
+
+from ..helpers import cox_of, two_step
+
+
+@pytest.mark.parametrize("table", ["tidy", "compare_corrections"])
+def test_two_step_tables_name_their_measure(people, table):
+    models = {
+        "Odds ratio": two_step(people, "disease ~ x", car.logit),
+        "Hazard ratio": cox_of(people),
+        "exp(coefficient)": two_step(people),
+    }
+    for measure, model in models.items():
+        make = getattr(model.fit(), table)
+        assert make(0.1, True).attrs == {
+            "measure": measure,
+            "ratio": True,
+            "alpha": 0.1,
+        }
+        assert make().attrs == {"measure": "Coefficient", "ratio": False, "alpha": 0.05}
+
+
+def test_the_papers_model_has_coefficients(data):
+    fit = car.from_formula("Y ~ X1", data, confounder="U").fit()
+    assert fit.tidy().attrs == {"measure": "Coefficient", "ratio": False, "alpha": 0.05}
