@@ -10,6 +10,7 @@ from .inputs._survey import Survey
 from .inputs.two_step._limits import LimitFlag
 from .inputs.two_step._repeated import Repeated
 from .model import CAR
+from .pooling import pool
 from .results import CARResults
 
 __version__ = "0.2.0"
@@ -39,4 +40,5 @@ __all__ = [
     "logit",
     "ols",
     "phreg",
+    "pool",
 ]
