@@ -12,6 +12,7 @@ from .inputs.two_step._repeated import Repeated
 from .model import CAR
 from .pooling import pool
 from .results import CARResults
+from .tables import format_table, plot_forest
 
 __version__ = "0.2.0"
 
@@ -35,10 +36,12 @@ __all__ = [
     "clogit",
     "datasets",
     "fit_dask",
+    "format_table",
     "from_formula",
     "glm",
     "logit",
     "ols",
     "phreg",
+    "plot_forest",
     "pool",
 ]

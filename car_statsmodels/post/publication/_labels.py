@@ -1,0 +1,137 @@
+"""The text of a table's row labels and headings, and users' replacements for it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ._terms import readable
+
+LabelsOption = Mapping[Any, str] | Literal[False] | None
+
+_CORRECTIONS = {
+    "none": "No correction",
+    "covariate": "Covariate",
+    "ratio": "Ratio",
+    "standardized": "Standardized",
+    "standardized_covariate": "Standardized + covariate",
+    "calibrated": "Calibrated",
+}
+_OUR_LEVELS = {"correction", "exposure", "first", "group", "level", "model", "second"}
+_OUR_LEVELS |= {"term", "variable"}
+# These levels of an index hold users' own words, and never code.
+_VERBATIM = ("level", "model", "variable", "first", "second")
+
+
+def as_text(value: Any) -> str:
+    """Write a label or a level: a missing one as nothing, and 2.0 as 2."""
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    text = str(value)
+    return text if isinstance(value, str) else text.removesuffix(".0")
+
+
+def _key(*values: Any) -> tuple[str, ...]:
+    """Return a form in which 2, 2.0 and patsy's "2.0" are one, and True is not 1."""
+    return tuple(re.sub(r"^(-?\d+)\.0$", r"\1", as_text(value)) for value in values)
+
+
+class Labels:
+    """The `labels` option, which falls back on readable defaults."""
+
+    def __init__(self, labels: LabelsOption) -> None:
+        if isinstance(labels, pd.Series):
+            labels = labels.to_dict()
+        if not (labels is None or labels is False or isinstance(labels, Mapping)):
+            raise TypeError(
+                "labels must be a dict from names to their text, or False to keep the "
+                f"names as they are, not a {type(labels).__name__}."
+            )
+        self._raw = labels is False
+        self._given = {
+            _key(*key) if isinstance(key, tuple) else _key(key): str(text)
+            for key, text in (labels or {}).items()
+        }
+
+    def _first(self, default: str, *keys: tuple[Any, ...]) -> str:
+        """Return the user's text for the first key that has one, or for the default."""
+        found = (self._given.get(_key(*key)) for key in (*keys, (default,)))
+        return next((text for text in found if text is not None), default)
+
+    def _name(self, variable: str, level: str | None = None) -> str:
+        """Return the text for a variable, or for one of its levels."""
+        if level is None:
+            return self._first(variable)
+        return self._first(_key(level)[0], (variable, level))
+
+    def heading(self, default: str, column: Any) -> str:
+        """Return the heading of a column."""
+        return self._first(default, (column,))
+
+    def index(self, index: pd.Index) -> pd.DataFrame:
+        """Return an index as text: one column a level, under its heading."""
+        rows = list(index) if index.nlevels > 1 else [(value,) for value in index]
+        levels = [
+            self._level([row[: depth + 1] for row in rows], name)
+            for depth, name in enumerate(index.names)
+        ]
+        headings = [
+            self.heading(name.capitalize(), name)
+            if name in _OUR_LEVELS and not self._raw
+            else self._first(as_text(name))
+            for name in index.names
+        ]
+        return pd.DataFrame(list(zip(*levels)), columns=headings, dtype=object)
+
+    def _level(self, paths: list[tuple[Any, ...]], name: Any) -> list[str]:
+        """Label the last value of each path through the index."""
+        values = [path[-1] for path in paths]
+        defaults = _rounded(values) or [self._default(value, name) for value in values]
+        # Two different rows must not come to look like one.
+        sources: dict[tuple[str, ...], set[str]] = {}
+        for path, default in zip(paths, defaults):
+            sources.setdefault((*_key(*path[:-1]), default), set()).add(str(path[-1]))
+        return [
+            self._first(
+                default
+                if len(sources[(*_key(*path[:-1]), default)]) == 1
+                else as_text(path[-1]),
+                path[-2:],
+                path[-1:],
+            )
+            for path, default in zip(paths, defaults)
+        ]
+
+    def _default(self, value: Any, level: Any) -> str:
+        """Label one value of a level of the index."""
+        text = as_text(value)
+        if self._raw:
+            return text
+        if level == "level" and text in ("True", "False"):
+            return "Yes" if text == "True" else "No"
+        if level == "correction":
+            return _CORRECTIONS.get(text, text)
+        is_call = re.match(r"(np\.\w+|[CIQ]|mixture|quantiles|bs|cr)\(", text)
+        if level == "term" or (is_call and level not in _VERBATIM):
+            return readable(text, self._name)
+        return text
+
+
+def _rounded(values: list[Any]) -> list[str] | None:
+    """Write doses with the fewest digits that keep them apart, if all are floats."""
+    if not all(isinstance(value, float) and np.isfinite(value) for value in values):
+        return None
+    for digits in range(3, 18):
+        texts = [
+            np.format_float_positional(
+                value, max(digits, len(f"{abs(value):.0f}")), fractional=False, trim="-"
+            )
+            for value in values
+        ]
+        if len(set(texts)) == len(set(values)):
+            break
+    return texts

@@ -1,0 +1,70 @@
+"""A table's index as an outline: headings, with their rows indented below them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+
+import pandas as pd
+
+from ._labels import Labels
+
+_Entry = tuple[
+    tuple[str, ...], int
+]  # a row's labels, outermost first, and its position
+
+
+@dataclass(frozen=True)
+class Line:
+    """One line of a forest plot."""
+
+    text: str
+    depth: int
+    row: int | None  # its position in the table, or none for a heading
+
+
+def outline(index: pd.Index, labels: Labels) -> tuple[str, list[Line]]:
+    """Return a title for the labels, and the lines.
+
+    A term that every row shares is the title, and is not repeated.
+    """
+    texts, names = labels.index(index), list(index.names)
+    paths = list(texts.itertuples(index=False, name=None))
+    title = str(texts.columns[0]) if len(names) == 1 and names != ["term"] else ""
+    if names == ["first", "second"]:
+        paths = [(" and ".join(path),) for path in paths]
+    elif len(names) > 1 and "term" in names:
+        place = names.index("term")
+        # A row that could not be fitted may have no term.
+        if len(terms := {path[place] for path in paths} - {""}) == 1:
+            (title,) = terms
+            paths = [path[:place] + path[place + 1 :] for path in paths]
+    return title, list(_lines(list(zip(paths, range(len(paths)))), 0))
+
+
+def _lines(entries: list[_Entry], depth: int) -> Iterator[Line]:
+    """Yield the lines of some rows. A heading for each single row would be clutter."""
+    blocks = [list(block) for _, block in groupby(entries, lambda entry: entry[0][0])]
+    if len(entries[0][0]) == 1 or (len(blocks) == len(entries) and depth):
+        yield from (Line(_joined(path), depth, row) for path, row in entries)
+        return
+    for block in blocks:
+        path, row = block[0]
+        if len(block) == 1 and (len(blocks) == len(entries) or _joined(path) in path):
+            yield Line(_joined(path), depth, row)
+        else:
+            yield Line(path[0], depth, None)
+            yield from _lines([(path[1:], row) for path, row in block], depth + 1)
+
+
+def _joined(path: tuple[str, ...]) -> str:
+    """Join a row's labels, without one that the next repeats, as terms do exposures."""
+    texts = [text for text in path if text]
+    kept = [
+        text
+        for text, following in zip(texts, [*texts[1:], ""])
+        if not re.match(rf"{re.escape(text)}([,:] |\Z)", following)
+    ]
+    return ": ".join(kept)

@@ -1,0 +1,143 @@
+"""Any table of estimates, made ready for a paper: as text, or as a forest plot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+
+from .inputs._options import whole_number
+from .post.plots._forest import forest
+from .post.publication._estimates import Estimates
+from .post.publication._labels import Labels
+from .post.publication._table import formatted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["format_table", "plot_forest"]
+
+
+def format_table(
+    table: pd.DataFrame,
+    *,
+    labels: Mapping[Any, str] | Literal[False] | None = None,
+    columns: str | Sequence[str] | None = None,
+    digits: int = 2,
+    measure: str | None = None,
+    ratio: bool | None = None,
+) -> pd.DataFrame:
+    """Write a table of estimates as text, with cells such as "1.35 (1.10, 1.66)".
+
+    Parameters
+    ----------
+    table : DataFrame
+        With the columns conf_low, conf_high, and estimate or geometric_mean: a fit's
+        ``tidy()``, or any table like it.
+    labels : dict or False, optional
+        Text to show in place of a variable, a whole term, another label of the index,
+        a column's heading, or one variable's level: ``{"cd": "Cadmium", "nobs":
+        "Adults", ("sex", 2): "Women"}``. Names that the table lacks are ignored, so
+        one dict serves a whole paper. Other terms are put into words, as in "cd, per
+        doubling" for ``np.log2(cd)``, unless this is False.
+    columns : str or list of str, optional
+        The table's columns to show, in order. The estimate is always shown, and comes
+        first unless it is listed. By default, all but std_error, statistic, df and fmi.
+    digits : int
+        The least number of decimals in an estimate. A narrow interval gets more, and
+        so does a bound that would round to no effect. Concentrations have one more
+        than this in significant figures.
+    measure : str, optional
+        What to call the estimates. The default is ``table.attrs["measure"]``.
+    ratio : bool, optional
+        Whether the estimates are ratios, so that no effect is 1. It does not transform
+        them. The default is read from ``table.attrs["ratio"]`` and from the intervals,
+        which for ratios are symmetric in their logs.
+
+    Returns
+    -------
+    DataFrame
+        The same rows, as text. Its ``to_latex`` and ``to_html`` escape that text, and
+        its ``to_excel`` and ``to_csv`` put an apostrophe before a name that would run
+        as a formula.
+
+    Notes
+    -----
+    The heading states the intervals' level if ``table.attrs["alpha"]`` has it, and
+    otherwise says only "CI". A column that is wholly empty is left out.
+
+    Examples
+    --------
+    >>> import car_statsmodels as car
+    >>> data = car.datasets.simulate_biomonitoring(2000, seed=0)
+    >>> res = car.logit(
+    ...     "disease ~ np.log2(exposure) + age", data,
+    ...     distorted="exposure", confounder="creatinine",
+    ... ).fit()
+    >>> table = res.tidy(exponentiate=True).drop("Intercept")
+    >>> car.format_table(table, labels={"exposure": "Cadmium"})
+                           Odds ratio (95% CI)       P
+    Term
+    Cadmium, per doubling    1.31 (1.17, 1.47)  <0.001
+    age                   1.041 (1.032, 1.049)  <0.001
+    """
+    estimates = Estimates.of(table, measure, ratio)
+    digits = whole_number(digits, "digits", least=0)
+    return formatted(table, estimates, Labels(labels), columns, digits)
+
+
+def plot_forest(
+    table: pd.DataFrame,
+    *,
+    labels: Mapping[Any, str] | Literal[False] | None = None,
+    columns: str | Sequence[str] | None = None,
+    digits: int = 2,
+    measure: str | None = None,
+    ratio: bool | None = None,
+    xlim: tuple[float, float] | None = None,
+    fig: Any = None,
+    ax: Any = None,
+) -> Figure:
+    """Draw a table of estimates as a forest plot, with the numbers beside it.
+
+    The outer levels of the index become headings, and ratios have a log axis. A
+    reference has a hollow mark, and an interval that leaves the axis has an arrow.
+    The intercept is left out, unless there is nothing else.
+
+    Parameters
+    ----------
+    table, labels, digits, measure, ratio
+        As in `format_table`.
+    columns : str or list of str, optional
+        The table's columns to write at the right, as in `format_table`. By default,
+        the sizes, a group's range, the estimate, a mixture's weights, the q-value, the
+        tests of trend and interaction, and the confounder left.
+    xlim : tuple of float, optional
+        The ends of the axis. By default it holds every interval, except a ratio's that
+        spans more than a thousandfold.
+    fig : matplotlib.figure.Figure, optional
+        A figure or subfigure to draw in. By default a new one, sized to the table.
+    ax : matplotlib.axes.Axes, optional
+        Axes to draw in.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With one set of axes.
+    """
+    estimates = Estimates.of(table, measure, ratio)
+    if "term" in table.index.names:
+        slopes = ~table.index.get_level_values("term").isin(["Intercept", "const"])
+        if slopes.any():
+            table, estimates = table[slopes], estimates.of_rows(slopes)
+    return forest(
+        table,
+        estimates,
+        Labels(labels),
+        columns=columns,
+        digits=whole_number(digits, "digits", least=0),
+        xlim=xlim,
+        fig=fig,
+        ax=ax,
+    )

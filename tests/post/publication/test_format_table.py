@@ -1,0 +1,283 @@
+"""Tables of estimates as text."""
+
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import car_statsmodels as car
+
+from ...helpers import two_step
+from . import shapes
+
+OR = "Odds ratio (95% CI)"
+
+
+def one_row(values, ratio, **more):
+    columns = dict(zip(["estimate", "conf_low", "conf_high"], values)) | more
+    return car.format_table(pd.DataFrame(columns, [0]), ratio=ratio).iloc[0].tolist()
+
+
+def label_of(term, **options):
+    table = shapes.estimates([term], ["term"], [1], [1])
+    return car.format_table(table, **options).index[0]
+
+
+@pytest.mark.parametrize(
+    ("values", "ratio", "text"),
+    [
+        ((1.35, 1.1, 1.657), True, "1.35 (1.10, 1.66)"),
+        ((1.0003, 1.0001, 1.0005), True, "1.0003 (1.0001, 1.0005)"),
+        ((1.35, 1.003, 1.817), True, "1.35 (1.003, 1.82)"),
+        ((0.9, 0.81, 0.9996), True, "0.90 (0.81, 0.9996)"),
+        ((0.004, 0.0001, 0.16), True, "0.004 (0.0001, 0.16)"),
+        ((2.0, 1e-30, 4e30), True, "2.00 (1.0e-30, 4.00e+30)"),
+        ((2.0, 0.0, np.inf), True, "2.00 (0.00, inf)"),
+        ((1.0, np.nan, np.nan), True, "1.00 (reference)"),
+        ((1.0, np.nan, np.nan), False, "1.00"),
+        ((1.0004, np.nan, np.nan), True, "1.0004"),
+        ((0.0, 0.0, 0.0), False, "0.00 (reference)"),
+        ((0.0012, 0.0004, 0.002), False, "0.0012 (0.0004, 0.0020)"),
+        ((-0.001, -0.5, 0.498), False, "0.00 (-0.50, 0.50)"),
+        ((3e-9, 1e-9, 5e-9), False, "3.00e-09 (1.00e-09, 5.00e-09)"),
+        ((np.nan, np.nan, np.nan), False, "not estimated"),
+    ],
+)
+def test_a_cell(values, ratio, text):
+    assert one_row(values, ratio) == [text]
+
+
+@settings(max_examples=300)
+@given(st.floats(-6, 6), st.floats(-9, 9), st.booleans())
+def test_rounding_never_changes_the_story(z, power, ratio):
+    se = 10 ** (min(power, 0.7) if ratio else power)
+    values = se * (round(z, 3) + np.array([0, -1.96, 1.96]))
+    values = np.exp(values) if ratio else values
+    read = np.array(re.split(r" \(|, ", one_row(values, ratio)[0][:-1]), float)
+    assert read[1] < read[0] < read[2]
+    assert (abs(read - values) <= (values[2] - values[1]) / 3.9).all()
+    assert (np.sign(read[1:] - ratio) == np.sign(values[1:] - ratio)).all()
+    assert not ratio or read.min() > 0
+
+
+def test_p_values():
+    found = [
+        one_row((1, 0, 2), False, p_value=p)[1]
+        for p in (0, 0.00099, 0.001, 0.04996, 0.05, 0.0504, 0.5, 0.9996)
+    ]
+    assert " ".join(found) == "<0.001 <0.001 0.001 0.04996 0.050 0.0504 0.500 >0.999"
+
+
+@pytest.mark.parametrize(
+    ("term", "text"),
+    [
+        ("np.log2(x)", "x, per doubling"),
+        ("np.log10(Q('a b'))", "a b, per tenfold rise"),
+        ("np.log2(x + 1)", "x + 1, per doubling"),
+        ("I(np.log2(x) ** 2)", "log2(x) ** 2"),
+        ("I(age / 10)", "age, per 10"),
+        ("standardize(x)", "x, per SD"),
+        ("standardize(x, rescale=False)", "standardize(x, rescale=False)"),
+        ("C(race)[T.Black]", "race: Black"),
+        ("C(sex, Treatment(1))[T.2.0]", "sex: 2"),
+        ("g[T.a:b]]:x", "g: a:b] × x"),
+        ("g[a]", "g: a"),
+        ("I(age >= 60)[T.True]", "age >= 60"),
+        ("quantiles(x, 4)[T.Q4]", "x: Q4"),
+        ("pd.cut(x, [0, 1, 2])[T.Interval(1, 2)]", "x: Interval(1, 2)"),
+        ("Q('a b')", "a b"),
+        ("Q('a:b[1]')", "a:b[1]"),
+        ("mixture(cd, q=4)", "cd, per quartile"),
+        ("bs(x, df=4)[0]", "x, spline coefficient 1"),
+        ("np.log2(x):C(g)[T.b]", "(x, per doubling) × g: b"),
+        # These compare no level with a reference, or are not patsy's at all.
+        ("C(g, Sum)[S.a]", "C(g, Sum)[S.a]"),
+        ("basis(x)[2]", "basis(x)[2]"),
+        ("Cd: urine (ug/L)", "Cd: urine (ug/L)"),
+        ("visit #2", "visit #2"),
+    ],
+)
+def test_a_term_in_words(term, text):
+    assert label_of(term) == text
+    assert label_of(term, labels=False) == term
+
+
+@given(st.text(min_size=1, max_size=12))
+def test_any_name_survives(name):
+    assert label_of(f"np.log2(Q({name!r}))") == f"{name}, per doubling"
+    assert isinstance(label_of(name), str)
+
+
+def test_labels_replace_variables_levels_terms_and_headings():
+    labels = {"cd": "Cadmium", "sex": "Sex", ("sex", 2): "Women", "nobs": "Adults"}
+    labels |= {("sex", "Male"): "Men", "Black": "Black adults", 1: "never True"}
+    assert label_of("C(sex)[T.2.0]", labels=labels) == "Sex: Women"
+    assert label_of("I(cd * 2)", labels={"I(cd * 2)": "Twice"}) == "Twice"
+    assert label_of(shapes.CD, labels={"cd, per doubling": "Cd"}) == "Cd"
+    text = car.format_table(shapes.subgroups(), labels=labels)
+    assert text.index[0] == ("Sex", "Men", "Cadmium, per doubling")
+    assert [key[1] for key in text.index[2:5]] == ["No", "Yes", "Black adults"]
+    assert text.columns[0] == "Adults"
+
+
+def test_two_terms_never_share_a_label():
+    terms = ["quantiles(x, 3)[T.Q2]", "quantiles(x, 4)[T.Q2]"]
+    table = shapes.estimates(terms, ["term"], [1, 2], [1, 1])
+    assert car.format_table(table).index.tolist() == terms
+
+
+def test_a_quantile_table():
+    text = car.format_table(shapes.quantiles())
+    assert list(text) == ["N", "Events", "Range", "Median", OR, "P", "P for trend"]
+    assert ["|".join(row) for row in text.loc[["Q1", "Q3"]].to_numpy()] == [
+        "1,203|96|0.0212 to 0.118|0.0800|1.00 (reference)||<0.001",
+        "1,250|141|0.223 to 0.430|0.310|1.35 (1.10, 1.66)|0.004|",
+    ]
+    both = pd.concat({"a": shapes.quantiles(), "b": shapes.quantiles()})
+    assert car.format_table(both)["P for trend"].tolist() == ["<0.001", "", "", ""] * 2
+
+
+def test_subgroups_screens_and_models():
+    text = car.format_table(shapes.subgroups())
+    assert "|".join(text["P for interaction"]) == "0.137||0.083||0.137||"
+    assert text.iloc[5][[OR, "Note"]].tolist() == [
+        "not estimated",
+        "There are no events.",
+    ]
+    assert "Note" not in car.format_table(shapes.subgroups().iloc[:4])
+    text = car.format_table(shapes.screen())
+    assert text["Below LOD (%)"].tolist() == ["6.2", "0.0", "100.0", ">99.9"]
+    assert text["Q"].tolist() == ["0.013", "0.068", "", "0.996"]
+    wide = car.format_table(shapes.models())[OR].unstack("Model")
+    assert list(wide) == ["crude", "age and sex", "full"]
+
+
+def test_a_description():
+    text = car.format_table(shapes.description())
+    assert text.loc[("cd", "observed"), "Geometric mean (95% CI)"] == (
+        "0.187 (0.175, 0.201)"
+    )
+    assert "|".join(text.loc[("hg", "observed")]) == (
+        "2,979|41.0|112 (105, 120)|<LOD|112 (<LOD, 124)|562 (506, 618)"
+    )
+
+
+@pytest.mark.parametrize("shape", shapes.ALL)
+def test_the_table_is_untouched_and_its_dtypes_do_not_matter(shape):
+    table = shape()
+    text = car.format_table(table)
+    assert table.equals(shape()) and len(text) == len(table)
+    with np.errstate(invalid="ignore"):
+        nullable = table.convert_dtypes()
+    nullable.attrs = table.attrs
+    assert text.equals(car.format_table(nullable))
+
+
+@pytest.mark.parametrize("shape", shapes.EFFECTS)
+@pytest.mark.parametrize("ratio", [True, False])
+def test_ratios_are_known_without_attrs(shape, ratio):
+    table = shape(ratio)
+    expected = car.format_table(table, columns=[]).to_numpy()
+    table.attrs = {}
+    text = car.format_table(table, columns=[])
+    assert list(text) == ["Ratio (CI)" if ratio else "Estimate (CI)"]
+    assert (text.to_numpy() == expected).all()
+    assert list(car.format_table(table.round(3), columns=[])) == list(text)
+
+
+def test_attrs_that_have_gone_stale_are_not_believed():
+    def heading(table, change, **options):
+        columns = ["estimate", "conf_low", "conf_high"]
+        table[columns] = change(table[columns])
+        return car.format_table(table, columns=[], **options).columns[0]
+
+    assert heading(shapes.models(False), np.exp) == "Ratio (95% CI)"
+    for change in (np.log, lambda ratio: 100 * (ratio - 1)):
+        assert heading(shapes.models().iloc[1:3].copy(), change) == "Estimate (95% CI)"
+    assert heading(shapes.models(), lambda x: x.round(1)) == OR
+    assert heading(shapes.models(), lambda x: x, measure="PR") == "PR (95% CI)"
+
+
+def test_the_librarys_own_tables(people):
+    def headings(table):
+        return list(car.format_table(table))
+
+    fit = two_step(people, "disease ~ np.log2(x) + g", car.logit).fit()
+    assert headings(fit.tidy(0.1, True)) == ["Odds ratio (90% CI)", "P"]
+    assert headings(fit.compare_corrections())[0] == "Coefficient (95% CI)"
+    text = car.format_table(fit.dose_response("x", [0.5, 1.0001, 1, 1234.5], 1))
+    assert text.index.tolist() == ["0.5", "1.0001", "1", "1234.5"]
+    assert text.iloc[2, 0] == "1.00 (reference)"
+    other = two_step(people[10:], "disease ~ np.log2(x) + g", car.logit).fit()
+    assert headings(car.pool([fit, other]).tidy(exponentiate=True)) == [OR, "P"]
+    correlations = car.calibrate(people, ["x", "z"], confounder="u").corr()
+    assert headings(correlations)[1].startswith("Correlation")
+    spline = two_step(people, "disease ~ bs(x, 3)", car.logit).fit()
+    assert headings(spline.tidy(exponentiate=True))[0] == "exp(coefficient) (95% CI)"
+
+
+def test_columns_and_digits():
+    text = car.format_table(shapes.quantiles(), columns=["std_error", "nobs"], digits=3)
+    assert text.loc["Q3"].to_dict() == {
+        OR: "1.350 (1.099, 1.658)",
+        "SE": "0.1050",
+        "N": "1,250",
+    }
+
+
+NAMES = ["=1+1", "<b>&$x$", r"[50%_a] \b", "@x"]
+
+
+@pytest.fixture
+def awkward():
+    keys = [(name, name) for name in NAMES]
+    table = shapes.estimates(keys, ["=a_b", "level"], [-1] * 4, [0.1] * 4, False)
+    return car.format_table(table.assign(**{"=c": NAMES})).iloc[:, :]
+
+
+def test_names_stay_text_in_html_latex_and_csv(awkward):
+    for html in (awkward.to_html(classes="mine"), awkward._repr_html_()):
+        assert "<b>" not in html and "&lt;0.001" in html and "mathjax_ignore" in html
+    for latex in (awkward.to_latex(), awkward.to_latex(escape=True)):
+        assert not re.search(r"(?<!\\)[%_$<]", latex)
+        assert latex.count(r"{[}50\%\_a{]} \textbackslash{}b") == 3
+    assert "95% CI" in awkward.to_latex(escape=False)
+    assert "0.001" not in awkward.to_latex(columns=["Difference (95% CI)"])
+    read = pd.read_csv(io.StringIO(awkward.to_csv()))
+    assert read.iloc[0].tolist()[1:3] == ["'=1+1", "-1.00 (-1.20, -0.80)"]
+    assert read["'=c"].tolist() == ["'=1+1", *NAMES[1:3], "'@x"]
+
+
+def test_names_stay_text_in_excel(awkward, tmp_path):
+    openpyxl = pytest.importorskip("openpyxl")
+    awkward.to_excel(tmp_path / "t.xlsx", sheet_name="Table 1")
+    sheet = openpyxl.load_workbook(tmp_path / "t.xlsx")["Table 1"]
+    cells = [cell for row in sheet for cell in row if cell.value]
+    assert {cell.data_type for cell in cells} == {"s"}
+    assert {"'=1+1", "@x", "-1.00 (-1.20, -0.80)"} <= {cell.value for cell in cells}
+
+
+@pytest.mark.parametrize("function", [car.format_table, car.plot_forest])
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda t: t.iloc[0], {}, "not a Series"),
+        (lambda t: t.iloc[:0], {}, "no rows"),
+        (lambda t: t.drop(columns="conf_low"), {}, "lacks the columns 'conf_low'"),
+        (lambda t: pd.concat([t, t], axis=1), {}, "distinct names"),
+        (lambda t: t.assign(estimate="high"), {}, "'estimate' must hold numbers"),
+        (lambda t: t.assign(conf_low=9), {}, "conf_low is above conf_high"),
+        (lambda t: t, {"ratio": True}, "exponentiate=True"),
+        (lambda t: t, {"ratio": "yes"}, "ratio must be"),
+        (lambda t: t, {"digits": -1}, "digits must be"),
+        (lambda t: t, {"labels": ["a"]}, "labels must be a dict"),
+        (lambda t: t, {"columns": "n"}, "columns names 'n'"),
+    ],
+)
+def test_bad_input_is_named(function, change, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        function(change(shapes.mixture(False)), **options)
