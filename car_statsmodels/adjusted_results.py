@@ -16,8 +16,8 @@ from .post import _prediction
 from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
 from .post._tables import measure_of
+from .post.plots import _corrections as _corrections_plot
 from .post.plots import _dose_response as _dose_plot
-from .post.plots import _estimates
 from .post.two_step import _corrections, _dose_response, _fitted, _hazards
 from .post.two_step._analysis import TwoStepAnalysis
 from .post.two_step._dose_response import Dose
@@ -152,6 +152,10 @@ class AdjustedResults(BaseResults):
     ) -> Figure:
         """Draw `compare_corrections` as a forest plot, with ratios where they apply.
 
+        The coefficients of a spline or a polynomial are not ratios. If one is drawn,
+        all are drawn as coefficients. For other labels or columns, pass the table to
+        `plot_forest`.
+
         Parameters
         ----------
         alpha : float
@@ -159,18 +163,17 @@ class AdjustedResults(BaseResults):
         terms : str or list of str, optional
             Coefficients to draw. By default, those of the distorted variables.
         fig, ax : optional
-            As in `plot_distortions`.
+            As in `plot_distortions`. Several axes take one coefficient each.
 
         Returns
         -------
         matplotlib.figure.Figure
-            One panel a coefficient.
+            One block of rows a coefficient, on a shared axis.
         """
         schema = self._analysis.schema
         chosen = schema.distorted_columns if terms is None else self._positions(terms)
-        table = self.compare_corrections(alpha, schema.ratio_name is not None)
-        names = [schema.exog_names[c] for c in chosen]
-        return _estimates.corrections(table, names, schema.ratio_name, alpha, fig, ax)
+        table = self.compare_corrections(alpha)
+        return _corrections_plot.corrections(table, schema, chosen, fig, ax)
 
     def dose_response(
         self,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ._canvas import BLUE, GREY, VERMILION, Canvas, label, plain_log_axis
+from ._canvas import BLUE, GREY, VERMILION, Canvas, label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,52 +48,4 @@ def bin_sensitivity(
         panel.set_xticks([], minor=True)
         label(panel, str(name), x="Bins asked for", y="Estimate")
     canvas.legend()
-    return canvas.figure
-
-
-def corrections(
-    table: pd.DataFrame,
-    terms: list[str],
-    ratio: str | None,
-    alpha: float,
-    fig: Any,
-    ax: Any,
-) -> Figure:
-    """A forest plot. Each label says how much of the confounder is left."""
-    canvas = Canvas(len(terms), fig, ax, size=(5.2, 2.6))
-    for panel, term in zip(canvas.panels, terms):
-        rows, labels = table.xs(term, level="term"), []
-        for height, (name, row) in enumerate(rows.iterrows()):
-            reach = [
-                [row["estimate"] - row["conf_low"]],
-                [row["conf_high"] - row["estimate"]],
-            ]
-            style = (
-                {"fmt": "o", "color": BLUE}
-                if name == "calibrated"
-                else {"fmt": "s", "color": GREY}
-            )
-            panel.errorbar(
-                row["estimate"], height, xerr=reach, capsize=3, ms=5, **style
-            )
-            left = round(row["confounder_left"], 2) + 0
-            labels.append(
-                str(name).replace("_", " + ") + f" ({left:.2f})" * bool(pd.notna(left))
-            )
-        panel.axvline(1 if ratio else 0, color=GREY, lw=0.8, ls=":")
-        panel.set_yticks(range(len(rows)), labels, fontsize="small")
-        panel.set_ylim(len(rows) - 0.4, -0.6)
-        if ratio:
-            panel.set_xlim(
-                min(rows["conf_low"].min(), 1) / 1.04,
-                max(rows["conf_high"].max(), 1) * 1.04,
-            )
-            plain_log_axis(panel, "x")
-        level = f"{100 * (1 - alpha):g}% interval"
-        label(
-            panel,
-            term,
-            f"{ratio or 'Estimate'} and {level}",
-            "Correction (confounder left)",
-        )
     return canvas.figure
