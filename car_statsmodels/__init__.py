@@ -12,6 +12,7 @@ from .inputs.two_step._repeated import Repeated
 from .model import CAR
 from .pooling import pool
 from .results import CARResults
+from .screening import screen
 from .tables import format_table, plot_forest
 
 __version__ = "0.2.0"
@@ -44,4 +45,5 @@ __all__ = [
     "phreg",
     "plot_forest",
     "pool",
+    "screen",
 ]

@@ -15,8 +15,6 @@ from .core._covariance import SamplingUnits
 from .core._types import Array
 from .inputs._options import (
     groups_option,
-    matched_cov_type,
-    two_step_cov_type,
     whole_number,
 )
 from .inputs._survey import Survey, read_clusters
@@ -25,23 +23,14 @@ from .inputs.tables._missing import check_rows_left
 from .inputs.two_step._arguments import Arguments
 from .inputs.two_step._schema import TwoStepSchema
 from .pipeline._data import TwoStepData
-from .pipeline._steps import fit_model, prepare_rows, read_model
-from .post.two_step._analysis import TwoStepAnalysis
+from .pipeline._steps import prepare_rows, read_model
+from .post.two_step._analysis import TwoStepAnalysis, covariance_of
 from .storage import _format
 
 __all__ = ["AdjustedGLM", "AdjustedPHReg", "clogit", "glm", "logit", "ols", "phreg"]
 
 _Missing = Literal["none", "drop", "raise"]
 _Self = TypeVar("_Self", bound="_TwoStepModel")
-
-
-def _cov_type(asked: str | None, data: TwoStepData) -> str:
-    """Check the covariance that was asked for, or choose the model's default."""
-    schema, calibration = data.schema, data.schema.calibration
-    repeated = calibration.repeated is not None and not calibration.average
-    if data.spec.is_matched and not repeated:
-        return matched_cov_type(asked, schema.has_survey, schema.weights_name is None)
-    return two_step_cov_type(asked, schema.has_survey, schema.family is None, repeated)
 
 
 class _TwoStepModel(BaseModel):
@@ -112,23 +101,12 @@ class _TwoStepModel(BaseModel):
         if self._prepared is None:
             raise ValueError("This model holds no rows, so it cannot be fitted again.")
         model, data = self, self._prepared
-        covariance = _cov_type(cov_type, data)
+        covariance_of(data, cov_type)
         spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
         groups = groups_option(cov_type or "default", cov_kwds)
         if groups is not None or data.clustered or spline_df != data.spline_df:
             model, data = self._prepared_again(data, groups, spline_df)
-        as_named = cov_type in ("HC0", "HC1")
-        sampling, notes = data.sampling_units(as_named)
-        variables = data.schema.design.variables_by_column()
-        options = {"variables": variables, "floor": not as_named, "notes": notes}
-        analysis = TwoStepAnalysis(
-            schema=data.schema,
-            fit=fit_model(data, covariance, sampling, **options),
-            sampling=sampling,
-            covariance=covariance,
-            curves=data.curves,
-            data=data,
-        )
+        analysis = TwoStepAnalysis.of(data, cov_type)
         for warning in analysis.warnings():
             warn(warning)
         return AdjustedResultsWrapper(AdjustedResults(model, analysis, use_t))

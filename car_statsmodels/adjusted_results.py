@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -18,7 +18,8 @@ from .post._prediction import PredictionResults
 from .post._tables import measure_of
 from .post.plots import _corrections as _corrections_plot
 from .post.plots import _dose_response as _dose_plot
-from .post.two_step import _corrections, _dose_response, _fitted, _hazards
+from .post.plots import _mixture as _mixture_plot
+from .post.two_step import _corrections, _dose_response, _fitted, _hazards, _mixture
 from .post.two_step._analysis import TwoStepAnalysis
 from .post.two_step._dose_response import Dose
 
@@ -177,7 +178,7 @@ class AdjustedResults(BaseResults):
 
     def dose_response(
         self,
-        name: str,
+        name: str | Sequence[str],
         at: Any = None,
         reference: float | None = None,
         *,
@@ -188,10 +189,12 @@ class AdjustedResults(BaseResults):
 
         Parameters
         ----------
-        name : str
-            A numeric variable of the formula, in whatever terms it enters.
+        name : str or list of str
+            A numeric variable of the formula, in whatever terms it enters. Those of a
+            list move together, and `at` and `reference` are then their percentiles.
         at : array_like, optional
-            Its adjusted values. By default, 100 from its 1st to its 99th centile.
+            Its adjusted values. By default, 100 from its 1st to its 99th centile. For a
+            list, the percentiles 5 to 95.
         reference : float, optional
             The value to compare with. The default is its median.
         held : dict, optional
@@ -219,12 +222,17 @@ class AdjustedResults(BaseResults):
         >>> curve["estimate"].round(2).tolist()
         [1.0, 0.77]
         """
-        dose = Dose(self._analysis, name, held)
-        return _dose_response.dose_response(dose, at, reference, alpha, self.use_t)
+        analysis, use_t = self._analysis, self.use_t
+        if not isinstance(name, str):
+            return _mixture.joint_dose_response(
+                analysis, name, at, reference, held, alpha, use_t
+            )
+        dose = Dose(analysis, name, held)
+        return _dose_response.dose_response(dose, at, reference, alpha, use_t)
 
     def plot_dose_response(
         self,
-        name: str,
+        name: str | Sequence[str],
         at: Any = None,
         reference: float | None = None,
         *,
@@ -248,9 +256,12 @@ class AdjustedResults(BaseResults):
             One panel. A skewed variable, and any ratio, has a log axis.
         """
         dose = Dose(self._analysis, name, held)
-        table = _dose_response.dose_response(
-            dose, at, reference, alpha, self.use_t, 400
-        )
+        if isinstance(name, str):
+            table = _dose_response.dose_response(
+                dose, at, reference, alpha, self.use_t, 400
+            )
+        else:
+            table = self.dose_response(name, at, reference, held=held, alpha=alpha)
         return _dose_plot.dose_response(dose, table, alpha, fig, ax)
 
     def test_dose_response(
@@ -282,6 +293,46 @@ class AdjustedResults(BaseResults):
         ]
         rows = [(float(test.statistic), df, float(test.pvalue)) for test, df in tests]
         return pd.DataFrame(rows, list(constraints), ["statistic", "df", "pvalue"])
+
+    def mixture(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Give the effects of ``mixture(...)``, by quantile g-computation.
+
+        A weight is a member's share of the effects in its own direction, so the weights
+        of each sign add up to 1, and a large one need not mean a large effect.
+
+        Parameters
+        ----------
+        alpha, exponentiate
+            As in `tidy`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, and weight. Each member's row is the effect of one
+            quantile group more of it. The last row, "Mixture", is that of one group
+            more of all, with an interval that includes the calibration.
+        """
+        return _mixture.mixture_table(self._analysis, alpha, exponentiate, self.use_t)
+
+    def plot_mixture(
+        self, alpha: float = 0.05, *, fig: Any = None, ax: Any = None
+    ) -> Figure:
+        """Draw `mixture` as a forest plot, with ratios where they apply.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+        fig, ax : optional
+            As in `plot_distortions`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The members and their joint effect, with a sentence on the weights.
+        """
+        table = self.mixture(alpha, self._analysis.schema.ratio_name is not None)
+        return _mixture_plot.mixture(table, fig, ax)
 
     def predict(
         self,

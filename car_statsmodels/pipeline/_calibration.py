@@ -152,11 +152,18 @@ def _confounder_cautions(axes: Sequence[Axis], confounders: Array) -> Iterator[s
 
 
 def _limits(name: str, columns: Mapping[str, Any]) -> Array | None:
-    """Return a variable's limits in its censored rows, and refuse too many of those."""
+    """Return a variable's limits in its censored rows, if it has any limit."""
     if limit_key(name) not in columns:
         return None
     limits = columns[limit_key(name)].to_numpy()
-    share = np.count_nonzero(~np.isnan(limits)) / max(columns[name].count(), 1)
+    check_share_undetected(name, columns[name].to_numpy(), limits)
+    return limits
+
+
+def check_share_undetected(name: str, values: Array, limits: Array | None) -> None:
+    """Refuse a variable that is nearly always under its limit."""
+    censored = 0 if limits is None else np.isfinite(limits).sum()
+    share = censored / max(np.isfinite(values).sum(), 1)
     if share > _MOST_UNDETECTED:
         raise ValueError(
             f"{some([name])} is under its detection limit in {share:.1%} of the rows, "
@@ -164,7 +171,6 @@ def _limits(name: str, columns: Mapping[str, Any]) -> Array | None:
             "Check the limit's units. Otherwise model detection as a yes-or-no "
             "variable, or if it is a small part of a sum, leave it out of the sum."
         )
-    return limits
 
 
 def _without_copies_of_confounders(

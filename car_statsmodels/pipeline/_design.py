@@ -17,7 +17,7 @@ from ..inputs.formulas._complete_rows import CompleteRows, tally_of
 from ..inputs.formulas._design import Design
 from ..inputs.formulas._factor import Factor
 from ..inputs.formulas._probes import examined
-from ..inputs.tables._categories import Value
+from ..inputs.tables._categories import Categories, Value
 from ..inputs.tables._tally import Tally
 from ..inputs.two_step._columns import check_times
 from ..inputs.two_step._spec import ModelSpec
@@ -86,14 +86,7 @@ def evaluate_design(
         sizes[code] = at.size
     tallies = _tally_factors(spec, values, rows, vectors)
     design = _code_design(spec, factors, tallies)
-    coded = design.coded(values)
-
-    def coded_value(factor: Factor, at: PointRows) -> Array:
-        if at.size == sizes.get(factor.code, at.size):
-            return coded[factor.code]
-        value = factor.evaluate(at.columns(factor), factor.code in design.levels)
-        return design.coded({factor.code: value})[factor.code]
-
+    coded_value = _reusing(design, design.coded(values), sizes)
     exog = np.empty((len(design.columns), len(rows)))
     for c, column in expected_columns(
         design, range(len(exog)), rows.columns, adjusted, coded_value
@@ -101,6 +94,50 @@ def evaluate_design(
         exog[c] = column
     offered = {code: t.offered for code, t in tallies.items() if t.contrast is not None}
     return *_without_second_constants(design, exog, values, spec), offered
+
+
+def refit_distorted(
+    spec: ModelSpec,
+    rows: CompleteRows,
+    adjusted: Mapping[str, Adjusted],
+    weights: Array,
+    design: Design,
+    exog: Array,
+) -> tuple[Design, Array]:
+    """Evaluate only the distorted factors anew, if the design keeps its columns."""
+    factors, coded, sizes = dict(design.factors), {}, {}
+    for code, factor in spec.distorted.items():
+        factors[code], value, at = _fit_adjusted(factor, rows, adjusted, weights)
+        levels = Tally.of(code, value).levels if isinstance(value, Categories) else None
+        if levels != design.levels.get(code):
+            raise ValueError(f"{code!r} has other levels than in the design.")
+        coded[code], sizes[code] = design.coded({code: value})[code], at.size
+    design, exog = replace(design, factors=factors), exog.copy()
+    changed = [
+        c for c, column in enumerate(design.columns) if set(column.parts) & set(coded)
+    ]
+    for c, column in expected_columns(
+        design, changed, rows.columns, adjusted, _reusing(design, coded, sizes)
+    ):
+        exog[c] = column
+    return design, exog
+
+
+def _reusing(
+    design: Design, coded: Mapping[str, Array], sizes: Mapping[str, int | None]
+) -> Callable[[Factor, PointRows], Array]:
+    """Make a function that gives a factor's coded value, evaluating it if need be.
+
+    `coded` holds those at hand, and `sizes` the number of points that they are at.
+    """
+
+    def coded_value(factor: Factor, at: PointRows) -> Array:
+        if factor.code in coded and at.size == sizes.get(factor.code, at.size):
+            return coded[factor.code]
+        value = factor.evaluate(at.columns(factor), factor.code in design.levels)
+        return design.coded({factor.code: value})[factor.code]
+
+    return coded_value
 
 
 def _tally_factors(

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,9 +14,7 @@ from ..core._types import Array, FitError
 from ..exceptions import CARWarning
 from ..inputs._options import check_alpha, whole_number
 from ._analysis import Analysis
-
-# Seconds that a run lasts before it shows progress.
-_PATIENCE = 2.0
+from ._progress import with_progress
 
 
 class BootstrapResults:
@@ -87,7 +82,7 @@ def bootstrap(
     refit, schema = analysis.refitter(), analysis.schema
     rng = np.random.default_rng(seed)
     estimates, failures = [], Counter[str]()
-    for _ in _with_progress(reps) if progress else range(reps):
+    for _ in with_progress(range(reps), reps, "Bootstrap") if progress else range(reps):
         try:
             estimates.append(refit(resample(schema.nobs, analysis.sampling, rng)))
         except FitError as error:
@@ -102,20 +97,3 @@ def bootstrap(
         warn(CARWarning(f"{report} The intervals leave them out."))
     names = schema.exog_names if schema.labelled else None
     return BootstrapResults(np.array(estimates), names, dict(failures))
-
-
-def _with_progress(reps: int) -> Iterable[int]:
-    try:
-        from tqdm import tqdm
-    except ImportError:
-        return _with_plain_progress(reps)
-    return tqdm(range(reps), "Bootstrap", delay=_PATIENCE, leave=False)
-
-
-def _with_plain_progress(reps: int) -> Iterator[int]:
-    shown = time.monotonic()
-    for done in range(reps):
-        if time.monotonic() - shown >= _PATIENCE:
-            print(f"Bootstrap: {done} of {reps}", file=sys.stderr)
-            shown = time.monotonic()
-        yield done

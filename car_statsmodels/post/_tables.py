@@ -23,12 +23,13 @@ def tidy(
 ) -> pd.DataFrame:
     """Tabulate estimates, tests and intervals, with Student's t if `df` is given.
 
-    `df` is one number, or one for each estimate. The table's ``attrs`` hold `alpha`,
-    and under ``ratio`` whether the estimates are exponentiated.
+    `cov` may be only the variances, and `df` one for each estimate. The table's
+    ``attrs`` hold `alpha`, and under ``ratio`` whether the estimates are exponentiated.
     """
-    bse = np.sqrt(cov.diagonal())
+    bse = np.sqrt(cov if cov.ndim == 1 else cov.diagonal())
     if isinstance(df, np.ndarray):
-        half = np.array([critical_value(alpha, each) for each in df]) * bse
+        distinct, position = np.unique(df, return_inverse=True)
+        half = np.array([critical_value(alpha, d) for d in distinct])[position] * bse
     else:
         half = critical_value(alpha, df) * bse
     scale = np.exp if exponentiate else np.asarray

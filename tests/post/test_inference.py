@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import car_statsmodels as car
-from car_statsmodels.post import _bootstrap
+from car_statsmodels.post import _progress
 
 from ..helpers import arrays_of, model_of
 
@@ -109,7 +109,7 @@ def test_failed_resamples_are_counted(data):
 def test_progress_shows_on_long_runs(data, capsys, monkeypatch, has_tqdm):
     if not has_tqdm:
         monkeypatch.setitem(sys.modules, "tqdm", None)
-    monkeypatch.setattr(_bootstrap, "_PATIENCE", 0)
+    monkeypatch.setattr(_progress, "_PATIENCE", 0)
     fit = model_of(data).fit()
     fit.bootstrap(3, 0, progress=False)
     assert not capsys.readouterr().err

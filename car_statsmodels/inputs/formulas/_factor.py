@@ -23,6 +23,7 @@ from ..tables._frames import Table
 from ..tables._text import as_numbers, decoded, decoded_column, read_text
 from ._coding import Contrast
 from ._memory import guarded_memory
+from ._mixture import mixture
 from ._quantiles import Quantiles, quantiles
 from ._scope import Borrowed, used_part
 from ._syntax import check_no_caret, handled_names, names_in, quoted, tree_of, words_in
@@ -106,7 +107,9 @@ class Factor:
 
     @property
     def namespace(self) -> dict[str, Any]:
-        return {"quantiles": quantiles} | {held.name: held.get() for held in self.scope}
+        return {"quantiles": quantiles, "mixture": mixture} | {
+            held.name: held.get() for held in self.scope
+        }
 
     def _compile(self) -> tuple[patsy.EvalFactor, dict[str, Any], int]:
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
@@ -298,7 +301,9 @@ def _differ(*results: Any) -> bool:
 
 
 def _is_builtin(name: str) -> bool:
-    return name in (*patsy.builtins.__all__, "quantiles") or hasattr(builtins, name)
+    return name in (*patsy.builtins.__all__, "quantiles", "mixture") or hasattr(
+        builtins, name
+    )
 
 
 def _wanted(name: str, is_called: bool, namespace: Mapping[str, Any]) -> bool:

@@ -28,10 +28,11 @@ class Quantiles:
 
     weights: Array | None = None
     cuts: Array
+    advice = "Ask for fewer groups."
 
     def memorize_chunk(self, values: Any, groups: int = 4) -> None:
         if not isinstance(groups, Integral) or not 2 <= groups <= 100:
-            raise ValueError(f"quantiles takes from 2 to 100 groups, not {groups!r}.")
+            raise ValueError(f"there must be from 2 to 100 groups, not {groups!r}.")
         values = np.asarray(values, float)
         cuts = weighted_quantiles(values, np.arange(1, groups) / groups, self.weights)
         # A cut is often one row's value, and rounding must not move that row.
@@ -39,7 +40,7 @@ class Quantiles:
         if not np.bincount(self.cuts.searchsorted(values), minlength=groups).all():
             raise ValueError(
                 f"so many values are tied that one of the {groups} quantile groups "
-                "is empty. Ask for fewer groups."
+                f"is empty. {self.advice}"
             )
 
     def memorize_finish(self) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ class Table:
 
     @classmethod
     def of(cls, data: Any) -> Table:
+        if isinstance(data, Table):
+            return data
         if isinstance(data, pd.DataFrame):
             return cls(data.copy(deep=False), len(data), data.index)
         if is_polars(data) and hasattr(data, "get_column"):
@@ -88,6 +90,15 @@ class Table:
     def with_columns(self, columns: Mapping[Any, Any]) -> Table:
         """All the rows, with some columns replaced."""
         return Table({**self._columns, **columns}, self.nrows, self._index)
+
+    def only(self, names: Iterable[Any]) -> Table:
+        """Return all the rows of some columns."""
+        return Table(
+            {name: self._columns[name] for name in names}, self.nrows, self._index
+        )
+
+    def __contains__(self, name: Any) -> bool:
+        return name in self._columns
 
     def key(self, name: str) -> Any:
         """The column called `name`, or None. Python folds some letters in names."""

@@ -14,6 +14,7 @@ from .._groupings import parse_grouping
 from .._survey import weights_option
 from ..formulas._complete_rows import CompleteRows
 from ..formulas._factor import Factor
+from ..formulas._mixture import with_members_apart
 from ..formulas._names import additive_names, as_names
 from ..formulas._parsing import Parser, Terms, parse_right_side, parse_terms
 from ..formulas._scope import namespace_of
@@ -201,6 +202,7 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
     check_missing_option(arguments.missing)
     family = None if arguments.ties else Family.of(arguments.family)
     left, terms = parse_terms(arguments.formula)
+    terms = with_members_apart(terms, parser.namespace)
     response, factors = parser.expression(left), parser.factors(terms)
     read = {name for f in (response, *factors.values()) for name in f.variables}
     calibration = parse_calibration(arguments, parser, read)

@@ -15,7 +15,8 @@ from ..formulas._complete_rows import CompleteRows, fetch
 from ..formulas._parsing import Parser
 from ..tables._dtypes import is_missing
 from ..tables._frames import Table
-from ._limits import Limit, read_limits
+from ._columns import read_distorted
+from ._limits import Limit, parse_limits, read_limits, with_flagged_blanks
 from ._spec import CalibrationSpec, ModelSpec
 
 
@@ -74,12 +75,46 @@ def dilute_blanks(
             ranks = [_ranks(f, offered) for f in calibration.confounders]
         column = fetch(name, offered.table, parser.vectors)
         if any(u is not None and _gather(column, u) for u in ranks):
-            yield (
-                f"{name!r} is blank in {is_missing(column).sum()} rows, mostly of the "
-                "dilute samples, as values under a detection limit are. Dropping them "
-                "biases the fit. If that is what they are, flag them: "
-                f"lod={{{name!r}: car.LimitFlag(data[{name!r}].isna(), limit=...)}}."
-            )
+            yield _dilute_caution(name, column)
+
+
+def _dilute_caution(name: Any, column: pd.Series) -> str:
+    return (
+        f"{name!r} is blank in {is_missing(column).sum()} rows, mostly of the dilute "
+        "samples, as values under a detection limit are. Dropping them biases the fit. "
+        "If that is what they are, flag them: "
+        f"lod={{{name!r}: car.LimitFlag(data[{name!r}].isna(), limit=...)}}."
+    )
+
+
+def read_exposure(
+    name: Any, lod: Any, spec: ModelSpec, rows: CompleteRows, parser: Parser
+) -> tuple[Array, Array | None, list[str]]:
+    """Read a column in place of a model's one distorted variable, in the model's rows.
+
+    Return its values with NaN where it is blank, its limits, and cautions.
+    """
+    (additive,), table = spec.calibration.distorted.values(), rows.table
+    limit, column = parse_limits({"x": lod}, ["x"], parser).get("x"), table.column(name)
+    if (
+        limit
+        and (filled := with_flagged_blanks(name, limit, table, parser.vectors))
+        is not None
+    ):
+        column = table.vector(filled, name)
+    limits, cautions = None, list[str]()
+    if read := read_limits(name, column, limit, additive, table, parser.vectors):
+        column, limits = pd.Series(read[0]), read[1]
+        cautions += implied_limit_cautions(
+            name, limit or Limit(), column, pd.Series(limits)
+        )
+    values = read_distorted(column, name)
+    if (blanks := np.isnan(values).sum()) and spec.missing != "drop":
+        raise ValueError("It has missing values.")
+    ranks = (_ranks(factor, rows) for factor in spec.calibration.confounders)
+    if blanks >= 5 and any(u is not None and _gather(column, u) for u in ranks):
+        cautions.append(_dilute_caution(name, column))
+    return values, limits, cautions
 
 
 def _ranks(confounder: Any, rows: CompleteRows) -> Array | None:
@@ -94,7 +129,8 @@ def _ranks(confounder: Any, rows: CompleteRows) -> Array | None:
 def _gather(column: pd.Series, ranks: Array) -> bool:
     """Tell whether the blanks lie at the end of the confounder where values are low."""
     blank = is_missing(column)
-    values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
+    numbers = column if column.dtype.kind == "f" else column.astype(object)
+    values = pd.to_numeric(numbers, errors="coerce").to_numpy(float, na_value=np.nan)
     known = ~np.isnan(values)
     if blank.sum() < 5 or known.sum() < 10:
         return False

@@ -34,7 +34,9 @@ def dose_response(
         color=VERMILION,
         label=f"Reference: {stated['reference']:.3g}",
     )
-    logged = is_skewed(*analysis.typical(name)) and min(x[0], stated["reference"]) > 0
+    joint = "exposures" in stated
+    skewed = not joint and is_skewed(*analysis.typical(name))
+    logged = skewed and min(x[0], stated["reference"]) > 0
 
     # The bottom fifth is left to the histogram.
     scale, back = (np.log, np.exp) if is_ratio else (np.asarray, np.asarray)
@@ -45,9 +47,12 @@ def dose_response(
         ]
     )
     panel.set_ylim(
-        back(np.array([low, high]) + np.array([-0.28, 0.05]) * (high - low or 1))
+        back(
+            np.array([low, high])
+            + np.array([-0.05 if joint else -0.28, 0.05]) * (high - low or 1)
+        )
     )
-    if analysis.data is not None and x[0] < x[-1]:
+    if not joint and analysis.data is not None and x[0] < x[-1]:
         edges = (np.geomspace if logged else np.linspace)(x[0], x[-1], 41)
         _draw_distribution(panel, analysis.data, name, edges)
     for which in "x" * bool(logged) + "y" * is_ratio:
@@ -61,11 +66,16 @@ def dose_response(
         f"{k} = {v:.3g}" if isinstance(v, float) else f"{k} = {v}"
         for k, v in dose.held.items()
     )
-    adjusted = "Adjusted " * (name in analysis.schema.calibration.distorted)
+    along = "Adjusted " * (name in analysis.schema.calibration.distorted) + name
+    if joint:
+        listed = (
+            ", ".join(dose.names)
+            if len(dose.names) < 5
+            else f"{len(dose.names)} exposures"
+        )
+        along = f"Percentile of {listed}, all together"
     outcome = analysis.schema.extras.get("status", analysis.schema.endog_name)
-    label(
-        panel, outcome + f", at {held}" * bool(held), adjusted + name, stated["measure"]
-    )
+    label(panel, outcome + f", at {held}" * bool(held), along, stated["measure"])
     canvas.legend()
     return canvas.figure
 

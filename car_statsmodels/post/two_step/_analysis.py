@@ -19,13 +19,16 @@ from ...core.two_step._fit import Outcome, TwoStepFit, total_influence, with_cov
 from ...core.two_step._repeats import in_rows
 from ...core.two_step._undetected import Adjusted
 from ...exceptions import CARWarning
+from ...inputs._options import matched_cov_type, two_step_cov_type
 from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import MOST_CODES, read_text
 from ...inputs.two_step._schema import TwoStepSchema
 from ...pipeline._data import TwoStepData
+from ...pipeline._steps import fit_model
 from .._analysis import Analysis, Items, Unadjusted, rows_removed
 from .._pictures import AdjustedRows, Band
+from .._tables import measure_of, tidy
 from ._calibration import CalibrationAnalysis
 from ._reports import (
     calibration_notes,
@@ -36,6 +39,15 @@ from ._reports import (
 )
 
 _MODELS = {("Gaussian", "Identity"): "OLS", ("Binomial", "Logit"): "Logit"}
+
+
+def covariance_of(data: TwoStepData, asked: str | None) -> str:
+    """Check the covariance that was asked for, or choose the model's default."""
+    schema, calibration = data.schema, data.schema.calibration
+    repeated = calibration.repeated is not None and not calibration.average
+    if data.spec.is_matched and not repeated:
+        return matched_cov_type(asked, schema.has_survey, schema.weights_name is None)
+    return two_step_cov_type(asked, schema.has_survey, schema.family is None, repeated)
 
 
 @dataclass(kw_only=True)
@@ -52,6 +64,43 @@ class TwoStepAnalysis(Analysis):
     known_within: dict[str, Any] = field(default_factory=dict)
     known_unadjusted: Unadjusted | None = None
     known_typical: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: TwoStepData, cov_type: str | None) -> TwoStepAnalysis:
+        """Fit the outcome model to prepared rows."""
+        covariance, as_named = covariance_of(data, cov_type), cov_type in ("HC0", "HC1")
+        sampling, notes = data.sampling_units(as_named)
+        variables = data.schema.design.variables_by_column()
+        fit = fit_model(
+            data,
+            covariance,
+            sampling,
+            variables=variables,
+            floor=not as_named,
+            notes=notes,
+        )
+        return cls(
+            schema=data.schema,
+            fit=fit,
+            sampling=sampling,
+            covariance=covariance,
+            curves=data.curves,
+            data=data,
+        )
+
+    def contrasts(
+        self,
+        matrix: Array,
+        index: pd.Index,
+        alpha: float,
+        exponentiate: bool,
+        use_t: bool,
+    ) -> pd.DataFrame:
+        """Tabulate some linear combinations of the coefficients, as `tidy` would."""
+        estimates, cov = matrix @ self.fit.params, matrix @ self.fit.cov @ matrix.T
+        table = tidy(estimates, cov, index, alpha, self.t_df(use_t), exponentiate)
+        table.attrs["measure"] = measure_of(self.schema, exponentiate)
+        return table
 
     @property
     def cov_type(self) -> str:

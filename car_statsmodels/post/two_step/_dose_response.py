@@ -12,7 +12,7 @@ from ..._messages import some
 from ...core._types import Array
 from ...inputs._new_rows import value_in_new_rows
 from ...inputs.formulas._factor import Factor
-from ...inputs.formulas._names import spelled
+from ...inputs.formulas._names import as_names, spelled
 from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._categories import Value
 from ...inputs.tables._dtypes import as_series, plain
@@ -21,44 +21,45 @@ from ._analysis import TwoStepAnalysis
 
 
 class Dose:
-    """The design along one variable. Those that interact with it take held values."""
+    """The design along some variables. Those that interact with them are held."""
 
     def __init__(
-        self, analysis: TwoStepAnalysis, name: str, held: Mapping[str, Any] | None
+        self, analysis: TwoStepAnalysis, names: Any, held: Mapping[str, Any] | None
     ) -> None:
         self.analysis, reads = analysis, analysis.schema.design.variables_by_column()
         variables = sorted(set().union(*reads))
-        self.name = spelled(name, variables)
+        self.names = list(dict.fromkeys(spelled(n, variables) for n in as_names(names)))
         held = {spelled(key, variables): value for key, value in (held or {}).items()}
-        if unknown := [v for v in (self.name, *held) if v not in variables]:
+        unknown = [v for v in (*self.names, *held) if v not in variables]
+        if unknown or not self.names:
             raise ValueError(
-                f"{some(unknown)} is not a variable among the formula's predictors, "
-                f"which are {some(variables, 12)}."
+                f"{some(unknown) or 'An empty list'} is not a variable among the "
+                f"formula's predictors, which are {some(variables, 12)}."
             )
-        if len(analysis.typical(self.name)) == 1:
+        if few := [name for name in self.names if len(analysis.typical(name)) == 1]:
             raise ValueError(
-                f"{name!r} is categorical or two-valued, so it has no dose-response "
+                f"{some(few)} is categorical or two-valued, so it has no dose-response "
                 "curve. Its contrasts are in tidy() and t_test_pairwise()."
             )
-        self.columns = [c for c, read in enumerate(reads) if self.name in read]
-        others = sorted(set().union(*(reads[c] for c in self.columns)) - {self.name})
+        self.name, moved = self.names[0], set(self.names)
+        self.columns = [c for c, read in enumerate(reads) if read & moved]
+        others = sorted(set().union(*(reads[c] for c in self.columns)) - moved)
         self.held = {
             v: held[v] if v in held else analysis.typical(v)[0] for v in others
         }
 
-    def design_at(self, values: Array) -> Array:
-        """One row a value. Columns that do not read the variable are 0."""
-        design = self.analysis.schema.design
+    def design_at(self, values: Mapping[str, Array]) -> Array:
+        """Return a row for each of the variables' values, with 0 in other columns."""
+        design, size = self.analysis.schema.design, len(values[self.name])
         columns = {
-            v: plain(pd.Series([x] * len(values)), repr(v))
-            for v, x in self.held.items()
+            v: plain(pd.Series([x] * size), repr(v)) for v, x in self.held.items()
         }
-        columns[self.name] = pd.Series(values)
+        columns |= {name: pd.Series(x) for name, x in values.items()}
         codes = {code for c in self.columns for code in design.columns[c].parts}
         coded = design.coded(
             {code: self._value(design.factors[code], columns) for code in codes}
         )
-        matrix = np.zeros((len(values), len(design.columns)))
+        matrix = np.zeros((size, len(design.columns)))
         for c in self.columns:
             matrix[:, c] = design.columns[c].of(coded)
         return matrix
@@ -96,11 +97,14 @@ class Dose:
         )
 
 
-def _numbers(values: Any, option: str) -> Array:
+def finite_numbers(values: Any, option: str, one: bool = False) -> Array:
+    """Read an option that holds finite numbers, or just `one`."""
     given = values if pd.api.types.is_list_like(values) else [values]
     numbers = as_numbers(as_series(given, option), option)
     if not len(numbers) or not np.isfinite(numbers).all():
         raise ValueError(f"{option} must hold finite numbers.")
+    if one and len(numbers) > 1:
+        raise ValueError(f"{option} must be one value.")
     return numbers
 
 
@@ -117,41 +121,40 @@ def dose_response(
         at = (np.geomspace if is_skewed(median, low, high) else np.linspace)(
             low, high, points
         )
-    at, base = (
-        _numbers(at, "at"),
-        _numbers(median if reference is None else reference, "reference"),
-    )
-    if len(base) > 1:
-        raise ValueError("reference must be one value.")
-    matrix = dose.design_at(np.r_[base, at])
+    at = finite_numbers(at, "at")
+    base = finite_numbers(median if reference is None else reference, "reference", True)
+    index = pd.Index(at, name=dose.name)
+    table = contrast_table(dose, {dose.name: np.r_[base, at]}, index, alpha, use_t)
+    table.attrs["reference"] = float(base[0])
+    return table
+
+
+def contrast_table(
+    dose: Dose, values: Mapping[str, Array], index: pd.Index, alpha: float, use_t: bool
+) -> pd.DataFrame:
+    """Compare the outcome at each of the `values` with that at the first."""
+    analysis, matrix = dose.analysis, dose.design_at(values)
     matrix = matrix[1:] - matrix[0]
     se = np.sqrt(np.maximum((matrix @ analysis.fit.cov * matrix).sum(axis=1), 0))
-    table = (matrix @ analysis.fit.params)[:, None] + np.outer(
-        se, [0, -1, 1]
-    ) * analysis.critical(alpha, use_t)
+    half = np.outer(se, [0, -1, 1]) * analysis.critical(alpha, use_t)
+    linear = (matrix @ analysis.fit.params)[:, None] + half
     family, ratio = analysis.schema.family, analysis.schema.ratio_name
-    found = pd.DataFrame(
-        np.exp(table) if ratio else table,
-        pd.Index(at, name=dose.name),
-        ["estimate", "conf_low", "conf_high"],
-    )
-    difference = (
-        "Difference"
-        if family and family.link == "Identity"
-        else "Difference on the link's scale"
-    )
-    found.attrs.update(
-        reference=float(base[0]), held=dose.held, measure=ratio or difference
-    )
-    return found
+    columns = ["estimate", "conf_low", "conf_high"]
+    table = pd.DataFrame(np.exp(linear) if ratio else linear, index, columns)
+    on_link = not family or family.link != "Identity"
+    measure = ratio or "Difference" + " on the link's scale" * on_link
+    table.attrs.update(held=dose.held, measure=measure, ratio=bool(ratio), alpha=alpha)
+    return table
 
 
 def shape_constraints(dose: Dose, log: bool) -> dict[str, Array]:
-    """For the tests of any association, of a trend, and of a departure from a line.
+    """Return the constraints of no association, of no trend, and of a straight line.
 
     The curve is taken at the variable's centiles. Where it is flat, as within a
     quartile, those count as one point, at their median.
     """
+    if len(dose.names) > 1:
+        raise ValueError("test_dose_response takes one variable.")
     data = dose.analysis.rows("test_dose_response")
     column, weights = data.distribution(dose.name)
     values = as_numbers(column, repr(dose.name))
@@ -160,7 +163,7 @@ def shape_constraints(dose: Dose, log: bool) -> dict[str, Array]:
         raise ValueError(
             f"log=True needs positive values, and {dose.name!r} has others."
         )
-    matrix = dose.design_at(at)
+    matrix = dose.design_at({dose.name: at})
     run = np.r_[0, np.diff(matrix, axis=0).any(axis=1).cumsum()]
     x = pd.Series(np.log(at) if log else at).groupby(run).transform("median").to_numpy()
     x, matrix = x - x.mean(), matrix - matrix.mean(axis=0)

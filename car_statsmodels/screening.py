@@ -1,0 +1,156 @@
+"""One model for each of many exposures, in one table."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor, Future
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ._messages import some, warn
+from ._screen_batch import Batch
+from .exceptions import CARWarning
+from .inputs._options import check_alpha, check_choices, whole_number
+from .inputs.formulas._names import as_names
+from .inputs.formulas._scope import namespace_of
+from .inputs.tables._frames import Table
+from .inputs.two_step._screen import (
+    exposure_names,
+    limit_columns,
+    names_read,
+    scope_read,
+    with_stand_in,
+)
+from .post._progress import with_progress
+from .post.two_step._screen import Screened, notes_summary, screen_table
+
+__all__ = ["screen"]
+
+_FIT_OPTIONS = "spline_df", "cov_type", "cov_kwds", "use_t"
+# Exposures a task, and the most values that their copies may hold.
+_BATCH, _MOST_VALUES = 50, 2_000_000
+# Tasks sent ahead of the results, which bounds the copies that wait for a worker.
+_AHEAD = 256
+
+
+def screen(
+    model: Callable[..., Any],
+    formula: str,
+    data: Any,
+    *,
+    exposures: Any,
+    exponentiate: bool = False,
+    executor: Executor | None = None,
+    alpha: float = 0.05,
+    progress: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit one model for each exposure, on the rows that have it.
+
+    The numbers are those of a loop of single fits. An exposure that fails does not end
+    the run, and one warning sums up all the notes.
+
+    Parameters
+    ----------
+    model : callable
+        `ols`, `logit`, `glm`, `phreg` or `clogit`.
+    formula : str
+        A formula with ``{x}`` where the exposure goes.
+    data : DataFrame or dict
+        As in `ols`.
+    exposures : list
+        The columns to screen, each of them distorted. Their names may hold any
+        character, and are never run as code.
+    exponentiate, alpha
+        As in `AdjustedResults.tidy`.
+    executor : concurrent.futures.Executor, optional
+        Runs batches of exposures in parallel. For Dask, pass ``client.get_executor()``.
+    progress : bool
+        Show progress once a run has lasted two seconds, with tqdm if installed.
+    **options
+        The model's arguments, and those of its ``fit``. ``distorted`` names any other
+        distorted variables. ``lod`` is one for all or a dict by exposure, and in it
+        ``"{x}_below"`` names a column for each.
+
+    Returns
+    -------
+    DataFrame
+        The columns of ``tidy``, indexed by exposure and term. Then come nobs,
+        below_limit (a share), q_value and note. The q-value is Benjamini and
+        Hochberg's, over the exposures that were fitted, for the joint test of each
+        one's terms. The note holds an exposure's warnings, or why it failed.
+
+    Examples
+    --------
+    >>> import car_statsmodels as car
+    >>> table = car.screen(
+    ...     car.ols, "bmi ~ {x} + age + sex", car.datasets.load_diet(),
+    ...     exposures=["fiber", "fat", "sugar"], confounder="energy",
+    ... )
+    >>> table["estimate"].round(2).tolist()
+    [-0.08, 0.03, -0.0]
+    """
+    check_alpha(alpha)
+    table, formula = Table.of(data), with_stand_in(formula)
+    names, lod = exposure_names(exposures, table), options.pop("lod", None)
+    fit_options = {key: options.pop(key) for key in _FIT_OPTIONS if key in options}
+    _check_options(
+        lod, [*table.names, *as_names(options.get("distorted"))], fit_options
+    )
+    namespace = namespace_of(options.pop("eval_env", None))
+    shared = [formula, options, fit_options]
+    columns = names_read(shared, table)
+    scope = scope_read([shared, lod], namespace, table)
+    whole = Batch(
+        model, formula, table.only(columns), [], lod, options, fit_options, scope
+    )
+
+    def batches() -> Iterator[Batch]:
+        size = min(_BATCH, max(_MOST_VALUES // max(table.nrows, 1), 4))
+        for start in range(0, len(names), size):
+            chosen = names[start : start + size]
+            limited = [*chosen, *as_names(options.get("distorted"))]
+            own = {n: lod.get(n) for n in limited} if isinstance(lod, Mapping) else lod
+            needed = [*columns, *chosen, *limit_columns(own, limited, table)]
+            yield replace(whole, table=table.only(needed), names=chosen, lod=own)
+
+    next(batches()).check()
+    results = _results(batches(), executor)
+    done = list(with_progress(results, len(names), "Screen") if progress else results)
+    if message := notes_summary(names, done):
+        warn(CARWarning(message))
+    return screen_table(names, done, alpha, exponentiate)
+
+
+def _check_options(
+    lod: Any, columns: list[Any], fit_options: Mapping[str, Any]
+) -> None:
+    """Refuse options that are wrong for every exposure."""
+    if isinstance(lod, Mapping) and (unknown := set(lod) - set(columns)):
+        raise ValueError(f"lod names {some(unknown)}, which is not a column.")
+    check_choices(cov_type=fit_options.get("cov_type"))
+    if fit_options.get("spline_df") is not None:
+        whole_number(fit_options["spline_df"], "spline_df")
+
+
+def _results(batches: Iterable[Batch], executor: Executor | None) -> Iterator[Screened]:
+    """Run the batches here or on the executor, and yield their results in order."""
+    if executor is None:
+        yield from (result for batch in batches for result in batch.run())
+        return
+    if hasattr(executor, "get_executor"):  # a Dask client itself
+        executor = executor.get_executor()
+    pending = deque[Future[list[Screened]]]()
+    try:
+        for batch in batches:
+            pending.append(executor.submit(Batch.run, batch))
+            if len(pending) >= _AHEAD:
+                yield from pending.popleft().result()
+        while pending:
+            yield from pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
