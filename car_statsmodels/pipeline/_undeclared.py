@@ -18,7 +18,7 @@ from ..inputs.tables._tally import few_values
 from ..inputs.tables._text import MOST_CODES
 from ..inputs.two_step._spec import ModelSpec
 
-_MOST_ROWS = 20_000
+_MOST_ROWS = 3000  # enough to tell a correlation of 0.2 from none
 # A log that rises by this much for each unit of the log distortion is distorted too.
 # Urine analytes have about 1, and age and BMI under 0.1.
 _ELASTICITY = 0.4

@@ -141,17 +141,26 @@ class GLM:
         )
         return self.inverse @ self.exog @ (self.weights * (centre - (up + down) / 2))
 
+    @cached_property
+    def _fitted(self) -> Terms:
+        """Every row's terms at the solution."""
+        return self._at(self.params @ self.exog, self.endog, slice(None))
+
     def residuals(self) -> tuple[Array, Array]:
         """Return the working residuals and their precisions, each (rows,)."""
-        terms = self._at(self.params @ self.exog, self.endog, slice(None))
+        terms = self._fitted
         precision = np.maximum(terms.expected, 1e-290)
         return terms.resid / precision, precision
 
     @cached_property
     def _expected_inverse(self) -> Array:
         """The inverse of the whitened design's expected information."""
-        theta = np.linalg.solve(self.whitening.T, self.params)
-        return np.linalg.inv(self._derivatives(self.whitening, theta, True)[2])
+        weights, parts = (
+            self.weights * self._fitted.expected,
+            short_chunks(len(self.endog)),
+        )
+        whitened = ((self.whitening @ self.exog[:, part], part) for part in parts)
+        return np.linalg.inv(sum((x * weights[part]) @ x.T for x, part in whitened))
 
     def bread(self, cov_type: str) -> Array:
         """Return the inverse information, (columns, columns).
@@ -170,7 +179,7 @@ class GLM:
             ((root @ self.exog[:, part]) ** 2).sum(axis=0)
             for part in short_chunks(len(self.endog))
         ]
-        return np.concatenate(squares) * self.weights * self.residuals()[1]
+        return np.concatenate(squares) * self.weights * self._fitted.expected
 
     def influence(self, cov_type: str) -> Callable[[slice], Array]:
         """Make a function that gives rows' influence, were the first step known."""
@@ -178,9 +187,9 @@ class GLM:
         df_ratio = (self.nobs - (cov_type == "cluster")) / (self.nobs - len(bread))
 
         def of_rows(part: slice) -> Array:
-            scores = self.scores(self.exog[:, part], self.endog[part], part)
-            scores *= residual_scale(cov_type, self._leverage[part], df_ratio)
-            return bread @ scores
+            resid = self._fitted.resid[part] * self.weights[part]
+            resid *= residual_scale(cov_type, self._leverage[part], df_ratio)
+            return bread @ (self.exog[:, part] * resid)
 
         return of_rows
 

@@ -24,6 +24,8 @@ Changes = dict[int, Array]
 Scores = Callable[[Array, Array, slice], Array]
 # The step in a log for differentiating a smooth term.
 _FINE_STEP = 1e-5
+# A second difference over the first: a term's that is straight, and one's that jumps.
+_STRAIGHT, _JUMP = 1e-9, 0.25
 
 
 class Formula(Protocol):
@@ -80,17 +82,20 @@ class Sensitivity:
             rows[column] = values[part]
         return self.scores(rows[:-1], rows[-1], part)
 
-    def _jumps(self, up: Changes, down: Changes, inside: Array | bool = True) -> bool:
-        """Tell whether a column jumps: its second difference then rivals its first."""
+    def _bend(self, up: Changes, down: Changes, inside: Array | bool = True) -> float:
+        """Return the columns' largest ratio of a second difference to the first."""
         fitted = [*self.formula.exog, self.formula.endog]
 
         def largest(values: Array) -> float:
-            return float(np.abs(values).max(initial=0, where=inside))
+            return float(np.abs(values * inside).max())
 
-        return any(
-            largest(up[c] + down[c] - fitted[c] - fitted[c])
-            > largest(up[c] - down[c]) / 4
-            for c in up
+        return max(
+            (
+                largest(up[c] + down[c] - fitted[c] - fitted[c])
+                / (largest(up[c] - down[c]) + 1e-300)
+                for c in up
+            ),
+            default=0.0,
         )
 
     def _up_and_down(self, size: float) -> tuple[Changes, Changes, Array]:
@@ -102,15 +107,14 @@ class Sensitivity:
         adjusted = self.step.adjusted
         values, (low, high) = adjusted.values, adjusted.extent
         share, sides = np.ones(len(values)), []
-        full_step = 2 * (size if adjusted.additive else np.sinh(size))
         for change in (size, -size):
             moved = adjusted.moved(change)
             ends = np.flatnonzero((moved.values < low) | (moved.values > high))
             clipped = moved.values[ends].clip(low, high)
             lost = moved.values[ends] - clipped
-            share[ends] -= np.abs(
-                lost / full_step / (adjusted.additive or values[ends])
-            )
+            if not adjusted.additive:
+                lost = np.log(moved.values[ends] / clipped)
+            share[ends] -= np.abs(lost) / (2 * size)
             moved.values[ends] = clipped
             sides.append(self.formula.changed(self.variable, moved))
         return sides[0], sides[1], share
@@ -119,7 +123,17 @@ class Sensitivity:
         """Move all rows at once, which gives each row's own derivative."""
         size = self.wide
         up, down, share = self._up_and_down(size)
-        if not self._jumps(up, down, share == 1):
+        bend, fitted = (
+            self._bend(up, down, share == 1),
+            [*self.formula.exog, self.formula.endog],
+        )
+        if bend < _STRAIGHT:  # as a log is, so a shorter step needs no evaluation
+            size = self.size = self.fine
+            shrunk = {c: (up[c] - down[c]) * (size / self.wide / 2) for c in up}
+            up, down = (
+                {c: fitted[c] + s * x for c, x in shrunk.items()} for s in (1, -1)
+            )
+        elif bend <= _JUMP:
             del up, down
             size = self.size = self.fine
             up, down, share = self._up_and_down(size)
@@ -157,7 +171,7 @@ class Sensitivity:
             )
             return np.sum([rows.sum(axis=1) for rows in changes], axis=0)
 
-        jumps = any(self._jumps(*sides(d, self.wide)) for d in directions)
+        jumps = any(self._bend(*sides(d, self.wide)) > _JUMP for d in directions)
         size = self.size = self.wide if jumps else self.fine
         changes = [total_change(*sides(direction, size)) for direction in directions]
         *along_basis, scale_derivative = np.array(changes) / (2 * size)
