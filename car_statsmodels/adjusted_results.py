@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,6 +13,8 @@ from statsmodels.base.wrapper import populate_wrapper
 from ._base_results import BaseResults, BaseWrapper
 from .calibration import Calibration
 from .core._types import Array
+from .inputs.formulas._parsing import Parser
+from .inputs.formulas._scope import namespace_of
 from .post import _prediction
 from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
@@ -19,7 +22,15 @@ from .post._tables import measure_of
 from .post.plots import _corrections as _corrections_plot
 from .post.plots import _dose_response as _dose_plot
 from .post.plots import _mixture as _mixture_plot
-from .post.two_step import _corrections, _dose_response, _fitted, _hazards, _mixture
+from .post.two_step import (
+    _corrections,
+    _dose_response,
+    _fitted,
+    _hazards,
+    _mixture,
+    _quantile_table,
+    _refits,
+)
 from .post.two_step._analysis import TwoStepAnalysis
 from .post.two_step._dose_response import Dose
 
@@ -64,7 +75,13 @@ class AdjustedResults(BaseResults):
         """The first step. Removing its data leaves those of these results."""
         analysis, calibration = self._cache.get("calibration", (None, None))
         if analysis is not self._analysis:
-            calibration = Calibration(self._analysis.calibration)
+            first, data, rows = (
+                self._analysis.calibration,
+                self._analysis.data,
+                self.model._rows,
+            )
+            table = data.sample_rows(rows).table if data else None
+            calibration = Calibration(replace(first, table=table))
             self._cache = self._cache | {"calibration": (self._analysis, calibration)}
         return calibration
 
@@ -196,7 +213,8 @@ class AdjustedResults(BaseResults):
             Its adjusted values. By default, 100 from its 1st to its 99th centile. For a
             list, the percentiles 5 to 95.
         reference : float, optional
-            The value to compare with. The default is its median.
+            The value to compare with. The default is its median, or for quantile
+            groups its 1st centile, which is in the lowest.
         held : dict, optional
             Values for the variables that interact with it. By default an amount is at
             its median, and any other at its commonest value.
@@ -293,6 +311,91 @@ class AdjustedResults(BaseResults):
         ]
         rows = [(float(test.statistic), df, float(test.pvalue)) for test, df in tests]
         return pd.DataFrame(rows, list(constraints), ["statistic", "df", "pvalue"])
+
+    def quantile_table(
+        self, name: str | None = None, alpha: float = 0.05, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Tabulate a term such as ``quantiles(x, 4)``, one row a group.
+
+        Parameters
+        ----------
+        name : str, optional
+            The variable, if the formula groups more than one distorted variable.
+        alpha, exponentiate
+            As in `tidy`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, against the reference, whose row has no interval.
+            Then each group's low, high and median adjusted value, nobs and events,
+            and p_trend, which is `test_dose_response`'s. Undetected rows are shared
+            among the groups by their chances.
+        """
+        style = _refits.Style(alpha, exponentiate, self.use_t)
+        return _quantile_table.quantile_table(self._analysis, name, style)
+
+    def compare_models(
+        self, models: Mapping[str, str], alpha: float = 0.05, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Refit the exposure's terms under other covariates, crude to fully adjusted.
+
+        All the models have the same rows, and this fit's calibration and cut points.
+        Separate fits would each calibrate given their own covariates, and move people
+        between quantile groups. So call it on the fullest model.
+
+        Parameters
+        ----------
+        models : dict
+            Each model's name and covariates, as in ``{"crude": "", "full": "age"}``.
+        alpha, exponentiate
+            As in `tidy`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, and nobs, indexed by model and term.
+        """
+        style, parser = (
+            _refits.Style(alpha, exponentiate, self.use_t),
+            self._parser("compare_models"),
+        )
+        return _refits.compare_models(self._analysis, models, parser, style)
+
+    def subgroups(
+        self, groups: Any, alpha: float = 0.05, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Refit the model in each level of some groupings.
+
+        Each refit has the whole sample's calibration, cut points and survey design. A
+        covariate that is constant in a level is dropped there.
+
+        Parameters
+        ----------
+        groups : str, array_like or list of these
+            Columns or expressions, such as ``["sex", "age >= 60"]``, taken in turn.
+        alpha, exponentiate
+            As in `tidy`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, indexed by group, level (as text) and term. Then
+            nobs, events, p_interaction and note. The F test behind p_interaction is
+            that the levels' effects are equal. A level that cannot be fitted has one
+            row, with the reason in note, and is left out of that test.
+        """
+        style, parser = (
+            _refits.Style(alpha, exponentiate, self.use_t),
+            self._parser("subgroups"),
+        )
+        return _refits.subgroups(self._analysis, groups, parser, style)
+
+    def _parser(self, member: str) -> Parser:
+        """Make a parser of the user's frame, or of a loaded fit's columns."""
+        stored = self._analysis.rows(member)
+        rows = self.model._rows or stored.complete_rows()
+        return Parser(rows.table, namespace_of(None))
 
     def mixture(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Give the effects of ``mixture(...)``, by quantile g-computation.

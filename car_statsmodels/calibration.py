@@ -17,7 +17,7 @@ from .pipeline._steps import fit_calibration
 from .post._distortion_test import DistortionTestResults
 from .post._pictures import band_table
 from .post.plots import _distortions
-from .post.two_step import _correlation, _reliability, _reports, _transform
+from .post.two_step import _correlation, _describe, _reliability, _reports, _transform
 from .post.two_step._calibration import CalibrationAnalysis
 from .storage import _format
 from .storage._loading import load_file
@@ -99,7 +99,8 @@ def calibrate(
     """
     arguments = Arguments.of(locals())
     spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
-    analysis = CalibrationAnalysis(*fit_calibration(arguments, spline_df))
+    schema, curves, rows, table = fit_calibration(arguments, spline_df)
+    analysis = CalibrationAnalysis(schema, curves, rows, rows.units, table=table)
     for warning in _reports.calibration_warnings(analysis):
         warn(warning)
     return Calibration(analysis)
@@ -265,6 +266,39 @@ class Calibration(Copied):
         """
         return _correlation.correlations(self._analysis, log, alpha, variables)
 
+    def describe(
+        self, by: Any = None, at: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Give detection rates, geometric means and percentiles, under the design.
+
+        Adjusted values are those at the mean distortion. Concentrated samples pull that
+        above the typical one, so adjusted geometric means lie above the observed ones,
+        and above published figures for a gram of creatinine. `at` restates them.
+
+        Parameters
+        ----------
+        by : str, array_like or list, optional
+            A column or an expression whose levels are described apart.
+        at : float or dict, optional
+            State the ratios and adjusted values at this value of the confounder. With
+            creatinine in mg/dL, 100 makes µg/L into µg a gram.
+        alpha : float
+            The intervals have level ``1 - alpha``. Adjusted ones include the
+            calibration.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by variable and scale: observed, ratio (if the confounder is one
+            positive column) and adjusted; then by level. The columns are nobs,
+            detected (a weighted share), geometric_mean, conf_low and conf_high; and
+            p25, p50, p75 and p95, each with Woodruff's bounds, as in p25_low and
+            p25_high. A percentile under the highest limit is ``-inf``, which
+            `format_table` shows as "<LOD". Observed and ratio means take undetected
+            values as the limit over the square root of 2, as CDC does.
+        """
+        return _describe.describe(self._analysis, by, at, alpha)
+
     def icc(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate each variable's intraclass correlation over a person's samples.
 
@@ -304,7 +338,7 @@ class Calibration(Copied):
         return _reports.calibration_summary(self._analysis, title)
 
     def remove_data(self) -> None:
-        """Remove every row of data. All but `corr` and the plots' rugs still work."""
+        """Remove every row of data, which `corr`, `icc` and `describe` need."""
         self._analysis = self._analysis.without_rows()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

@@ -12,6 +12,10 @@ def public_functions():
         car.LimitFlag,
         car.Repeated,
         car.clogit,
+        car.screen,
+        car.pool,
+        car.format_table,
+        car.plot_forest,
         car.calibrate,
     )
     yield from (car.ols, car.logit, car.glm, car.phreg)

@@ -67,6 +67,17 @@ class TwoStepData:
         )
 
     @property
+    def events(self) -> Array | None:
+        """Each row's events, if the outcome is a time, binary or a count."""
+        family = self.spec.family
+        if self.spec.is_cox:
+            return self.extras.get("status", np.ones(len(self.endog)))
+        counted = (
+            family is None or family.is_discrete or np.isin(self.endog, (0, 1)).all()
+        )
+        return self.endog if counted else None
+
+    @property
     def steps(self) -> list[FirstStep]:
         """Each distorted variable's curve, with its samples."""
         if not self._steps:
@@ -200,16 +211,17 @@ class TwoStepData:
             return Cox(self._risk_sets, *rows)
         return GLM(schema.family.made, self.extras.get("offset"), *rows)
 
-    def sample_columns(self) -> dict[str, Any]:
-        """Return the variables as observed, with one row for each sample."""
-        rows = self.complete_rows()
-        return find_samples(self.spec.calibration, rows, None, self.spec).rows.columns
+    def sample_rows(self, rows: CompleteRows | None = None) -> CompleteRows:
+        """Return one of the user's `rows`, or of the stored ones, for each sample."""
+        rows = rows or self.complete_rows()
+        return find_samples(self.spec.calibration, rows, None, self.spec).rows
 
     def complete_rows(self) -> CompleteRows:
         """Return these rows as a selection, for a loaded model, which has no frame."""
         columns, index = self.averaged_rows or (self.columns, self.index)
         columns = {name: c for name, c in columns.items() if name != SAMPLE_KEY}
-        table = Table({}, len(index), index)
+        series = {n: c.array for n, c in columns.items() if isinstance(c, pd.Series)}
+        table = Table(series, len(index), index)
         return CompleteRows(
             table, columns, self.schema.dropped, np.ones(len(table), bool)
         )

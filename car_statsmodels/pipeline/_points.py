@@ -57,21 +57,22 @@ class PointRows:
         """How many there are, if they are more than the rows."""
         return None if self.source is None else len(self.source)
 
+    @property
+    def fractions(self) -> Array | float:
+        """How much of its row each one is."""
+        if self.source is None:
+            return 1.0
+        return np.repeat([1, 1 / POINTS], [len(self._once), POINTS * len(self._spread)])
+
     def shares(self, factor: Factor) -> Array | None:
         """Return how much of a row each one is, in a factor's knots and cut points.
 
         A row that repeats a sample, and the factor's other variables, is none.
         """
-        shares = None
-        if self.source is not None:
-            counts = len(self._once), POINTS * len(self._spread)
-            shares = np.repeat([1, 1 / POINTS], counts)
         if SAMPLE_KEY not in self._columns:
-            return shares
+            return None if self.source is None else np.asarray(self.fractions)
         others = [n for n in factor.variables if n not in self._adjusted]
-        return self.repeated(counted_once(self._columns, others)) * (
-            1 if shares is None else shares
-        )
+        return self.repeated(counted_once(self._columns, others)) * self.fractions
 
     def repeated(self, values: Any) -> Any:
         """Repeat the rows' values for their points."""

@@ -25,6 +25,7 @@ from ..inputs.formulas._design import Design
 from ..inputs.formulas._factor import Factor
 from ..inputs.formulas._parsing import Parser
 from ..inputs.formulas._probes import reaction
+from ..inputs.tables._frames import Table
 from ..inputs.two_step._arguments import Arguments
 from ..inputs.two_step._blanks import blank_cautions
 from ..inputs.two_step._columns import read_extras, read_weights
@@ -146,7 +147,7 @@ def fit_model(
 
 def fit_calibration(
     arguments: Arguments, spline_df: int | None
-) -> tuple[CalibrationSchema, tuple[Curve, ...], CalibrationData, SamplingUnits | None]:
+) -> tuple[CalibrationSchema, tuple[Curve, ...], CalibrationData, Table]:
     """Run step 1 on its own, with each variable on the rows that have it."""
     parser = parser_for(arguments)
     spec = parse_calibration(arguments, parser)
@@ -166,7 +167,7 @@ def fit_calibration(
         present = [data.present(v) for v in range(len(curves))]
         steps = completed(first_steps(data, curves), range(len(curves)), present)
         curves = tuple(step.curve for step in steps)
-    return schema, curves, data, samples.units
+    return schema, curves, data, samples.rows.table
 
 
 def _survey(

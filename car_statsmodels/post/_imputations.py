@@ -42,6 +42,13 @@ def _description(analysis: Analysis, method: str) -> dict[str, Any]:
         distorted, axes = schema.calibration.distorted, schema.calibration.axes
         found["family"] = family_name(schema)
         found["offset, status or strata"] = schema.extras
+        calibration = schema.calibration
+        found["variables with limits"] = sorted(calibration.limits)
+        found["use of repeats"] = (
+            calibration.repeated,
+            calibration.average,
+            calibration.within,
+        )
     else:
         distorted, axes = schema.distorted, (schema.axis,)
     found["confounder"] = sorted(axis.name for axis in axes)
@@ -58,7 +65,7 @@ def family_name(schema: TwoStepSchema) -> str:
     """Name the outcome's model, with its link."""
     family = schema.family
     if family is None:
-        return "Cox"
+        return "Cox" if schema.is_cox else "Conditional logit"
     powers = "".join(f" {value:g}" for value in family.link_arguments.values())
     return f"{family.name}, {family.link}{powers}"
 

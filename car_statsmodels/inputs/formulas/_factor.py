@@ -128,6 +128,11 @@ class Factor:
         return any("cuts" in attributes for attributes in self.learned.values())
 
     @property
+    def is_cut(self) -> bool:
+        """Whether it cuts at points found in the data, as ``quantiles`` does."""
+        return self.has_quantiles or self.steps is not None
+
+    @property
     def stateful(self) -> bool:
         return not self.bare and self._compiled[2] > 0
 

@@ -32,7 +32,8 @@ def dose_response(
         int(is_ratio),
         "o",
         color=VERMILION,
-        label=f"Reference: {stated['reference']:.3g}",
+        label="Reference: "
+        + stated.get("reference_group", f"{stated['reference']:.3g}"),
     )
     joint = "exposures" in stated
     skewed = not joint and is_skewed(*analysis.typical(name))

@@ -42,6 +42,8 @@ class CalibrationAnalysis:
 
     # The tests of curves within against between people, by column, kept likewise.
     known_within: dict[str, Any] = field(default_factory=dict)
+    # The user's table in these rows, for columns that are named later.
+    table: Table | None = field(default=None, metadata={"saved": False})
 
     @property
     def names(self) -> list[str]:
@@ -81,6 +83,7 @@ class CalibrationAnalysis:
             self,
             schema=self.schema.without_data(),
             data=None,
+            table=None,
             sampling=self.sampling and self.sampling.without_rows(),
             known=dict(self.known),
         )

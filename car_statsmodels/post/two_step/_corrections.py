@@ -27,7 +27,7 @@ def _confounders(data: TwoStepData) -> list[Array]:
         name, *others = factor.variables
         if factor.bare or others or data.schema.calibration.axes[c].kind != "number":
             continue
-        columns = data.sample_columns()
+        columns = data.sample_rows().columns
         if reaction(factor, columns, name, False).kind in ("shift", "power"):
             confounders[c] = as_numbers(columns[name], repr(name))
     return confounders

@@ -77,4 +77,6 @@ def correlations(
             "nobs": int(both.sum()),
         }
     index = pd.MultiIndex.from_tuples(list(rows), names=["first", "second"])
-    return pd.DataFrame(list(rows.values()), index)
+    table = pd.DataFrame(list(rows.values()), index)
+    table.attrs.update(measure="Correlation", ratio=False, alpha=alpha)
+    return table

@@ -122,10 +122,17 @@ def dose_response(
             low, high, points
         )
     at = finite_numbers(at, "at")
+    design = analysis.schema.design
+    readers = [f for f in design.factors.values() if dose.name in f.variables]
+    grouped = all(f.code in design.levels and f.is_cut for f in readers)
+    if lowest := reference is None and grouped:
+        reference = low
     base = finite_numbers(median if reference is None else reference, "reference", True)
     index = pd.Index(at, name=dose.name)
     table = contrast_table(dose, {dose.name: np.r_[base, at]}, index, alpha, use_t)
     table.attrs["reference"] = float(base[0])
+    if lowest:
+        table.attrs["reference_group"] = str(design.levels[readers[0].code][0])
     return table
 
 
