@@ -42,6 +42,7 @@ def approximation_cautions(
                 f"under this link: {some(names[bias > _MATERIAL_BIAS])} may be biased "
                 f"by about {bias.max():.1f} standard errors."
             )
+    yield from _censored_pairs(data, np.abs(fit.params) / errors)
     design = data.schema.design
     groups = [
         c
@@ -57,6 +58,28 @@ def approximation_cautions(
             "undetected values. If the true effect is smooth, that overstates the "
             "contrast, by up to a fifth. Use a log or a spline."
         )
+
+
+def _censored_pairs(data: TwoStepData, strength: Array) -> Iterator[str]:
+    """Caution against a response that is often undetected together with a predictor.
+
+    Its points take the predictor's average as exact. In simulations that flattens the
+    slope by a fifth of their correlation, times the share of rows that lack both.
+    """
+    names, reads = list(data.adjusted), data.schema.design.variables_by_column()
+    predictors = [names[v] for v in data.spec.distorted_predictors]
+    for response in (name for name in names if name not in predictors):
+        for predictor in predictors:
+            x, y = data.adjusted[predictor], data.adjusted[response]
+            both = len(np.intersect1d(x.rows, y.rows)) / len(x.values)
+            r = abs(np.corrcoef(x.linear(), y.linear())[0, 1]) if both else 0.0
+            z = max(strength[[predictor in read for read in reads]], default=0)
+            if 0.2 * r * both * z > _MATERIAL_BIAS:
+                yield (
+                    f"{response!r} and {predictor!r} are both undetected in {both:.0%} "
+                    "of the rows, which flattens the slope between them by about "
+                    f"{0.2 * r * both:.0%}. calibration.corr() has no such bias."
+                )
 
 
 def _uncertain_share(data: TwoStepData, term: str) -> float:

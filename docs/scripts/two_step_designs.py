@@ -257,17 +257,6 @@ def batches(n, rng, path):
     )
 
 
-def detection_limit(n, rng, path):
-    """The lowest 30% of the measurements are filled in with the limit over sqrt(2)."""
-    study = log(n, rng, path)
-    limit = study.data["x"].quantile(0.3)
-    return study._replace(
-        data=study.data.assign(
-            x=study.data["x"].where(lambda x: x > limit, limit / 2**0.5)
-        )
-    )
-
-
 def of_the_paper(draw):
     names = ["y", *(f"x{c}" for c in range(1, len(draw.truth)))]
     model = draw.model

@@ -21,9 +21,7 @@ COHORT = (
     "raw log squared quartiles strong_signal distorted_response logistic poisson cox "
     "two_confounders additive weights clusters"
 )
-FURTHER = (
-    "strong_log_signal threshold zeros confounder_as_predictor batches detection_limit"
-)
+FURTHER = "strong_log_signal threshold zeros confounder_as_predictor batches"
 TABLES = {
     "two_step_cohort": [(name, n) for name in COHORT.split() for n in SIZES],
     "two_step_further": [

@@ -325,3 +325,15 @@ def test_other_ways_of_filling_in(hidden, filled):
         two_step(hidden).fit()
     with pytest.warns(car.CARWarning, match="detected values start at"):
         two_step(hidden, lod=car.LimitFlag("below")).fit()
+
+
+def test_a_censored_response_on_a_close_censored_predictor():
+    data, lod, _ = metabolites(5000)
+    data["b"] = data["b"] ** 0.2 * data["a"] ** 0.8
+    with pytest.warns(car.CARWarning, match="both undetected.*flattens"):
+        two_step(
+            data,
+            "np.log(b) ~ np.log(a)",
+            distorted=["a", "b"],
+            lod={n: lod[n] for n in "ab"},
+        ).fit()

@@ -15,9 +15,13 @@ from scipy import optimize, special
 from .._types import Array
 from ._error_model import ErrorModel
 from ._first_step import FirstStep
-from ._undetected import SHARES, point_orders, truncated_scores
+from ._undetected import truncated_scores
 
 _STEP = 1e-5
+# Gauss and Hermite's rule, as shares of the probability under a limit. The design's
+# equal slices keep a mean but lose variance, which would inflate a correlation.
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(6)
+_SHARES, _CHANCES = special.ndtr(_NODES)[:, None], (_MASSES / _MASSES.sum())[:, None]
 
 
 @dataclass(frozen=True)
@@ -66,29 +70,24 @@ class Margin:
 def _pair_points(a: Margin, b: Margin, rho: float) -> Iterator[tuple[Array, ...]]:
     """Yield rows, both scores as (points, rows), and the points' probabilities."""
     za, zb, spread = a.scores(), b.scores(), np.sqrt(1 - rho * rho)
-    shares, even = (
-        SHARES[point_orders()[:2]][:, :, None],
-        np.full((len(SHARES), 1), 1 / len(SHARES)),
-    )
     rows = np.flatnonzero(~a.censored & ~b.censored)
     yield rows, za[None, rows], zb[None, rows], np.ones((1, 1))
     rows = np.flatnonzero(a.censored & ~b.censored)
-    points = truncated_scores(za[rows], rho * zb[rows], spread, shares[0])
-    yield rows, points, zb[None, rows], even
+    points = truncated_scores(za[rows], rho * zb[rows], spread, _SHARES)
+    yield rows, points, zb[None, rows], _CHANCES
     rows = np.flatnonzero(~a.censored & b.censored)
-    points = truncated_scores(zb[rows], rho * za[rows], spread, shares[0])
-    yield rows, za[None, rows], points, even
-    # With both censored, each leads in turn, so their order does not matter.
+    points = truncated_scores(zb[rows], rho * za[rows], spread, _SHARES)
+    yield rows, za[None, rows], points, _CHANCES
+    # With both censored, the lower limit leads, so their order does not matter.
     rows = np.flatnonzero(a.censored & b.censored)
-    for way, (lead, other) in enumerate(((za[rows], zb[rows]), (zb[rows], za[rows]))):
-        first = truncated_scores(lead, 0.0, 1.0, shares[0])
-        second = truncated_scores(other, rho * first, spread, shares[1])
-        chance = special.ndtr((other - rho * first) / spread) + 1e-300
-        yield (
-            rows,
-            *((first, second), (second, first))[way],
-            chance / chance.sum(axis=0) / 2,
-        )
+    low, high = np.sort([za[rows], zb[rows]], axis=0)
+    outer, inner = np.indices((len(_NODES),) * 2).reshape(2, -1)
+    first = truncated_scores(low, 0.0, 1.0, _SHARES)
+    chance = _CHANCES * special.ndtr((high - rho * first) / spread) + 1e-300
+    chance = (chance / chance.sum(axis=0))[outer] * _CHANCES[inner]
+    second = truncated_scores(high, rho * first[outer], spread, _SHARES[inner])
+    both = np.array([first[outer], second])
+    yield rows, *np.where(za[rows] <= zb[rows], both, both[::-1]), chance
 
 
 def _rho_score(za: Array, zb: Array, rho: float) -> Array:
