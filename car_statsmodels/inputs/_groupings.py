@@ -84,9 +84,14 @@ def read_grouping(
     parts = []
     for factor in factors:
         factor, label = factor.learn(columns), f"The {role} {factor.name!r}"
-        value = factor.raw(columns)
+        # A column of complete rows is plain already, and text is slow to check again.
+        value = columns[factor.variables[0]]
+        if not (factor.bare and isinstance(value, pd.Series)):
+            value = factor.raw(columns)
+            if not isinstance(value, Categories):
+                value = plain(as_series(value, label), label)
         if not isinstance(value, Categories):
-            value = Categories.of(plain(as_series(value, label), label))
+            value = Categories.of(value)
             for caution in lookalike_levels(label, value.levels):
                 warn(CARWarning(caution))
         if not whole:

@@ -300,3 +300,13 @@ def test_clogit_as_a_user_meets_it(people):
     ]:
         with pytest.raises(ValueError, match=message):
             two_step(people, formula, **options, **more).fit()
+
+
+def test_likely_mistakes_with_repeats(visits):
+    with pytest.warns(car.CARWarning, match="only 4 values"):
+        two_step(visits, repeated="visit").fit()
+    fit = two_step(visits, confounder=["u", "C(stratum)"], repeated="id").fit()
+    assert fit.test_distortion().within_between.loc["x", "pvalue"] > 0.001
+    visits.loc[0, "x"] = 0
+    with pytest.warns(car.CARWarning, match="not of their logs"):
+        car.calibrate(visits, "x", confounder="u", repeated="id").icc()

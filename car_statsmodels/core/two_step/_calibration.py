@@ -78,8 +78,9 @@ def _check_within(data: CalibrationData, kind: str, name: str) -> None:
         )
     if data.df <= len(data.covariates) + 3:
         raise FitError(
-            f"within=True needs people with two or more samples of {name!r}, and there "
-            f"are {data.df - 1} second samples."
+            f"within=True needs at least {len(data.covariates) + 3} samples of "
+            f"{name!r} "
+            f"beyond each person's first, and there are {data.df - 1}."
         )
 
 

@@ -192,7 +192,10 @@ class ConditionalLogit:
             sums = np.array([np.bincount(self.sets, row) for row in scores])
             values, vectors = np.linalg.eigh(sums @ sums.T)
             if values[0] < 1e-10:
-                raise FitError("There are too few matched sets for so many terms.")
+                raise FitError(
+                    "There are too few matched sets for so many terms. With a few "
+                    "large sets, use car.logit with the set as a categorical term."
+                )
             bread = root.T @ (vectors / np.sqrt(values) @ vectors.T) @ root
         return lambda p: bread @ self.scores(self.exog[:, p], self.endog[p], p)
 

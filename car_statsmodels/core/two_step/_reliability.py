@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._covariance import SamplingUnits, covariance
-from .._types import Array
+from .._types import Array, FitError
 from ._censored import regression_of
 from ._censored_correlation import Margin, censored_correlation
 from ._first_step import FirstStep
@@ -50,6 +50,11 @@ def variance_share(
     total = between + within
     bread = np.linalg.solve(information, np.array([within, -between]) / total**2)
     influence = bread @ (scores - (scores @ w / w.sum())[:, None]) * w
+    # As HC3 does, allow for each person's leverage on the two variances.
+    inverse = np.linalg.inv(information)
+    leverage = (loading * (inverse @ loading)).sum(axis=0) * precision**2
+    leverage += inverse[1, 1] * (sizes - 1) / within**2
+    influence /= np.maximum(1 - w * leverage, 0.5)
     slopes = (bread @ loading * scaled * precision / sizes)[people]
     slopes += bread[1] * deviations / within**2
     return float(between / total), (influence / sizes)[people], 2 * w[people] * slopes
@@ -70,7 +75,7 @@ def intraclass_correlation(
         )
         slopes = slopes * (1.0 if log or step.curve.additive else values)
     by_curve = step.influence(
-        step.functions.sums(slopes)[None], slopes.sum()[None], "HC0"
+        step.functions.sums(slopes)[None], slopes.sum()[None], "HC3"
     )
     influence = influence + by_curve(slice(None))
     if by_points is not None:
@@ -106,16 +111,23 @@ def between_less_within(
 
     As in Mundlak's regression, these are the coefficients of each person's mean basis.
     """
-    data, size = replace(step.data, within=False, _cache={}), step.functions.size
-    covariates = data.covariates[1:]
-    varying = (
-        np.abs(covariates - data.person_means(covariates)).max(axis=1, initial=0) > 1e-9
+    data = replace(step.data, within=False, _cache={})
+    # What is constant in each person, as a batch may be, has no curve within them.
+    covariates, functions = (
+        x[np.abs(x - data.person_means(x)).max(axis=1, initial=0) > 1e-9]
+        for x in (data.covariates[1:], step.functions.whole())
     )
-    added = data.person_means(np.vstack([covariates[varying], step.functions.whole()]))
+    if not (size := len(functions)):
+        raise FitError("The confounder does not vary within people.")
+    added = data.person_means(np.vstack([covariates, functions]))
     data = replace(data, covariates=np.vstack([data.covariates, added]))
     regression = regression_of(data, step.curve.bases, step.curve.kind)
     tested = slice(len(data.covariates) - size, len(data.covariates))
-    influence = regression.inverse[tested] @ regression.corrected_scores(
-        slice(None), "HC3"
-    )
+    # The tested columns are constant in a person, so the leverage is the person's.
+    assert data.people is not None
+    x, scores = regression.scores(slice(None))
+    means, totals = data.person_means(x), np.bincount(data.people, regression.weights)
+    leverage = np.einsum("ci,ci->i", regression.gram_inverse @ means, means)
+    scores = scores / np.maximum(1 - leverage * totals[data.people], 0.01)
+    influence = regression.inverse[tested] @ scores
     return regression.theta[tested], covariance(influence, sampling)

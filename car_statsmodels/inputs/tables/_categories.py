@@ -28,7 +28,10 @@ class Categories:
             levels = tuple(map(decoded, column.cat.categories.tolist()))
             return cls(column.cat.codes.to_numpy(), levels, ordered=True)
         codes, distinct = factorized(column, f"The column {column.name!r}")
-        levels = tuple(map(decoded, distinct.tolist()))
+        levels = tuple(distinct.tolist())
+        if set(map(type, levels)) <= {str, int, float}:
+            return cls(codes, levels, ordered=False)
+        levels = tuple(map(decoded, levels))
         if len(set(levels)) < len(levels):  # the same text, as bytes and as str
             return cls.of(decoded_column(column))
         return cls(codes, levels, ordered=False)

@@ -80,6 +80,16 @@ def _is_blank(value: Any) -> bool:
     return isinstance(value, StataMissingValue)
 
 
+def _has_blanks(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.StringDtype) and column.dtype.storage != "python":
+        return bool(((column == "") | column.str.isspace()).any())
+    try:
+        distinct = column.unique().tolist()
+    except TypeError:  # Stata's objects have no hash
+        distinct = column
+    return any(map(_is_blank, distinct))
+
+
 def _without_blanks(column: pd.Series) -> pd.Series:
     """Blank text and Stata's missing-value objects are missing values."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -87,11 +97,7 @@ def _without_blanks(column: pd.Series) -> pd.Series:
         return column.cat.remove_categories(blanks) if blanks else column
     if column.dtype.kind not in "OSU":
         return column
-    try:
-        distinct = column.unique()
-    except TypeError:  # Stata's objects have no hash
-        distinct = column
-    if not any(map(_is_blank, distinct)):
+    if not _has_blanks(column):
         return column
     values = column.to_numpy(object, copy=True)
     values[[_is_blank(value) for value in values]] = None

@@ -205,6 +205,11 @@ def as_numbers(column: pd.Series, label: str) -> Array:
 
 def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[str]:
     """A caution for levels that differ only by case, spaces or Unicode form."""
+    if set(map(type, levels)) == {str}:  # thousands of ids are folded at once
+        text = unicodedata.normalize("NFKC", "\0".join(levels)).casefold()
+        forms = "".join(text.split()).split("\0")
+        if len(set(forms)) == len(forms) == len(levels):
+            return
     spellings: dict[str, list[str]] = {}
     for level in map(decoded, levels):
         if isinstance(level, str):

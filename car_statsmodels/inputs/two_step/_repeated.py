@@ -119,6 +119,7 @@ def check_one_a_person(people: Categories, columns: Mapping[str, Any]) -> None:
         if (person := varies_in(people, column)) is not None:
             raise ValueError(
                 f"average=True fits one outcome a person, but {name!r} varies within "
-                f"person {person}. Make it constant, or if it belongs to the samples, "
+                f"person {person}. Store its mean as a column, or if it belongs to the "
+                "samples, "
                 "as a visit or a batch does, name it only in given= or the confounder."
             )

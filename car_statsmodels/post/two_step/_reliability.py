@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..._messages import NotAvailableError
+from ..._messages import NotAvailableError, warn
 from ...core._covariance import SamplingUnits
 from ...core._types import Array, FitError
-from ...core.two_step._curve import LOG, Curve
+from ...core.two_step._curve import LOG, MAGNITUDE, Curve
 from ...core.two_step._data import CalibrationData
 from ...core.two_step._first_step import FirstStep
 from ...core.two_step._reliability import (
@@ -18,6 +18,7 @@ from ...core.two_step._reliability import (
     intraclass_correlation,
     variance_share,
 )
+from ...exceptions import CARWarning
 from .._analysis import critical_value
 from .._tables import hotelling
 
@@ -44,6 +45,14 @@ def reliability(curves: Curves, data: CalibrationData, alpha: float) -> pd.DataF
         if np.count_nonzero(sizes > 1) < 3:
             raise ValueError(
                 f"icc needs at least 3 people with two samples of {name!r}."
+            )
+        if step.curve.kind == MAGNITUDE:
+            warn(
+                CARWarning(
+                    f"{name!r} is zero or negative in {(step.values <= 0).sum()} "
+                    "samples, so its icc is of the values and not of their logs. If "
+                    "those are under a detection limit, declare it with lod=."
+                )
             )
         estimate, error = intraclass_correlation(step, people, log, units)
         others, r = sizes[sizes > 1].mean() - 1, min(estimate, 1 - 1e-12)

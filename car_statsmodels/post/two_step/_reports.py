@@ -26,7 +26,7 @@ _MOSTLY_UNDETECTED = 0.6
 # The gap between the normal scores' distribution and the normal that is warned of,
 # times the share undetected, since few undetected values need little of the family.
 _MISFIT = 0.01
-_FEW_REPEATS = 30
+_FEW_PEOPLE, _FEW_REPEATS = 10, 30
 _SIGNS = 1e-4
 _METHODS = {LOG: "log", MAGNITUDE: "magnitude", ADDITIVE: "additive"}
 
@@ -47,6 +47,11 @@ def calibration_warnings(analysis: CalibrationAnalysis) -> Iterator[CARWarning]:
     yield from map(CARWarning, schema.cautions)
     yield from map(CARWarning, _undeclared_limits(analysis, grave=True))
     yield from map(CARWarning, _limit_cautions(curves))
+    if 0 < schema.people < _FEW_PEOPLE:
+        yield CARWarning(
+            f"repeated={schema.repeated} has only {schema.people} values, which is too "
+            "few for clustered errors. It should say who each row is."
+        )
     few = [name for name, curve in curves.items() if curve.repeats < _FEW_REPEATS]
     if schema.within and few:
         yield CARWarning(
@@ -147,6 +152,11 @@ def calibration_notes(analysis: CalibrationAnalysis) -> Iterator[str]:
     curves, schema = dict(zip(analysis.names, analysis.curves)), analysis.schema
     if schema.average:
         yield "Each person has one outcome, on the mean of their calibrated samples."
+        if plain := [name for name, c in curves.items() if c.kind == MAGNITUDE]:
+            yield (
+                f"Some values of {some(plain)} are zero or negative, so every "
+                "person's mean is arithmetic and not geometric."
+            )
     if schema.within:
         yield "The curves are estimated from differences within people."
     elif any(curve.repeats for curve in curves.values()):
