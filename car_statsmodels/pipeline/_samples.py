@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -51,10 +50,9 @@ def find_samples(
     units = _units_of_people(people, units)
     sample = _sample_codes(spec, rows, people.codes, model)
     is_first = _representatives(sample, rows, model)
-    sample = (is_first.cumsum() - 1)[
-        np.flatnonzero(is_first)[sample[is_first].argsort()]
-    ][sample]
-    found = (
+    # Number the samples in the order of those rows.
+    sample = sample[is_first].argsort()[sample]
+    samples = (
         rows.narrowed(is_first, Dropped()),
         people.codes[is_first],
         units.narrowed(is_first),
@@ -65,11 +63,11 @@ def find_samples(
         one[first_rows(people.codes)] = True
         layout = SampleRows(people.codes[is_first], None)
         outcome_units = declared and declared.narrowed(one)
-        return Samples(*found, rows.narrowed(one, Dropped()), outcome_units, layout)
+        return Samples(*samples, rows.narrowed(one, Dropped()), outcome_units, layout)
     if is_first.all():
-        return Samples(*found, rows, units, None)
+        return Samples(*samples, rows, units, None)
     rows = replace(rows, columns=rows.columns | {SAMPLE_KEY: sample})
-    return Samples(*found, rows, units, SampleRows(np.flatnonzero(is_first), sample))
+    return Samples(*samples, rows, units, SampleRows(np.flatnonzero(is_first), sample))
 
 
 def _units_of_people(people: Categories, units: SamplingUnits | None) -> SamplingUnits:
@@ -122,38 +120,3 @@ def _outcome_columns(model: ModelSpec, rows: CompleteRows) -> dict[str, Any]:
     factors += [calibration.weights] if calibration.weights else []
     names = (name for factor in factors for name in factor.variables)
     return {n: rows.columns[n] for n in names if n not in calibration.distorted}
-
-
-def repeat_cautions(
-    spec: ModelSpec,
-    rows: CompleteRows,
-    coupled: list[str],
-    endog: Array,
-    extras: Mapping[str, Array],
-) -> Iterator[str]:
-    """Caution against rows that count more often than the people behind them."""
-    if SAMPLE_KEY in rows.columns and coupled:
-        yield (
-            f"{coupled[0]!r} depends on other rows, and counts every row that repeats "
-            "a sample. Use center(), standardize() or quantiles(), which count it once."
-        )
-    calibration = spec.calibration
-    if calibration.repeated is None and "entry" in extras:
-        names = [*calibration.distorted, *sorted(calibration.confounding)]
-        columns = [rows.columns[name] for name in names]
-        if names and _looks_split(columns, extras["entry"], endog):
-            yield (
-                "Many rows begin where another row with the same sample ends, as split "
-                "follow-up does, and each is taken for another person. That moves the "
-                "calibration and the cut points. Name the person with repeated=."
-            )
-
-
-def _looks_split(columns: list[Any], entry: Array, exit: Array) -> bool:
-    """Tell whether many rows begin at the end of a row with the same values."""
-    key = distinct_codes(np.zeros(len(entry), np.intp), columns)
-    order = np.lexsort((entry, key))
-    alike = np.diff(key[order]) == 0
-    # Filled and rounded values are alike by chance, but then their times overlap.
-    continues = alike & np.isclose(entry[order[1:]], exit[order[:-1]], rtol=1e-8)
-    return bool(continues.sum() > max(0.4 * alike.sum(), 0.03 * len(key)))

@@ -10,26 +10,20 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..core._covariance import SamplingUnits
-from ..core._types import Array
 from ..core.two_step._calibration import estimate_curves
 from ..core.two_step._completion import completed
 from ..core.two_step._curve import Curve
 from ..core.two_step._data import CalibrationData
 from ..core.two_step._fit import TwoStepFit, total_influence, with_covariance
 from ..inputs._survey import sampling_of
-from ..inputs.formulas._complete_rows import CompleteRows, read_as_numbers
-from ..inputs.formulas._design import Design
-from ..inputs.formulas._factor import Factor
+from ..inputs.formulas._complete_rows import CompleteRows
 from ..inputs.formulas._parsing import Parser
-from ..inputs.formulas._probes import reaction
 from ..inputs.tables._frames import Table
 from ..inputs.two_step._arguments import Arguments
 from ..inputs.two_step._blanks import blank_cautions
 from ..inputs.two_step._columns import read_extras, read_weights
-from ..inputs.two_step._schema import CalibrationSchema, TwoStepSchema
+from ..inputs.two_step._schema import CalibrationSchema
 from ..inputs.two_step._spec import (
     CalibrationSpec,
     ModelSpec,
@@ -49,13 +43,9 @@ from ._calibration import (
     with_response_points,
 )
 from ._data import TwoStepData, adjusted_of
-from ._design import constant_columns, evaluate_design, fit_factors, fit_response
-from ._samples import find_samples, repeat_cautions
-from ._undeclared import (
-    unconditioned_covariates,
-    unconditioned_strata,
-    undeclared_distortions,
-)
+from ._description import describe_model, with_cautions
+from ._design import evaluate_design, fit_factors, fit_response
+from ._samples import find_samples
 
 
 def read_model(arguments: Arguments) -> tuple[TwoStepData, CompleteRows]:
@@ -101,18 +91,11 @@ def prepare_rows(
         spec, used, adjusted_of(spec, steps, layout), weights
     )
 
-    schema = _schema(
+    schema = describe_model(
         spec, used, calibrated, design, response, exog, endog, extras, survey
     )
-    coupled = [f.name for f in design.factors.values() if f.coupled]
-    cautions = (
-        *undeclared_distortions(spec, design, samples.rows.columns, steps),
-        *unconditioned_covariates(spec, design, exog, steps, layout),
-        *unconditioned_strata(extras, steps, layout),
-        *repeat_cautions(spec, used, coupled, endog, extras),
-    )
-    return TwoStepData(
-        schema=replace(schema, cautions=schema.cautions + cautions),
+    data = TwoStepData(
+        schema=schema,
         spec=replace(spec, offered=offered),
         columns=dict(used.columns),
         index=used.table.index,
@@ -132,6 +115,7 @@ def prepare_rows(
         else None,
         _steps=steps,
     )
+    return with_cautions(data, samples)
 
 
 def fit_model(
@@ -176,46 +160,3 @@ def _survey(
     """Read the survey's design, in which people are the PSUs if none are declared."""
     people = spec.repeated.factors if spec.repeated else ()
     return sampling_of(arguments.survey, rows.table, parser, people)
-
-
-def _schema(
-    spec: ModelSpec,
-    rows: CompleteRows,
-    calibration: CalibrationSchema,
-    design: Design,
-    response: Factor,
-    exog: Array,
-    endog: Array,
-    extras: Mapping[str, Array],
-    survey: SamplingUnits | None,
-) -> TwoStepSchema:
-    """Record what reports need to know of the model once its rows are gone."""
-    confounders = zip(calibration.confounders, calibration.axes)
-    numeric = [
-        response,
-        *(f for code, f in design.factors.items() if code not in design.levels),
-        *(f for f, axis in confounders if not axis.categorical),
-    ]
-    return TwoStepSchema(
-        nobs=len(rows),
-        dropped=rows.dropped,
-        weights_name=calibration.weights_name,
-        has_survey=survey is not None,
-        design=design,
-        read_as_numbers=read_as_numbers(numeric, rows.text),
-        cautions=(*design.cautions(), *spec.cautions()),
-        response=response,
-        calibration=calibration,
-        family=spec.family,
-        ties=spec.ties,
-        extras={role: factor.name for role, factor in spec.extras.items()},
-        events=int(
-            np.sum(endog if spec.is_matched else extras.get("status", len(rows)))
-        ),
-        constant_columns=constant_columns(design, exog),
-        reactions={
-            name: tuple(reaction(response, rows.columns, name, adds))  # type: ignore[misc]
-            for name, adds in calibration.distorted.items()
-            if name in response.variables
-        },
-    )

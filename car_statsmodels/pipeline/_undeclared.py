@@ -11,8 +11,6 @@ import pandas as pd
 from .._messages import some
 from ..core._types import Array
 from ..core.two_step._first_step import FirstStep
-from ..core.two_step._repeats import SampleRows
-from ..core.two_step._whitening import less_fit
 from ..inputs.formulas._design import Design
 from ..inputs.tables._tally import few_values
 from ..inputs.tables._text import MOST_CODES
@@ -82,7 +80,7 @@ def _crude_curve(step: FirstStep, stride: int) -> tuple[float, Array, bool]:
         np.linalg.lstsq(basis @ basis.T, basis @ (values - values.mean()), None)[0]
         @ basis
     )
-    return _correlation(values, curve), curve, step.curve.additive
+    return correlation_of(values, curve), curve, step.curve.additive
 
 
 def _on_log_scale(values: Array, additive: bool) -> tuple[Array, bool]:
@@ -92,7 +90,8 @@ def _on_log_scale(values: Array, additive: bool) -> tuple[Array, bool]:
     return np.log(np.maximum(values, values[values > 0].min())), True
 
 
-def _correlation(x: Array, y: Array) -> float:
+def correlation_of(x: Array, y: Array) -> float:
+    """Return the correlation of two columns, or 0 if one is constant."""
     x, y = x - x.mean(), y - y.mean()
     return float(x @ y / (np.linalg.norm(x) * np.linalg.norm(y) + 1e-300))
 
@@ -104,7 +103,7 @@ def _follows(
     if np.isnan(values).any():
         return False
     x, logged = _on_log_scale(values, additive)
-    r = _correlation(x, curve)
+    r = correlation_of(x, curve)
     # Nearly the curve itself is a stored function of the confounder.
     if reference < 0.2 or not max(0.2, 5 / len(x) ** 0.5) < r < 0.95:
         return False
@@ -112,74 +111,3 @@ def _follows(
         return True
     # The column may be a log already, whose units say nothing.
     return may_be_log and r > max(0.4, 0.7 * reference)
-
-
-def unconditioned_covariates(
-    spec: ModelSpec,
-    design: Design,
-    exog: Array,
-    steps: Sequence[FirstStep],
-    layout: SampleRows | None,
-) -> Iterator[str]:
-    """Caution against a ``given`` without a predictor that tells of the exposure."""
-    censored = [
-        steps[v] for v in spec.distorted_predictors if steps[v].curve.undetected > 0.1
-    ]
-    if spec.calibration.given is None or not censored:
-        return
-    terms = {":".join(term) for term in spec.default_given}
-    columns = [c for c, column in enumerate(design.columns) if column.term in terms]
-    data = censored[0].data
-    exog = exog if layout is None else exog[:, layout.row_of_sample]
-    left = less_fit(exog[columns], data.covariates, data.weights)
-    errors = less_fit(
-        np.array([step.adjusted.linear() for step in censored]),
-        data.covariates,
-        data.weights,
-    )
-    lacking = {
-        design.columns[c].term
-        for c, x in zip(columns, left)
-        if x.std() > 1e-6 * exog[c].std()
-        and max(abs(_correlation(x, e)) for e in errors) > max(0.1, 5 / len(x) ** 0.5)
-    }
-    if lacking:
-        yield (
-            f"given= lacks {some(sorted(lacking))}, which the exposure depends on. "
-            "Undetected values are then estimated without it, which biases its "
-            "coefficient. Add it to given=, or leave given= out."
-        )
-
-
-def unconditioned_strata(
-    extras: Mapping[str, Array], steps: Sequence[FirstStep], layout: SampleRows | None
-) -> Iterator[str]:
-    """Caution against strata or sets that differ in an often undetected exposure."""
-    groups = extras.get("strata", extras.get("groups"))
-    if groups is None:
-        return
-    groups = pd.factorize(groups if layout is None else groups[layout.row_of_sample])[0]
-    sizes = np.bincount(groups)
-    for step in steps:
-        if (
-            step.curve.undetected < 0.1
-            or not 1 < len(sizes) < len(groups)
-            or step.curve.repeats
-        ):
-            continue
-        left = less_fit(
-            step.adjusted.linear()[None], step.data.covariates, step.data.weights
-        )[0]
-        left -= left.mean()
-        between = np.bincount(groups, left) ** 2 @ (1 / sizes) / left.var()
-        # Beyond chance, and over a twentieth of the variance.
-        if between - len(sizes) > max(
-            4 * (2 * len(sizes)) ** 0.5, 0.05 * (len(groups) - len(sizes))
-        ):
-            yield (
-                "The exposure differs between the strata or matched sets, and "
-                "undetected "
-                "values are estimated without them, which flattens its effect. Add the "
-                "variables that define them to given=."
-            )
-            return

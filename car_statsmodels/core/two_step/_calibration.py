@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -154,7 +155,6 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
         sums = CrossProducts(candidates, [working], ADDITIVE)
     else:
         sums = CrossProducts(candidates, data.values, kind)
-    repeats = 0 if data.people is None else int((np.bincount(data.people) > 1).sum())
     signs = sign_test(candidates, data.values[0]) if kind == MAGNITUDE else 1.0
 
     def effect(v: int) -> float:
@@ -176,8 +176,6 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
             coefficients = regression(0, choice).coefficients[None]
         offsets = _offsets(data, bases, coefficients, means, kind)
         for v, slopes, offset in zip(variables, coefficients, offsets):
-            detected = data.values[v][~data.censored(v)]
-            filled, tied, filled_ratio = filled_values(detected, kind == ADDITIVE)
             has_errors = data.limits[v] is not None and kind != MAGNITUDE
             curves[v] = Curve(
                 kind=kind,
@@ -191,13 +189,23 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
                 else 1.0,
                 determined=fit.determined,
                 signs=signs,
-                tied=tied * len(detected) / data.nobs,
-                filled=filled,
-                filled_ratio=filled_ratio,
-                repeats=repeats,
                 errors=checked_errors(regression(v, choice)) if has_errors else None,
+                **_counts(data, v, kind),
             )
     return [curves[v] for v in range(len(data.values))]
+
+
+def _counts(data: CalibrationData, variable: int, kind: str) -> dict[str, Any]:
+    """Return a curve's record of its filled values, and of people with repeats."""
+    detected = data.values[variable][~data.censored(variable)]
+    filled, share, ratio = filled_values(detected, kind == ADDITIVE)
+    sizes = np.zeros(0) if data.people is None else np.bincount(data.people)
+    return {
+        "filled": filled,
+        "tied": share * len(detected) / data.nobs,
+        "filled_ratio": ratio,
+        "repeats": int((sizes > 1).sum()),
+    }
 
 
 def _working_response(regression: Regression) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -17,17 +16,10 @@ from ..formulas._complete_rows import CompleteRows, fetch
 from ..formulas._factor import Factor
 from ..formulas._names import spelled
 from ..formulas._parsing import Parser
-from ..tables._dtypes import is_missing, plain, recast
+from ..tables._dtypes import is_missing, plain
 from ..tables._frames import Table
-from ..tables._text import as_numbers, decoded, factorized
-
-_UNDER_NUMBER = re.compile(
-    r"(?:<=?|≤)\s*(?:l?lo[dq]\s*\(\s*)?(-?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*\)?"
-)
-_UNDETECTED = re.compile(
-    r"(?:<|≤|b|below)(?:l?lo[dq]|m?dl|m?rl|ql|detection(?:limit)?)"
-    r"|nd|no[tn]detect(?:ed|able)?|undetect(?:ed|able)"
-)
+from ..tables._text import as_numbers
+from ._laboratory_text import split_off_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,29 +175,6 @@ def with_flagged_blanks(
     return whole
 
 
-def _laboratory_text(column: pd.Series, label: str) -> tuple[pd.Series, Array | None]:
-    """Split off ``"<0.05"`` and ``"ND"``: the rest, and each limit that they state.
-
-    The limit is minus infinity for text that states none, and NaN for other rows.
-    """
-    if column.dtype.kind != "O":
-        return column, None
-    codes, distinct = factorized(column, label)
-    stated = np.full(len(distinct) + 1, np.nan)
-    for position, value in enumerate(map(decoded, distinct)):
-        if isinstance(value, str) and not value[:1].isdigit():
-            text = value.strip().lower()
-            if match := _UNDER_NUMBER.fullmatch(text):
-                stated[position] = float(match[1])
-            elif _UNDETECTED.fullmatch(re.sub(r"[\s._/-]", "", text)):
-                stated[position] = -np.inf
-    if np.isnan(stated).all():
-        return column, None
-    rest = column.to_numpy(object, copy=True)
-    rest[~np.isnan(stated[codes])] = None
-    return recast(column, rest), stated[codes]
-
-
 def read_limits(
     name: str,
     column: Any,
@@ -222,7 +191,7 @@ def read_limits(
     label = f"The distorted variable {name!r}"
     if not isinstance(column, pd.Series):
         return None
-    column, stated = _laboratory_text(plain(column, label), label)
+    column, stated = split_off_text(plain(column, label), label)
     if limit is None and stated is None:
         return None
     limit, values = limit or Limit(), as_numbers(column, label)

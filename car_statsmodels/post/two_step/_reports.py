@@ -109,7 +109,9 @@ def _undeclared_limits(analysis: CalibrationAnalysis, grave: bool) -> Iterator[s
 def _flag_for(name: str, curve: Curve) -> str:
     """Write the `LimitFlag` that marks a variable's filled values."""
     column = name if name.isidentifier() else f"`{name}`"
-    flag = f"{column}.isin({list(curve.filled)})" if curve.filled else "..."
+    if not curve.filled:  # an older saved fit did not record them
+        return "..."
+    flag = f"{column}.isin({list(curve.filled)})"
     ratio, option = curve.filled_ratio, ""
     if curve.additive or ratio < 0.4:
         option = ", limit=..."
