@@ -55,6 +55,11 @@ def fits():
         "y ~ x + g", data, distorted=["x", "y"], confounder="u", family=family
     ).fit()
     gamma.remove_data()
+    flag = car.LimitFlag("x < 1.5", limit=1.5)
+    censored = car.ols(
+        "y ~ np.log(x) + g", data, lod=flag, survey=survey, **two_step
+    ).fit()
+    censored.remove_data()
     return {
         "binned": (
             model.fit(bins=4, cov_type="cluster", cov_kwds={"groups": "id"}),
@@ -74,6 +79,24 @@ def fits():
             car.phreg(
                 "age ~ cr(x, 3)", data, status="w > 1", strata="g", **two_step
             ).fit(),
+            "u",
+        ),
+        "limit": (
+            car.ols("y ~ mixture(x, age, q=3) + g", data, lod=1.5, **two_step).fit(),
+            "u",
+        ),
+        "stripped limit": (censored, "u"),
+        "repeats": (
+            car.ols(
+                "y ~ x",
+                data.iloc[[*range(150), 5, 5]],
+                repeated=car.Repeated("id", within=True),
+                **two_step,
+            ).fit(),
+            "u",
+        ),
+        "matched": (
+            car.clogit("I(w > 2) ~ x", data, groups="id", **two_step).fit(),
             "u",
         ),
         "stripped gamma": (gamma, "u"),
