@@ -72,8 +72,9 @@ def screen(
         Show progress once a run has lasted two seconds, with tqdm if installed.
     **options
         The model's arguments, and those of its ``fit``. ``distorted`` names any other
-        distorted variables. ``lod`` is one for all or a dict by exposure, and in it
-        ``"{x}_below"`` names a column for each.
+        distorted variables. ``lod`` is one for all the exposures or a dict, and in it
+        ``"{x}_below"`` names a column for each. With ``confounder=None`` the
+        exposures are taken as they are.
 
     Returns
     -------

@@ -75,8 +75,10 @@ def with_covariates(
         factors={code: every[code] for term in terms for code in term},
         drop_cols=(),
     )
-    if () not in terms and () in data.spec.terms:
-        spec = replace(spec, terms=((), *terms))
+    # Covariates' dummies may have stood in for the intercept.
+    constant, columns = data.schema.constant, data.schema.design.columns
+    if constant is not None and not exposures & set(columns[constant.argmax()].parts):
+        spec = replace(spec, terms=((), *filter(None, terms)))
     rows = CompleteRows(
         added.table, added.columns | data.columns, Dropped(), added.kept
     )

@@ -185,3 +185,13 @@ def test_an_adjusted_means_interval_is_its_derivative_in_the_weights(people, at,
     )
     half = np.log(centre["conf_high"] / centre["geometric_mean"])
     assert half == pytest.approx(stats.t.isf(0.025, 79) * error, rel=0.01)
+
+
+def test_a_crude_model_keeps_the_constant_that_dummies_gave(people):
+    tables = (
+        two_step(people, f"y ~ {g} + np.log(x)")
+        .fit()
+        .compare_models({"a": "", "b": "g"})
+        for g in ("0 + g", "g")
+    )
+    assert_allclose(*tables, rtol=1e-7)
