@@ -330,7 +330,8 @@ class AdjustedResults(BaseResults):
             The columns of `tidy`, against the reference, whose row has no interval.
             Then each group's low, high and median adjusted value, nobs and events,
             and p_trend, which is `test_dose_response`'s. Undetected rows are shared
-            among the groups by their chances.
+            among the groups by their chances, and detected is then each group's share
+            that is not estimated.
         """
         style = _refits.Style(alpha, exponentiate, self.use_t)
         return _quantile_table.quantile_table(self._analysis, name, style)
@@ -381,9 +382,10 @@ class AdjustedResults(BaseResults):
         -------
         DataFrame
             The columns of `tidy`, indexed by group, level (as text) and term. Then
-            nobs, events, p_interaction and note. The F test behind p_interaction is
-            that the levels' effects are equal. A level that cannot be fitted has one
-            row, with the reason in note, and is left out of that test.
+            the level's nobs and events, p_interaction and note. The terms are the
+            distorted ones, or failing those all the slopes, and p_interaction is the F
+            test that they are all equal across the levels. A level that cannot be
+            fitted has one row, with the reason in note, and is left out of that test.
         """
         style, parser = (
             _refits.Style(alpha, exponentiate, self.use_t),

@@ -96,8 +96,13 @@ class CalibrationAnalysis:
         ends = np.array([[(b.low, b.high), b.bulk] for b in bases])
         return tuple(np.c_[ends[:, :, 0].min(axis=0), ends[:, :, 1].max(axis=0)])  # type: ignore[return-value]
 
-    def confounders_in(self, table: Table, given: Any = None) -> Array:
-        """Their values in new rows: by the fit's own names, or as `given`."""
+    def confounders_in(
+        self, table: Table, given: Any = None, strict: bool = False
+    ) -> Array:
+        """Return the confounders in new rows: by the fit's own names, or as `given`.
+
+        Those beyond the fitted range are held at its ends, or if `strict`, refused.
+        """
         axes, factors = self.schema.axes, self.schema.confounders
         if given is None:
             given = [axis.name for axis in axes]
@@ -113,14 +118,18 @@ class CalibrationAnalysis:
                 f"confounder must be a list with one entry for each of "
                 f"{some(axis.name for axis in axes)}."
             )
-        return np.array(
-            [
-                axis.within(
-                    new_confounder(axis, factor, table, item), *self._ranges(c)[0]
+        numbers = []
+        for c, (axis, factor, item) in enumerate(zip(axes, factors, given)):
+            values = new_confounder(axis, factor, table, item)
+            low, high = self._ranges(c)[0]
+            if strict and np.any((values < low) | (values > high)):
+                start, end = axis.decode(np.array([low, high]))
+                raise ValueError(
+                    f"{item} is outside the fitted range of the confounder "
+                    f"{axis.name!r}, {start} to {end}. Give a value in its units."
                 )
-                for c, (axis, factor, item) in enumerate(zip(axes, factors, given))
-            ]
-        )
+            numbers.append(axis.within(values, low, high))
+        return np.array(numbers)
 
     def distortions_at(
         self, confounders: Array, variables: Sequence[int]
@@ -184,10 +193,10 @@ class CalibrationAnalysis:
         axes, every = self.schema.axes, range(len(self.curves))
         if isinstance(at, Mapping) or hasattr(at, "columns"):
             table = Table.of(at)
-            found = self.confounders_in(table)
-            functions = (functions_of(curve.bases, found) for curve in self.curves)
+            numbers = self.confounders_in(table)
+            functions = (functions_of(curve.bases, numbers) for curve in self.curves)
             return [
-                self._band(v, 0, found[0], f, alpha) for v, f in zip(every, functions)
+                self._band(v, 0, numbers[0], f, alpha) for v, f in zip(every, functions)
             ], table.index
         if len(axes) == 1:
             return self.along(0, at, alpha, every)
@@ -228,12 +237,12 @@ class CalibrationAnalysis:
 
     def tests(self) -> pd.DataFrame:
         """For each variable, that its distortion is constant."""
-        found = []
+        numbers = []
         for v, curve in enumerate(self.curves):
             cov, sampling = self.uncertainty(v)
             df = sampling.df if sampling else curve.nobs - 1
-            found.append(hotelling(curve.coefficients, cov[:-1, :-1], df))
-        return pd.DataFrame(found, pd.Index(self.names, name="variable"))
+            numbers.append(hotelling(curve.coefficients, cov[:-1, :-1], df))
+        return pd.DataFrame(numbers, pd.Index(self.names, name="variable"))
 
     def within_tests(self) -> pd.DataFrame | None:
         """Test each curve within against between people, if some have two samples."""

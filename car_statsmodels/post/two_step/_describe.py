@@ -221,7 +221,7 @@ def describe(
     if at is not None:
         if np.ndim(at) and len(analysis.schema.axes) == 1:
             raise ValueError("at must be one value of the confounder.")
-        stated = analysis.confounders_in(Table({}, 1, None), at)
+        stated = analysis.confounders_in(Table({}, 1, None), at, strict=True)
     present = [data.present(v) for v in range(len(analysis.curves))]
     together = [v for v, curve in enumerate(analysis.curves) if curve.is_conditioned]
     steps = completed(

@@ -91,7 +91,15 @@ def _groups(data: TwoStepData, factor: Factor) -> tuple[pd.DataFrame, Array]:
                 "events": np.round(np.sum(events * members)),
             }
         )
-    return pd.DataFrame(records), np.bincount(group, weights)
+    table, totals = pd.DataFrame(records), np.bincount(group, weights)
+    if rows.censored:
+        detected = np.ones(len(data.endog))
+        for name in rows.censored:
+            detected[data.adjusted[name].rows] = 0
+        table["detected"] = (
+            np.bincount(group, weights * rows.repeated(detected)) / totals
+        )
+    return table, totals
 
 
 def quantile_table(

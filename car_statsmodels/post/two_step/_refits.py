@@ -12,6 +12,7 @@ from ..._messages import some, warn
 from ...core._covariance import covariance
 from ...core._types import Array, FitError
 from ...core.two_step._fit import TwoStepFit, total_influence, with_covariance
+from ...core.two_step._outcome_solver import SeparationError
 from ...exceptions import CARWarning
 from ...inputs._groupings import parse_grouping, read_grouping
 from ...inputs.formulas._factor import Factor
@@ -100,6 +101,49 @@ def _refit(analysis: TwoStepAnalysis, data: TwoStepData, used: Array) -> _Refit:
         df,
         fit.cautions,
     )
+
+
+def _eventless(data: TwoStepData, used: Array) -> tuple[Array, list[str]]:
+    """Find the rows in a covariate's categories that have no events, and name it."""
+    rows, names = np.zeros(len(used), bool), list[str]()
+    if (events := data.events) is None:
+        return rows, names
+    design, exposures = data.schema.design, exposure_factors(data)
+    for code, factor in design.factors.items():
+        columns = [
+            c for c, col in enumerate(design.columns) if set(col.parts) == {code}
+        ]
+        if code in exposures or not columns:
+            continue
+        patterns, level = np.unique(data.exog[columns].T, axis=0, return_inverse=True)
+        if len(patterns) > len(columns) + 1:  # not a coefficient for each category
+            continue
+        level = level.ravel()
+        empty = used & (np.bincount(level, events * used) == 0)[level]
+        if empty.any():
+            rows |= empty
+            names.append(factor.name)
+    return rows, names
+
+
+def _refit_level(analysis: TwoStepAnalysis, data: TwoStepData, used: Array) -> _Refit:
+    """Refit a subgroup, even if a covariate's category has no events in it.
+
+    That category's coefficient is minus infinity, where its rows add nothing to the
+    likelihood. So the other coefficients are those of the fit without them.
+    """
+    try:
+        return _refit(analysis, data, used)
+    except SeparationError:
+        empty, names = _eventless(data, used)
+        if not names:
+            raise
+    refit = _refit(analysis, data, used & ~empty)
+    note = (
+        f"{empty.sum()} rows add nothing: their category of {some(names)} has no "
+        "events here."
+    )
+    return refit._replace(cautions=(note, *refit.cautions))
 
 
 def _stacked(
@@ -196,7 +240,7 @@ def named_levels(
             f"{_MOST_LEVELS}. Cut it, as in 'age >= 60'."
         )
     order = Tally.of(name, groups).levels
-    if len(factors) == 1:  # a categorical column has an order of its own
+    if len(factors) == 1:  # a categorical column has an order of its columns
         value = factors[0].learn(columns).evaluate(columns, True)
         order = Tally.of(name, value).levels
 
@@ -227,7 +271,7 @@ def subgroups(
         refits, block = [], {}
         for label, used in levels:
             try:
-                refits.append(refit := _refit(analysis, data, used))
+                refits.append(refit := _refit_level(analysis, data, used))
             except FitError as error:
                 refit = blank._replace(cautions=(str(error),))
                 failed.append(f"{name}: {label}")
@@ -266,7 +310,7 @@ def _interaction(analysis: TwoStepAnalysis, refits: list[_Refit]) -> float:
         np.vstack([r.influence[p] for r, p in zip(refits, places)]), analysis.sampling
     )
     for level, (refit, p) in enumerate(zip(refits, places)):
-        # A level's own covariance may have had a floor, which only adds to it.
+        # A level's columns covariance may have had a floor, which only adds to it.
         block = slice(level * k, (level + 1) * k)
         extra = refit.cov[np.ix_(p, p)].diagonal() - cov[block, block].diagonal()
         cov[block, block] += np.diag(np.maximum(extra, 0))

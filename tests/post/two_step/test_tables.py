@@ -50,6 +50,9 @@ def test_other_quantile_terms(people, term):
     table = fit.quantile_table()
     assert_allclose(table["estimate"][table["std_error"] > 0], fit.params[:2])
     assert_allclose(table["nobs"], 200, atol=1)
+    assert table["detected"].mean() == pytest.approx(
+        (people["x"] >= 0.5).mean(), abs=0.005
+    )
     assert table["events"].sum() == pytest.approx(people["died"].sum(), abs=1)
     assert (table["low"][1:].to_numpy() > table["high"][:-1]).all()
     with pytest.raises(ValueError, match="no quantile groups of 'age'"):
@@ -143,6 +146,27 @@ def test_tables_with_repeats(repeated):
         100,
         50,
     ]
+
+
+@pytest.mark.parametrize("position", [0, 1])
+def test_a_covariates_category_without_events_keeps_the_subgroup(people, position):
+    category = sorted(people["g"].unique())[position]
+    empty = (people["g"] == category) & (people["male"] == 1)
+    people.loc[empty, "disease"] = 0
+    fit = two_step(people, "disease ~ np.log(x) + age + g", car.logit).fit()
+    row = fit.subgroups("male").loc["male", "1", "np.log(x)"]
+    rest = fit.calibration.transform(people)[(people["male"] == 1) & ~empty]
+    plain = smf.logit("disease ~ np.log(x) + age + g", rest.astype({"g": str}))
+    assert_allclose(row["estimate"], plain.fit(disp=0).params["np.log(x)"], rtol=1e-6)
+    assert row["note"].startswith(f"{empty.sum()} rows add nothing")
+    assert 0 < row["p_interaction"] < 1
+
+
+def test_describe_refuses_a_value_beyond_the_confounders_range(people):
+    calibration = car.calibrate(people, "x", confounder="u")
+    for at in (0.99 * people["u"].min(), 2 * people["u"].max()):
+        with pytest.raises(ValueError, match="outside the fitted range"):
+            calibration.describe(at=at)
 
 
 def test_describe(people):
