@@ -75,7 +75,7 @@ def stability(rows: AdjustedRows) -> Stability:
     z = np.array(
         [
             x if name in rows.additive or x.min() <= 0 else np.log(x)
-            for name, x in rows.variables.items()
+            for name, x in {**rows.variables, **rows.dispersed}.items()
         ]
     )
     # Undistorted predictors may depend on the confounder, so take out their part.

@@ -62,5 +62,7 @@ class AdjustedRows(NamedTuple):
     resid: Array
     precision: Array | None  # of working residuals; none for least squares
     undetected: Mapping[str, Array] = {}  # by variable, the rows under its limit
+    # For those variables, one point in each such row, which keeps their spread.
+    dispersed: Mapping[str, Array] = {}
     # By censored variable, the expected and the actual normal scores of detected rows.
     scores: Mapping[str, tuple[Array, Array]] = {}

@@ -15,6 +15,7 @@ import car_statsmodels as car
 from car_statsmodels.core.two_step._fit import total_influence
 from car_statsmodels.core.two_step._joint_scores import conditional_scores
 from car_statsmodels.core.two_step._undetected import SHARES, truncated_scores
+from car_statsmodels.post._diagnostics import stability
 
 from ..helpers import SURVEY, assert_quiet, assert_same_fit, flat, model_of, two_step
 
@@ -337,3 +338,10 @@ def test_a_censored_response_on_a_close_censored_predictor():
             distorted=["a", "b"],
             lod={n: lod[n] for n in "ab"},
         ).fit()
+
+
+def test_undetected_values_keep_their_spread_in_the_diagnostics():
+    data, limit = strong_effects()
+    fit = two_step(data, "y ~ np.log(x) + g", lod=limit).fit()
+    spread = stability(fit._analysis.adjusted_rows("test")).spread
+    assert_allclose(spread.value, 1, atol=0.08)

@@ -86,6 +86,12 @@ class Adjusted:
             self.values[rows], self.additive, np.flatnonzero(place >= 0), points
         )
 
+    def dispersed(self) -> Array:
+        """Return the values, with the undetected rows taking each point in turn."""
+        values, turn = self.values.copy(), np.arange(len(self.rows))
+        values[self.rows] = self.points[turn % POINTS, turn]
+        return values
+
     def spread_out(self, weights: Array) -> tuple[Array, Array]:
         """Return the detected values and then the points, and the weight of each."""
         detected = np.ones(len(weights), bool)

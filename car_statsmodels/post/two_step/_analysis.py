@@ -251,6 +251,7 @@ class TwoStepAnalysis(Analysis):
             resid=resid,
             precision=None if self._model == "OLS" else precision,
             undetected={n: x.rows for n, x in data.adjusted.items() if len(x.rows)},
+            dispersed={n: x.dispersed() for n, x in data.adjusted.items()},
             scores=self.calibration.score_plots(),
         )
 
