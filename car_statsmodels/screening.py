@@ -82,7 +82,8 @@ def screen(
         The columns of ``tidy``, indexed by exposure and term. Then come nobs,
         below_limit (a share), q_value and note. The q-value is Benjamini and
         Hochberg's, over the exposures that were fitted, for the joint test of each
-        one's terms. The note holds an exposure's warnings, or why it failed.
+        one's terms. If ``{x}`` is the response, each term has its own q-values. The
+        note holds an exposure's warnings, or why it failed.
 
     Examples
     --------

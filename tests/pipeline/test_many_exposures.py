@@ -74,15 +74,23 @@ def test_a_mixture_in_every_model(people, options):
     [
         ("mixture(x, male)", "male.*tied.*add it as a covariate"),
         ("mixture(x, x)", "twice"),
+        ("mixture(x, w) + mixture(age, z)", "more than one mixture"),
         ("mixture('x', 'w')", "no quotes"),
         ("I(2 * mixture(x, w))", "a term of its own"),
         ("mixture(x, w) * male", "interacts"),
+        ("mixture(x, w) + np.log(x)", "also in 'np.log"),
+        ("mixture(x, w) + w:male", "also in 'w:male"),
         ("x", "no mixture"),
     ],
 )
 def test_bad_mixtures(people, terms, message):
     with pytest.raises(ValueError, match=message):
         two_step(people, f"y ~ {terms}").fit().mixture()
+
+
+def test_a_members_divisor_may_be_a_covariate(people):
+    fit = two_step(people, "y ~ mixture(x / age, w / age) + age").fit()
+    assert len(fit.mixture()) == 3
 
 
 def test_several_exposures_at_their_percentiles(people):
@@ -173,6 +181,21 @@ def test_a_screen_is_a_loop_of_single_fits(panel, model, formula, options):
         rtol=1e-6,
     )
     assert (table["below_limit"] > 0.25).all() == ("lod" in options)
+
+
+def test_a_screen_of_responses_tests_each_term(panel):
+    formula = "np.log({x}) ~ male + age + C(clinic % 3)"
+    table = car.screen(car.ols, formula, panel, exposures=NAMES, confounder="u")
+    fits = list(single_fits(panel, car.ols, formula))
+    for term in ("male", "age", "C(clinic % 3)"):
+        rows = fits[0].params.index.str.startswith(term)
+        pvalues = [fit.wald_test(np.eye(len(rows))[rows]).pvalue for fit in fits]
+        for column in fits[0].params.index[rows]:
+            assert_allclose(
+                table["q_value"].xs(column, level="term"),
+                stats.false_discovery_control(pvalues),
+                rtol=1e-6,
+            )
 
 
 def test_failures_become_notes(panel):

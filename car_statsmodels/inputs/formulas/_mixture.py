@@ -52,6 +52,12 @@ def with_members_apart(
     """Give each member of a mixture a term of its own, as ``mixture(a, q=4)``."""
     if callable(namespace.get("mixture")):  # the user's own function
         return terms
+    calls = dict.fromkeys(code for term in terms for code in term if _call(code))
+    if sum(len(_members(code)) > 1 for code in calls) > 1:
+        raise ValueError(
+            f"The formula has more than one mixture ({some(calls)}), and there is one "
+            "joint effect. Put all the members in one, or add the others as covariates."
+        )
     apart = (itertools.product(*map(_members, term)) for term in terms)
     return tuple(dict.fromkeys(itertools.chain(*apart)))
 

@@ -44,6 +44,19 @@ def mixture_table(
             "no one effect. Use subgroups() on a model without them, or dose_response "
             "with a list of exposures and held=."
         )
+    # A divisor such as lipids, in mixture(a / lipids, b / lipids), may be a covariate.
+    read = [design.factors[code].variables for code in members]
+    whole = {variables[0] for variables in read if len(variables) == 1}
+    if again := [
+        column.name
+        for column, variables in zip(design.columns, design.variables_by_column())
+        if variables & whole and not set(column.parts) & set(members)
+    ]:
+        raise ValueError(
+            f"A member of the mixture is also in {some(again, 2)}, which the sum of "
+            "the members' coefficients leaves out. Remove that from the formula, or "
+            "use dose_response with a list of exposures."
+        )
     contrasts = np.eye(len(design.columns))[columns]
     names = [members[design.columns[c].term] for c in columns]
     index = pd.Index([*names, "Mixture"], name="exposure")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -28,8 +28,24 @@ class Screened(NamedTuple):
     df: float = np.inf
     nobs: float = np.nan
     below_limit: float = np.nan
-    pvalue: float = np.nan  # of its terms' joint test
+    tests: Sequence[str] = ()  # the joint test that each row is in
+    pvalues: Sequence[float] = ()  # of each row's joint test
     measures: tuple[str, str] | None = None  # as coefficients, and exponentiated
+
+
+def _warnings(analysis: TwoStepAnalysis) -> list[str]:
+    """List a fit's warnings, but for a covariate with one level in these rows.
+
+    That is left out, as it should be: an analyte may be measured in only one cycle.
+    """
+    schema = analysis.schema
+    single = [code for code, levels in schema.design.levels.items() if len(levels) == 1]
+    if STAND_IN not in schema.dropped.by_column:
+        single = []
+    starts = tuple(f"{code!r} is " for code in single if STAND_IN not in code)
+    return [
+        text for text in map(str, analysis.warnings()) if not text.startswith(starts)
+    ]
 
 
 def screened(
@@ -39,22 +55,28 @@ def screened(
     schema, fit = analysis.schema, analysis.fit
     reads = schema.design.variables_by_column()
     columns = [c for c, read in enumerate(reads) if STAND_IN in read]
-    columns = columns or [c for c, read in enumerate(reads) if read] or [0]
+    tests = [""] * len(columns)
+    if (
+        not columns
+    ):  # the exposure is the response, so each term is tested on its tested
+        columns = [c for c, read in enumerate(reads) if read] or [0]
+        tests = [schema.design.columns[c].term for c in columns]
     df = analysis.t_df(analysis.defaults_to_t if use_t is None else use_t)
-    params, cov, k = (
-        fit.params[columns],
-        fit.cov[np.ix_(columns, columns)],
-        len(columns),
-    )
-    errors, notes = np.sqrt(cov.diagonal()), [*notes, *map(str, analysis.warnings())]
-    z, pvalue = params / errors, np.nan
-    if k > analysis.df_inference:
-        notes.append(
-            "Its terms outnumber the degrees of freedom, so it has no q-value."
+    params, cov = fit.params[columns], fit.cov[np.ix_(columns, columns)]
+    errors, notes = np.sqrt(cov.diagonal()), [*notes, *_warnings(analysis)]
+    z, correlation, pvalues = params / errors, cov / errors / errors[:, None], {}
+    for test, k in Counter(tests).items():
+        if k > analysis.df_inference:
+            what = f"The columns of {test!r}" if test else "Its terms"
+            notes.append(
+                f"{what} outnumber the degrees of freedom, so it has no q-value."
+            )
+            continue
+        tested = np.array(tests) == test
+        wald = z[tested] @ np.linalg.solve(
+            correlation[np.ix_(tested, tested)], z[tested]
         )
-    else:
-        wald = z @ np.linalg.solve(cov / errors / errors[:, None], z)
-        pvalue = (
+        pvalues[test] = (
             special.chdtrc(k, wald) if df is None else special.fdtrc(k, df, wald / k)
         )
     curve = dict(zip(schema.calibration.distorted, analysis.curves)).get(STAND_IN)
@@ -66,25 +88,39 @@ def screened(
         df=np.inf if df is None else df,
         nobs=schema.nobs,
         below_limit=curve.undetected if curve else 0.0,
-        pvalue=pvalue,
+        tests=tests,
+        pvalues=[pvalues.get(test, np.nan) for test in tests],
         measures=(measure_of(schema, False), measure_of(schema, True)),
     )
+
+
+def _qvalues(results: Sequence[Screened]) -> list[float]:
+    """Return each row's q-value: that of its test, among the exposures that have it."""
+    families = defaultdict[str, dict[int, float]](dict)
+    for e, result in enumerate(results):
+        for test, pvalue in zip(result.tests, result.pvalues):
+            if not np.isnan(pvalue):
+                families[test][e] = pvalue
+    qvalues = {
+        (test, e): q
+        for test, family in families.items()
+        for e, q in zip(family, multipletests([*family.values()], method="fdr_bh")[1])
+    }
+    return [qvalues.get((t, e), np.nan) for e, r in enumerate(results) for t in r.tests]
 
 
 def screen_table(
     names: Sequence[Any], results: Sequence[Screened], alpha: float, exponentiate: bool
 ) -> pd.DataFrame:
     """Stack the exposures' rows, with Benjamini and Hochberg's q-values."""
-    pvalues = np.array([result.pvalue for result in results])
-    qvalues, tested = np.full(len(names), np.nan), ~np.isnan(pvalues)
-    if tested.any():
-        qvalues[tested] = multipletests(pvalues[tested], method="fdr_bh")[1]
     fitted = next((result for result in results if result.terms), None)
     # A failure takes one row, under the first term that the others have.
     blank = {
         "terms": fitted.terms[:1] if fitted else [""],
         "params": [np.nan],
         "errors": [np.nan],
+        "tests": [""],
+        "pvalues": [np.nan],
     }
     results = [r if r.terms else r._replace(**blank) for r in results]  # type: ignore[arg-type]
     counts = [len(result.terms) for result in results]
@@ -104,7 +140,7 @@ def screen_table(
     )
     table["nobs"] = by_row([result.nobs for result in results])
     table["below_limit"] = by_row([result.below_limit for result in results])
-    table["q_value"] = by_row(qvalues)
+    table["q_value"] = _qvalues(results)
     notes = [with_name(r.note, name, False) for name, r in zip(names, results)]
     table["note"] = by_row(np.array(notes, object))
     if fitted and fitted.measures:
