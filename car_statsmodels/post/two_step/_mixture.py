@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import NotAvailableError, some
+from ...inputs.formulas._design import Design
 from ...inputs.formulas._mixture import member_name
 from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._text import as_numbers
@@ -16,11 +17,8 @@ from ._analysis import TwoStepAnalysis
 from ._dose_response import Dose, contrast_table, finite_numbers
 
 
-def mixture_table(
-    analysis: TwoStepAnalysis, alpha: float, exponentiate: bool, use_t: bool
-) -> pd.DataFrame:
-    """Tabulate the members' coefficients and weights, and then their sum."""
-    design = analysis.schema.design
+def member_columns(design: Design) -> dict[int, str]:
+    """Return each member's design column and name, if their sum is the joint effect."""
     members = {
         code: name
         for code, factor in design.factors.items()
@@ -57,8 +55,16 @@ def mixture_table(
             "the members' coefficients leaves out. Remove that from the formula, or "
             "use dose_response with a list of exposures."
         )
-    contrasts = np.eye(len(design.columns))[columns]
-    names = [members[design.columns[c].term] for c in columns]
+    return {c: members[design.columns[c].term] for c in columns}
+
+
+def mixture_table(
+    analysis: TwoStepAnalysis, alpha: float, exponentiate: bool, use_t: bool
+) -> pd.DataFrame:
+    """Tabulate the members' coefficients and weights, and then their sum."""
+    members = member_columns(analysis.schema.design)
+    columns, names = list(members), members.values()
+    contrasts = np.eye(len(analysis.fit.params))[columns]
     index = pd.Index([*names, "Mixture"], name="exposure")
     table = analysis.contrasts(
         np.vstack([contrasts, contrasts.sum(axis=0)]), index, alpha, exponentiate, use_t

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,8 +29,10 @@ from ...pipeline._variants import (
 )
 from .._tables import hotelling, measure_of, tidy
 from ._analysis import TwoStepAnalysis
+from ._mixture import member_columns
 
 _MOST_LEVELS = 30
+_JOINT = "Mixture"
 
 
 class Style(NamedTuple):
@@ -93,11 +96,19 @@ def _refit(analysis: TwoStepAnalysis, data: TwoStepData, used: Array) -> _Refit:
         floor=analysis.fit.floor,
     )
     chosen = _exposure_columns(data)
-    return _Refit(
+    terms, contrasts = (
         [data.schema.exog_names[c] for c in chosen],
-        fit.params[chosen],
-        fit.cov[np.ix_(chosen, chosen)],
-        influence[chosen],
+        np.eye(len(data.exog))[chosen],
+    )
+    with suppress(ValueError):  # there is no mixture, or it has no one effect
+        members = list(member_columns(data.schema.design))
+        terms.append(_JOINT)
+        contrasts = np.vstack([contrasts, np.eye(len(data.exog))[members].sum(axis=0)])
+    return _Refit(
+        terms,
+        contrasts @ fit.params,
+        contrasts @ fit.cov @ contrasts.T,
+        contrasts @ influence,
         df,
         fit.cautions,
     )
@@ -302,6 +313,7 @@ def _interaction(analysis: TwoStepAnalysis, refits: list[_Refit]) -> float:
     if len(refits) < 2:
         return np.nan
     terms = [term for term in refits[0].terms if all(term in r.terms for r in refits)]
+    terms = [_JOINT] if _JOINT in terms else terms
     if not terms:
         return np.nan
     places, k = [list(map(r.terms.index, terms)) for r in refits], len(terms)

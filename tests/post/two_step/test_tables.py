@@ -219,3 +219,13 @@ def test_a_crude_model_keeps_the_constant_that_dummies_gave(people):
         for g in ("0 + g", "g")
     )
     assert_allclose(*tables, rtol=1e-7)
+
+
+def test_refits_of_a_mixture_have_its_joint_effect(people):
+    fit = two_step(people, "y ~ mixture(x, z, w) + age", distorted=["x", "z"]).fit()
+    table = fit.compare_models({"same": "age"}).loc["same"]
+    assert_allclose(table[TIDY], fit.mixture()[TIDY], rtol=1e-7)
+    joint = fit.subgroups("male").xs("Mixture", level="term")
+    z = joint["estimate"].diff().iloc[1] / np.linalg.norm(joint["std_error"])
+    assert_allclose(joint["p_interaction"], 2 * stats.norm.sf(abs(z)), atol=0.02)
+    assert "Mixture" in car.format_table(fit.subgroups("male")).to_string()
