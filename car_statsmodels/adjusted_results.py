@@ -384,8 +384,9 @@ class AdjustedResults(BaseResults):
             The columns of `tidy`, indexed by group, level (as text) and term. Then
             the level's nobs and events, p_interaction and note. The terms are the
             distorted ones, or failing those all the slopes, and p_interaction is the F
-            test that they are all equal across the levels. A level that cannot be
-            fitted has one row, with the reason in note, and is left out of that test.
+            test that they, or a mixture's joint effect, are equal across the levels. A
+            level that cannot be fitted has one row, with the reason in note, and is
+            left out of that test.
         """
         style, parser = (
             _refits.Style(alpha, exponentiate, self.use_t),
