@@ -15,7 +15,7 @@ from .results import CARResults
 from .screening import screen
 from .tables import format_table, plot_forest
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 from_formula = CAR.from_formula
 

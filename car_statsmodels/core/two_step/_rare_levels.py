@@ -16,7 +16,7 @@ _WHOLE = 1 - 1e-8
 
 
 class RareLevel(NamedTuple):
-    """A level's number of rows, and the directions that they alone decide."""
+    """A level's number of rows, and the directions that only they decide."""
 
     size: int
     directions: Array  # (columns, directions)

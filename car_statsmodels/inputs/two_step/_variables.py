@@ -67,7 +67,9 @@ def dilute_blanks(
     calibration = spec.calibration if isinstance(spec, ModelSpec) else spec
     names, offered = set(calibration.distorted), None
     for name in calibration.distorted:
-        if not rows.dropped.by_column.get(name) and not rows.columns[name].hasnans:
+        if not rows.dropped.by_column.get(name) and not getattr(
+            rows.columns[name], "hasnans", False
+        ):
             continue
         if offered is None:
             factors = [f for f in spec.required if not names & set(f.variables)]
