@@ -50,7 +50,7 @@ def approximation_cautions(
         if len(column.parts) == 1
         and column.term in design.levels
         and abs(fit.params[c]) > _STRONG_STEP * errors[c]
-        and _uncertain_share(data, column.term) > 0.2
+        and _uncertain_share(data.exog[c]) > 0.2
     ]
     if groups:
         yield (
@@ -82,10 +82,9 @@ def _censored_pairs(data: TwoStepData, strength: Array) -> Iterator[str]:
                 )
 
 
-def _uncertain_share(data: TwoStepData, term: str) -> float:
-    """Return the share of rows whose points fall in several of a term's groups."""
-    columns = data.exog[data.schema.design.term_columns()[term]]
-    return float((np.abs(columns - columns.round()) > 0.01).any(axis=0).mean())
+def _uncertain_share(dummy: Array) -> float:
+    """Return the share of rows whose points lie both in and out of a group."""
+    return float((np.abs(dummy - dummy.round()) > 0.1).mean())
 
 
 def _spread(data: TwoStepData, params: Array) -> Array:

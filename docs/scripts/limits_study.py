@@ -139,7 +139,10 @@ def main():
     args = parser.parse_args()
     if "coverage" in args.parts:
         simulate(args)
-    real = list(analytes.pooled(args.pooled))[: 2 if args.quick else None]
+    real = list(analytes.pooled(args.pooled))
+    if args.quick:  # one that is always detected, and one that seldom is
+        real.sort(key=lambda data: data["below"].mean())
+        real = real[:1] + real[-1:]
     if "hidden" in args.parts:
         table = analytes.hidden_half(real or [analytes.synthetic()], args.seed)
         report(table, "limits_hidden", args)
