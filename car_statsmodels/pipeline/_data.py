@@ -182,13 +182,23 @@ class TwoStepData:
         if as_named or not self.spec.is_cox:
             return sampling, ()
         sets = self._risk_sets
-        units = with_small_strata_whole(sets.strata, sets.status, sampling, self.endog)
+        units = with_small_strata_whole(
+            sets.strata, sets.status, sampling, self.endog, self._person_counts()
+        )
         where = "one cluster" if sampling is None else "part of its first event's unit"
         note = (
-            f"Each stratum of {SMALL_STRATUM} rows or fewer counts as {where}, since "
+            f"Each stratum of {SMALL_STRATUM} people or fewer counts as {where}, since "
             "its rows' residuals are not independent."
         )
         return units, () if units is sampling else (note,)
+
+    def _person_counts(self) -> Array | None:
+        """Return 1 in each person's first row in each of Cox's strata, and else 0."""
+        people, strata = self.calibration.people, self.extras.get("strata")
+        if people is None or strata is None or self.schema.calibration.average:
+            return None
+        people = people if self.layout is None else people[self.layout.sample_of_row]
+        return counted_once({SAMPLE_KEY: people, "strata": strata}, ["strata"])
 
     def fit_outcome(
         self,

@@ -310,3 +310,11 @@ def test_likely_mistakes_with_repeats(visits):
     visits.loc[0, "x"] = 0
     with pytest.warns(car.CARWarning, match="not of their logs"):
         car.calibrate(visits, "x", confounder="u", repeated="id").icc()
+
+
+def test_split_follow_up_of_matched_sets(people):
+    people["set"] = people.index // 5
+    whole = cox_of(people, strata="set").fit()
+    parts = cox_of(split(people), strata="set", entry="start", repeated="id").fit()
+    assert parts.df_resid_inference < 200
+    assert_allclose(parts.bse, whole.bse, rtol=0.02)

@@ -17,28 +17,36 @@ _MATERIAL_SHARE = 0.05
 _FEWEST_UNITS = 10
 
 
-def small_strata_matter(strata: Array | None, status: Array) -> bool:
+def small_strata_matter(
+    strata: Array | None, status: Array, counts: Array | None = None
+) -> bool:
     """Tell whether small strata hold a material share of the events that are compared.
 
-    `strata`, numbered from 0, and `status` are (rows,).
+    `strata`, numbered from 0, and `status` are (rows,). `counts` say how much each row
+    adds to its stratum's size, so that a person's many rows can count once.
     """
     if strata is None:
         return False
-    sizes = np.bincount(strata)[strata[status > 0]]
+    sizes = np.bincount(strata, counts)[strata[status > 0]]
     sizes = sizes[sizes > 1]
     return bool(len(sizes) and np.mean(sizes <= SMALL_STRATUM) >= _MATERIAL_SHARE)
 
 
 def splits_small_strata(
-    strata: Array | None, status: Array, sampling: SamplingUnits | None
+    strata: Array | None,
+    status: Array,
+    sampling: SamplingUnits | None,
+    counts: Array | None = None,
 ) -> bool:
     """Tell whether small strata matter, and one with an event spans several units."""
-    if strata is None or not small_strata_matter(strata, status):
+    if strata is None or not small_strata_matter(strata, status, counts):
         return False
     if sampling is None:
         return True
     assert sampling.unit is not None
-    return bool((_merged(strata, status, sampling.unit) != sampling.unit).any())
+    return bool(
+        (_merged(strata, status, sampling.unit, None, counts) != sampling.unit).any()
+    )
 
 
 def with_small_strata_whole(
@@ -46,20 +54,21 @@ def with_small_strata_whole(
     status: Array,
     sampling: SamplingUnits | None,
     time: Array | None = None,
+    counts: Array | None = None,
 ) -> SamplingUnits | None:
     """Return units in which each small stratum has the unit of its first event's row.
 
     `strata`, `status` and `time` are (rows,). Of tied events the lowest unit is first.
     `sampling` itself comes back if it needs no change, or too few units would be left.
     """
-    if strata is None or not splits_small_strata(strata, status, sampling):
+    if strata is None or not splits_small_strata(strata, status, sampling, counts):
         return sampling
     if sampling is None:
         small = np.bincount(strata)[strata] <= SMALL_STRATUM
         unit = np.where(small, strata, strata.max() + 1 + np.arange(len(strata)))
     else:
         assert sampling.unit is not None
-        unit = _merged(strata, status, sampling.unit, time)
+        unit = _merged(strata, status, sampling.unit, time, counts)
     used, codes = np.unique(unit, return_inverse=True)
     if len(used) < min(_FEWEST_UNITS, sampling.units if sampling else _FEWEST_UNITS):
         return sampling
@@ -72,10 +81,10 @@ def with_small_strata_whole(
 
 
 def _merged(
-    strata: Array, status: Array, unit: Array, time: Array | None = None
+    strata: Array, status: Array, unit: Array, time: Array | None, counts: Array | None
 ) -> Array:
     """Return the rows' units, (rows,), with small strata moved to their first event."""
-    sizes = np.bincount(strata)
+    sizes = np.bincount(strata, counts)
     events = np.flatnonzero((status > 0) & (sizes[strata] <= SMALL_STRATUM))
     keys = [unit[events]] if time is None else [unit[events], time[events]]
     events = events[np.lexsort(keys)]

@@ -223,9 +223,7 @@ class TwoStepAnalysis(Analysis):
         design, distorted = schema.design, schema.calibration.distorted
         reads = design.variables_by_column()
         values = {name: x.values for name, x in data.adjusted.items()}
-        predictors = [
-            name for name in distorted if any(name in found for found in reads)
-        ]
+        predictors = [name for name in distorted if any(name in read for read in reads)]
         link = (
             f"{schema.family.link} of {schema.endog_name}"
             if schema.family
@@ -241,7 +239,7 @@ class TwoStepAnalysis(Analysis):
             additive={name for name in distorted if distorted[name]},
             covariates=data.in_rows(data.calibration.covariates)[1:],
             parts={
-                name: (params * [found == {name} for found in reads]) @ data.exog
+                name: (params * [read == {name} for read in reads]) @ data.exog
                 for name in predictors
             },
             scale="adjusted " * bool(schema.reactions) + schema.endog_name
@@ -290,7 +288,7 @@ class TwoStepAnalysis(Analysis):
         return self.known_unadjusted
 
     def typical(self, name: str) -> tuple[Any, ...]:
-        """The commonest value, or for an amount the median, 1st and 99th centile."""
+        """Return the commonest value, or an amount's median, 1st and 99th centile."""
         if name not in self.known_typical:
             data = self.rows(f"A typical value of {name!r}")
             column, weights = data.distribution(name)

@@ -89,7 +89,7 @@ class CalibrationAnalysis:
         )
 
     def _ranges(self, c: int) -> tuple[Any, Any]:
-        """A confounder's extent and bulk, over the rows of all the variables."""
+        """Return a confounder's extent and bulk, over the rows of all the variables."""
         bases = [b for curve in self.curves if isinstance(b := curve.bases[c], Basis)]
         if not bases:
             return (0, len(self.schema.axes[c].levels) - 1), None
@@ -173,7 +173,7 @@ class CalibrationAnalysis:
     def along(
         self, c: int, at: Any, alpha: float | None, variables: Sequence[int]
     ) -> tuple[list[Band], pd.Index]:
-        """The curves along one confounder, with the others' parts at their means."""
+        """Evaluate the curves along one confounder, with the others at their means."""
         numbers, index = self.schema.axes[c].grid(at, *self._ranges(c))
         bands = []
         for v in variables:
@@ -236,7 +236,7 @@ class CalibrationAnalysis:
             )
 
     def tests(self) -> pd.DataFrame:
-        """For each variable, that its distortion is constant."""
+        """Test, for each variable, that its distortion is constant."""
         numbers = []
         for v, curve in enumerate(self.curves):
             cov, sampling = self.uncertainty(v)

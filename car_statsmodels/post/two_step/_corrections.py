@@ -104,7 +104,7 @@ def _is_amount(values: Array, confounder: Array) -> bool:
 
 
 def _confounder_left(data: TwoStepData, values: list[Array]) -> dict[str, float]:
-    """Each variable's correlation with the confounder, given the covariates.
+    """Return each variable's correlation with the confounder, given the covariates.
 
     Both are logged if positive. With several columns it is the multiple correlation.
     """

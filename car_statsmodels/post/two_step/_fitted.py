@@ -23,7 +23,7 @@ from ._analysis import TwoStepAnalysis
 
 
 def link_of(schema: TwoStepSchema, which: str) -> Any:
-    """None if the prediction is the linear predictor itself."""
+    """Return the link to invert, or None to predict the linear predictor."""
     if which not in ("mean", "linear"):
         raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
     return schema.family.made.link if schema.family and which == "mean" else None
@@ -32,7 +32,7 @@ def link_of(schema: TwoStepSchema, which: str) -> Any:
 def new_offset(
     schema: TwoStepSchema, table: Table, offset: Any, exposure: Any
 ) -> Array | float:
-    """From columns' names, vectors or single values."""
+    """Read new rows' offset from columns' names, vectors or single values."""
 
     def read(value: Any, label: str) -> Array:
         if isinstance(value, str):
@@ -52,7 +52,7 @@ def new_offset(
 def _distorted(
     schema: TwoStepSchema, mean: Array, distortions: Iterable[Array]
 ) -> Array:
-    """The mean of the observed response, from that of the undistorted one."""
+    """Turn the mean of the undistorted response into that of the observed one."""
     kinds = {kind for kind, _ in schema.reactions.values()} - {"none"}
     if "other" in kinds or len(kinds) > 1:
         raise NotAvailableError(
