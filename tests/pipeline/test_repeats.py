@@ -318,3 +318,12 @@ def test_split_follow_up_of_matched_sets(people):
     parts = cox_of(split(people), strata="set", entry="start", repeated="id").fit()
     assert parts.df_resid_inference < 200
     assert_allclose(parts.bse, whole.bse, rtol=0.02)
+
+
+def test_a_rare_level_is_counted_in_people(people):
+    people["rare"] = people.index.isin(
+        people.query("years > 7 and died == 1").index[:6]
+    )
+    formula = "years ~ np.log(x) + rare"
+    parts = cox_of(split(people), formula, entry="start", repeated="id").fit()
+    assert_allclose(parts.bse, cox_of(people, formula).fit().bse, rtol=0.02)

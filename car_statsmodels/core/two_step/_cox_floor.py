@@ -46,7 +46,7 @@ def checked_covariance(
     `variables` names those that each column reads.
     """
     model, names = outcome.model_covariance(), np.array(outcome.names, object)
-    levels = rare_levels(outcome.exog, outcome.weights, variables)
+    levels = rare_levels(outcome.exog, _counted(outcome, sampling), variables)
     floored = cov + _shortfall(outcome, cov, model, [x.directions for x in levels])
     before, after = np.diag(cov), np.diag(floored)
     cautions, notes = [], []
@@ -70,6 +70,24 @@ def checked_covariance(
     elif (low := after < _FAR_BELOW * chance * np.diag(model)).any():
         cautions.append(_far_below(names[low], (after / np.diag(model))[low].min()))
     return Checked(floored if floor else cov, tuple(cautions), tuple(notes))
+
+
+def _counted(outcome: Cox, sampling: SamplingUnits | None) -> Array:
+    """Return the weights, with 0 in rows that only continue another row's follow-up."""
+    sets, weights = outcome.sets, outcome.weights
+    if sampling is None or not sets.has_entry:
+        return weights
+    rows = np.flatnonzero((weights > 0) & (sets.last > sets.first))
+    keys = sampling.unit[rows], outcome.params @ outcome.exog[:, rows]  # type: ignore[index]
+    order = np.lexsort((sets.first[rows], *keys))
+    unit, linear, rows = keys[0][order], keys[1][order], rows[order]
+    continues = (np.diff(unit) == 0) & np.isclose(linear[1:], linear[:-1], 1e-12, 0)
+    continues &= sets.first[rows[1:]] == sets.last[rows[:-1]]
+    if not continues.any():
+        return weights
+    counted = np.zeros(len(weights))
+    counted[rows[np.r_[True, ~continues]]] = 1
+    return counted
 
 
 def _shortfall(

@@ -51,6 +51,7 @@ class RiskSets:
                 f"entry is not before the time in {(entries >= exits).sum()} rows. A "
                 "row is at risk after its entry, so correct those or leave them out."
             )
+        self.has_entry = entry is not None
         self.status, self.efron = status.astype(bool), efron
         points, where = np.unique(exits[self.status], return_index=True)
         self.size, self.times = len(points), time[self.status][where]
