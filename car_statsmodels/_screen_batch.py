@@ -20,7 +20,12 @@ from .inputs.two_step._screen import STAND_IN, limit_of
 from .inputs.two_step._variables import read_exposure
 from .pipeline._calibration import check_share_undetected
 from .pipeline._data import TwoStepData
-from .pipeline._other_exposures import calibrated_together, can_share, with_exposure
+from .pipeline._other_exposures import (
+    calibrated_together,
+    can_share,
+    with_exposure,
+    with_start,
+)
 from .post.two_step._analysis import TwoStepAnalysis, covariance_of
 from .post.two_step._screen import Screened, screened
 
@@ -140,7 +145,7 @@ class Batch:
                 )
                 check_share_undetected(name, values, limits)
                 read[name] = values, limits, notes
-        yield from self._together(data, rows, read)
+        yield from self._together(with_start(data), rows, read)
 
     def _together(
         self, data: TwoStepData, rows: CompleteRows, read: Mapping[Any, Any]

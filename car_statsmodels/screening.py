@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -119,8 +120,11 @@ def screen(
             needed = [*columns, *chosen, *limit_columns(own, limited, table)]
             yield replace(whole, table=table.only(needed), names=chosen, lod=own)
 
-    next(batches()).check()
     results = _results(batches(), executor)
+    first = next(results)
+    if not first.terms:  # the call itself may be at fault
+        next(batches()).check()
+    results = chain([first], results)
     done = list(with_progress(results, len(names), "Screen") if progress else results)
     if message := notes_summary(names, done):
         warn(CARWarning(message))

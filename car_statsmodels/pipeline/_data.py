@@ -56,6 +56,8 @@ class TwoStepData:
     clustered: bool = False  # whether a fit's clusters were among them
     # The columns and index of the user's rows, if these are their averages.
     averaged_rows: tuple[dict[str, Any], pd.Index] | None = None
+    # Params near the solution, which a screen knows from its other fits.
+    start: Array | None = field(default=None, metadata={"saved": False})
     # A loaded model makes these again when they are first needed.
     _steps: list[FirstStep] = field(default_factory=list, metadata={"saved": False})
 
@@ -219,7 +221,9 @@ class TwoStepData:
             return ConditionalLogit(self.extras["groups"], *rows)
         if schema.family is None:
             return Cox(self._risk_sets, *rows)
-        return GLM(schema.family.made, self.extras.get("offset"), *rows)
+        return GLM(
+            schema.family.made, self.extras.get("offset"), *rows, start=self.start
+        )
 
     def sample_rows(self, rows: CompleteRows | None = None) -> CompleteRows:
         """Return one of the user's `rows`, or of the stored ones, for each sample."""

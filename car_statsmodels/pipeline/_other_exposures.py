@@ -53,6 +53,19 @@ def _can_drop_rows(data: TwoStepData) -> bool:
     return plain and not any(f.coupled or f.stateful for f in factors)
 
 
+def with_start(data: TwoStepData) -> TwoStepData:
+    """Fit the covariates with no exposure, as a start for every exposure's fit."""
+    others = np.setdiff1d(np.arange(len(data.exog)), data.schema.distorted_columns)
+    if data.spec.family is None or not len(others):
+        return data
+    names, start = [data.schema.exog_names[c] for c in others], np.zeros(len(data.exog))
+    try:
+        start[others] = data.fit_outcome(data.exog[others], names=names).params
+    except ValueError:
+        return data
+    return replace(data, start=start)
+
+
 def calibrated_together(
     data: TwoStepData, values: Sequence[Array], limits: Sequence[Array | None]
 ) -> tuple[CalibrationData, tuple[Curve, ...]]:

@@ -39,8 +39,12 @@ class GLM:
         endog: Array,
         weights: Array,
         near: GLM | None = None,
+        start: Array | None = None,
     ) -> None:
-        """Fit the model. From a fit `near` it, only the params are exact."""
+        """Fit the model. From a fit `near` it, only the params are exact.
+
+        `start` only shortens the search.
+        """
         self.family, self.offset, self.names = family, offset, names
         self.exog, self.endog, self.weights = exog, endog, weights
         self.nobs = int(np.count_nonzero(weights))
@@ -61,7 +65,8 @@ class GLM:
             solution = equations.solve(near.whitening, near.params, 1e-4, True)
         else:
             whitening = design_whitening(exog, weights, names)
-            solution = equations.solve(whitening, self._start(whitening), 1e-9, False)
+            start = self._start(whitening) if start is None else start
+            solution = equations.solve(whitening, start, 1e-9, False)
         self.params: Array = solution.params
         self.whitening: Array = solution.whitening
         self.inverse, self.iterations = solution.inverse, solution.iterations
