@@ -197,7 +197,9 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
 
 def _counts(data: CalibrationData, variable: int, kind: str) -> dict[str, Any]:
     """Return a curve's record of its filled values, and of people with repeats."""
-    detected = data.values[variable][~data.censored(variable)]
+    detected = data.values[variable]
+    if data.limits[variable] is not None:
+        detected = detected[~data.censored(variable)]
     filled, share, ratio = filled_values(detected, kind == ADDITIVE)
     sizes = np.zeros(0) if data.people is None else np.bincount(data.people)
     return {

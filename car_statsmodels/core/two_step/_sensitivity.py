@@ -184,22 +184,23 @@ class Sensitivity:
         Return the scores' derivatives in each row's mean, and in the shape in total.
         """
         adjusted, derivatives = self.step.adjusted, list[Array]()
+
+        def nudged(change: Array) -> Changes:
+            moved = replace(adjusted, points=adjusted.nudged(adjusted.points, change))
+            return self.formula.changed(self.variable, moved, hold_cuts=True)
+
         for direction in self.step.point_derivatives():
-            size = self.size / (np.sqrt(np.mean(direction**2)) + 1e-300)
+            spread = np.linalg.norm(direction) / np.sqrt(direction.size)
+            size = self.size / (spread + 1e-300)
+            # A smooth term is differenced on one side only, which halves the work.
+            smooth = self.size == self.fine
             up, down = (
-                self.formula.changed(
-                    self.variable,
-                    replace(
-                        adjusted,
-                        points=adjusted.nudged(adjusted.points, change * direction),
-                    ),
-                    hold_cuts=True,
-                )
-                for change in (size, -size)
+                nudged(size * direction),
+                {} if smooth else nudged(-size * direction),
             )
             changes = (
                 (self._scores_with(up, part) - self._scores_with(down, part))
-                / (2 * size)
+                / (size if smooth else 2 * size)
                 for part in short_chunks(len(adjusted.values))
             )
             if derivatives:
