@@ -64,7 +64,7 @@ class FittedFormula:
             if factor.code in moved:
                 value = self._evaluated(factor, rows, weights, learn)
                 return self._coded(factor, value, rows)
-            if rows.source is not None:
+            if rows.censored:
                 value = self._evaluated(factor, rows, weights, "nothing")
                 return self._coded(factor, value, rows)
             if factor.code not in self._unmoved:

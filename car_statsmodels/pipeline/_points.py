@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,6 @@ class PointRows:
     ) -> None:
         self._columns, self._adjusted = columns, adjusted
         self.censored = censored_variables(factors, adjusted)
-        self.source: Array | None = None  # the row that each one stands for
         if not self.censored:
             return
         spread = np.zeros(len(adjusted[self.censored[0]].values), bool)
@@ -50,17 +50,21 @@ class PointRows:
         # A term such as x - x.mean() needs every row equally often.
         spread |= any(f.coupled and censored_variables([f], adjusted) for f in factors)
         self._once, self._spread = np.flatnonzero(~spread), np.flatnonzero(spread)
-        self.source = np.concatenate([self._once, np.tile(self._spread, POINTS)])
+
+    @cached_property
+    def source(self) -> Array:
+        """The row that each one stands for, if some are points."""
+        return np.concatenate([self._once, np.tile(self._spread, POINTS)])
 
     @property
     def size(self) -> int | None:
         """How many there are, if they are more than the rows."""
-        return None if self.source is None else len(self.source)
+        return len(self._once) + POINTS * len(self._spread) if self.censored else None
 
     @property
     def fractions(self) -> Array | float:
         """How much of its row each one is."""
-        if self.source is None:
+        if not self.censored:
             return 1.0
         return np.repeat([1, 1 / POINTS], [len(self._once), POINTS * len(self._spread)])
 
@@ -70,27 +74,29 @@ class PointRows:
         A row that repeats a sample, and the factor's other variables, is none.
         """
         if SAMPLE_KEY not in self._columns:
-            return None if self.source is None else np.asarray(self.fractions)
+            return None if not self.censored else np.asarray(self.fractions)
         others = [n for n in factor.variables if n not in self._adjusted]
         return self.repeated(counted_once(self._columns, others)) * self.fractions
 
     def repeated(self, values: Any) -> Any:
         """Repeat the rows' values for their points."""
-        return values if self.source is None else values[self.source]
+        return values if not self.censored else values[self.source]
 
     def columns(self, factor: Factor) -> dict[str, Any]:
         """Return the variables that a factor reads."""
         others = {
             n: self._columns[n] for n in factor.variables if n not in self._adjusted
         }
-        columns = others if self.source is None else taken(others, self.source)
+        columns = (
+            taken(others, self.source) if self.censored and others else dict(others)
+        )
         for name in set(factor.variables) - set(others):
             values = self._at_points(self._adjusted[name])
             columns[name] = pd.Series(values, name=name, copy=False)
         return columns
 
     def _at_points(self, adjusted: Adjusted) -> Array:
-        if self.source is None:
+        if not self.censored:
             return adjusted.values
         points = adjusted.points
         if len(adjusted.rows) < len(self._spread):
@@ -100,7 +106,7 @@ class PointRows:
 
     def mean(self, values: Any) -> Array:
         """Average each row's points."""
-        if self.source is None:
+        if not self.censored:
             return np.asarray(values)
         once, means = len(self._once), np.empty(len(self._once) + len(self._spread))
         means[self._once] = values[:once]

@@ -15,6 +15,7 @@ import car_statsmodels as car
 from car_statsmodels.core.two_step._fit import total_influence
 from car_statsmodels.core.two_step._joint_scores import conditional_scores
 from car_statsmodels.core.two_step._undetected import SHARES, truncated_scores
+from car_statsmodels.inputs.formulas._quantiles import weighted_quantiles
 from car_statsmodels.post._diagnostics import stability
 
 from ..helpers import SURVEY, assert_quiet, assert_same_fit, flat, model_of, two_step
@@ -345,3 +346,15 @@ def test_undetected_values_keep_their_spread_in_the_diagnostics():
     fit = two_step(data, "y ~ np.log(x) + g", lod=limit).fit()
     spread = stability(fit._analysis.adjusted_rows("test")).spread
     assert_allclose(spread.value, 1, atol=0.08)
+
+
+@given(st.integers(0, 999))
+def test_weighted_quantiles_of_many_values(seed):
+    rng = np.random.default_rng(seed)
+    values, weights = rng.lognormal(size=30_000).round(2), rng.lognormal(0, 3, 30_000)
+    shares = np.array([0, 0.01, 0.25, 0.5, 0.99, 1])
+    ordered = values.argsort()
+    places = (weights[ordered].cumsum() / weights.sum()).searchsorted(shares - 1e-12)
+    assert_allclose(
+        weighted_quantiles(values, shares, weights), values[ordered[places]]
+    )

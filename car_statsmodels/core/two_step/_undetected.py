@@ -118,7 +118,8 @@ class Undetected:
     def _scores(self, part: slice) -> tuple[Array, Array, Array]:
         """Return some rows' limits as scores, and their points' shares and scores."""
         limit = self.model.scores(self.limits[part] - self.means[part])
-        shares = SHARES[point_orders()].T[:, self.order[part] % len(point_orders())]
+        orders = self.order[part] % len(point_orders())
+        shares = SHARES[point_orders()].T.take(orders, axis=1)
         scores = truncated_scores(limit, self.centre[part], self.spread[part], shares)
         return limit, shares, scores
 

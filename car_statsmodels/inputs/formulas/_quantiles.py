@@ -18,9 +18,32 @@ def weighted_quantiles(values: Array, shares: Array, weights: Array | None) -> A
         values, weights = values[weights > 0], weights[weights > 0]
     if weights is None or np.ptp(weights) == 0:
         return np.quantile(values, shares)
+    targets = (shares - 1e-12) * weights.sum()
+    if len(values) > 20_000 and len(shares) < 10:
+        return np.array([_in_bracket(values, weights, target) for target in targets])
+    return _reaching(values, weights, targets)
+
+
+def _reaching(values: Array, weights: Array, targets: Array) -> Array:
+    """Return the least values at which the running weight reaches each target."""
     order = values.argsort()
-    reached = weights[order].cumsum() / weights.sum()
-    return values[order[reached.searchsorted(shares - 1e-12)]]
+    places = weights[order].cumsum().searchsorted(targets)
+    return values[order[np.minimum(places, len(values) - 1)]]
+
+
+def _in_bracket(values: Array, weights: Array, target: float) -> float:
+    """Do as `_reaching` does, but sort only the values near the answer."""
+    step = len(values) // 2000
+    shares = target / weights.sum() + np.array([-0.04, 0.04])
+    low, high = _reaching(
+        values[::step], weights[::step], shares * weights[::step].sum()
+    )
+    under = values < low
+    inside = np.flatnonzero(~under & (values <= high))
+    left = target - weights @ under
+    if 0 < left <= weights[inside].sum():
+        values, weights, target = values[inside], weights[inside], left
+    return float(_reaching(values, weights, np.array([target]))[0])
 
 
 class Quantiles:
