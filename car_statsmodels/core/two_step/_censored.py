@@ -20,6 +20,7 @@ from ._regression import (
     Regression,
     invert_gram,
     rows_spanned,
+    unseen_directions,
 )
 
 
@@ -196,9 +197,8 @@ class CensoredRegression(Regression):
         """The imaginary row's information, and coefficients that fit it."""
         x = self.data.regressors(self.bases, self._unseen)  # type: ignore[arg-type]
         seen = self.data.covariates[:, ~self._unseen]
-        values, vectors = np.linalg.eigh(seen @ seen.T)
         # One row for each level: the mean of its regressors, and of its limits.
-        levels = vectors[:, values < 1e-11 * values[-1]].T @ x[: len(seen)]
+        levels = unseen_directions(seen).T @ x[: len(seen)]
         levels = np.linalg.qr(levels.T)[0].T / np.sqrt(x.shape[1] / max(len(levels), 1))
         rows, limits = levels @ x.T, levels @ self.target[self._unseen]
         return rows.T @ rows / self.target.var(), np.linalg.lstsq(rows, limits, None)[0]

@@ -182,7 +182,11 @@ class Regression:
 
 def rows_spanned(covariates: Array, informative: Array) -> Array:
     """Mark all rows but those of a covariate's level that has no `informative` row."""
-    seen = covariates[:, informative]
-    values, vectors = np.linalg.eigh(seen @ seen.T)
-    unseen = vectors[:, values < 1e-11 * values[-1]]
+    unseen = unseen_directions(covariates[:, informative])
     return (np.abs(unseen.T @ covariates) < 1e-5).all(axis=0)
+
+
+def unseen_directions(covariates: Array) -> Array:
+    """Return, as columns, the combinations of covariates that are 0 in every row."""
+    values, vectors = np.linalg.eigh(covariates @ covariates.T)
+    return vectors[:, values < 1e-11 * values[-1]]

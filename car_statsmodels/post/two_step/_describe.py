@@ -172,11 +172,12 @@ def _rows(
         limits[censored].max() if limits is not None and censored.any() else -np.inf
     )
     counts = {"nobs": int(inside.sum()), "detected": 1 - domain.share @ censored}
+    percentiles = {name: list(domain.percentiles(s)) for name, s in scales.items()}
     # A percentile is known only above every limit, whatever the scale.
-    hidden = [q[0] < highest for q in domain.percentiles(scales["observed"])]
+    hidden = [q[0] < highest for q in percentiles["observed"]]
     for name, scale in scales.items():
         row = counts | domain.geometric_mean(scale)
-        for p, bounds, is_hidden in zip(PERCENTILES, domain.percentiles(scale), hidden):
+        for p, bounds, is_hidden in zip(PERCENTILES, percentiles[name], hidden):
             if name == "observed" and bounds[1] < highest:
                 bounds[1] = -np.inf
             columns = f"p{p}", f"p{p}_low", f"p{p}_high"
