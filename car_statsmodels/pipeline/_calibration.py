@@ -146,6 +146,7 @@ def calibration_data(
 
 
 def _confounder_cautions(axes: Sequence[Axis], confounders: Array) -> Iterator[str]:
+    """Caution against the confounders' values, such as codes for a missing one."""
     for axis, numbers in zip(axes, confounders):
         yield from axis.cautions()
         yield from missing_codes(axis.name, numbers)

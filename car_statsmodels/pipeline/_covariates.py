@@ -43,6 +43,7 @@ def term_spans(
 def _span(
     term: tuple[str, ...], values: Mapping[str, Value], levels: Mapping[str, Array]
 ) -> list[Array]:
+    """Return one term's columns: the products of its factors' columns."""
     choices: list[Any] = [
         [value.codes == level for level in levels[code][len(term) == 1 :]]
         if isinstance(value := values[code], Categories)

@@ -72,6 +72,7 @@ def time_zone(key: str | timedelta) -> tzinfo:
 
 
 def _timestamp(utc: np.datetime64, zone: tzinfo | None) -> pd.Timestamp:
+    """Rebuild a time stamp in its zone."""
     stamp = pd.Timestamp(utc)
     return stamp if zone is None else stamp.tz_localize("UTC").tz_convert(zone)
 

@@ -91,6 +91,7 @@ def _pair_points(a: Margin, b: Margin, rho: float) -> Iterator[tuple[Array, ...]
 
 
 def _rho_score(za: Array, zb: Array, rho: float) -> Array:
+    """Return a bivariate normal's score in rho, times ``(1 - rho**2)**2``."""
     return rho * (1 - rho * rho - za * za - zb * zb) + (1 + rho * rho) * za * zb
 
 

@@ -59,6 +59,7 @@ def conditional_scores(
 
 
 def _with_least_eigenvalue(matrix: Array, least: float) -> Array:
+    """Raise a symmetric matrix's eigenvalues to at least `least`."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, least) @ vectors.T
 

@@ -40,6 +40,7 @@ mixture = patsy.stateful_transform(Scores)
 
 
 def _call(code: str) -> ast.Call | None:
+    """Return the parsed call if the code is ``mixture(...)``, and otherwise None."""
     match tree_of(code):
         case ast.Call(func=ast.Name(id="mixture")) as call:
             return call

@@ -81,6 +81,7 @@ def _is_blank(value: Any) -> bool:
 
 
 def _has_blanks(column: pd.Series) -> bool:
+    """Tell whether a column of text has any blank value."""
     if isinstance(column.dtype, pd.StringDtype) and column.dtype.storage != "python":
         return bool(((column == "") | column.str.isspace()).any())
     try:

@@ -136,6 +136,7 @@ def parse_limits(lod: Any, names: Collection[str], parser: Parser) -> dict[str, 
 
 
 def _parse_limit(value: Any, name: str, parser: Parser) -> Limit:
+    """Parse one variable's limit: a number, a column, a vector or a flag."""
     if isinstance(value, LimitFlag):
         flag = parser.condition(value.flag, f"flag of {name}")
         level = None if value.limit is None else _parse_limit(value.limit, name, parser)
@@ -234,6 +235,7 @@ def _under(values: Array, level: Array) -> Array:
 
 
 def _level(level: float | Factor, table: Table, vectors: Mapping[str, Any]) -> Any:
+    """Return a limit as its one number, or as its value in each row."""
     return _numbers(level, table, vectors) if isinstance(level, Factor) else level
 
 

@@ -81,6 +81,7 @@ def dilute_blanks(
 
 
 def _dilute_caution(name: Any, column: pd.Series) -> str:
+    """Word the caution against blanks that look like undetected values."""
     return (
         f"{name!r} is blank in {is_missing(column).sum()} rows, mostly of the dilute "
         "samples, as values under a detection limit are. Dropping them biases the fit. "

@@ -95,6 +95,7 @@ def text_columns(
 
 
 def _is_percentile(column: Any, estimates: Estimates) -> bool:
+    """Tell whether a column holds the percentiles of a descriptive table."""
     return estimates.null is None and bool(_PERCENTILE.fullmatch(str(column)))
 
 
@@ -136,6 +137,7 @@ def _written(
 
 
 def _amount(value: float, digits: int) -> str:
+    """Write a measured amount, or say that it is under the detection limit."""
     if value == -np.inf:
         return _numbers.BELOW_LIMIT
     return _numbers.significant(value, digits + 1)

@@ -47,6 +47,7 @@ def _parsed(code: str) -> ast.expr | None:
 
 
 def _ends(node: ast.expr, code: str) -> bool:
+    """Tell whether a parsed node is the whole of the code."""
     return ast.get_source_segment(code, node) == code
 
 

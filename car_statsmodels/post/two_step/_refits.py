@@ -163,6 +163,7 @@ def _stacked(
     analysis: TwoStepAnalysis,
     style: Style,
 ) -> pd.DataFrame:
+    """Stack the refits' tables, and record what their estimates measure."""
     table = pd.concat(tables, names=names)
     measure = measure_of(analysis.schema, style.exponentiate)
     table.attrs = {
@@ -174,6 +175,7 @@ def _stacked(
 
 
 def _refuse_distorted(factors: list[Factor], data: TwoStepData, what: str) -> None:
+    """Refuse covariates or groups that read a distorted variable."""
     read = {name for factor in factors for name in factor.variables}
     if distorted := sorted(read & set(data.spec.calibration.distorted)):
         raise ValueError(
@@ -251,7 +253,7 @@ def named_levels(
             f"{_MOST_LEVELS}. Cut it, as in 'age >= 60'."
         )
     order = Tally.of(name, groups).levels
-    if len(factors) == 1:  # a categorical column has an order of its columns
+    if len(factors) == 1:  # a categorical column has an order of its own
         value = factors[0].learn(columns).evaluate(columns, True)
         order = Tally.of(name, value).levels
 
@@ -322,7 +324,7 @@ def _interaction(analysis: TwoStepAnalysis, refits: list[_Refit]) -> float:
         np.vstack([r.influence[p] for r, p in zip(refits, places)]), analysis.sampling
     )
     for level, (refit, p) in enumerate(zip(refits, places)):
-        # A level's columns covariance may have had a floor, which only adds to it.
+        # A level's own covariance may have had a floor, which only adds to it.
         block = slice(level * k, (level + 1) * k)
         extra = refit.cov[np.ix_(p, p)].diagonal() - cov[block, block].diagonal()
         cov[block, block] += np.diag(np.maximum(extra, 0))

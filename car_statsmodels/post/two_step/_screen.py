@@ -56,9 +56,7 @@ def screened(
     reads = schema.design.variables_by_column()
     columns = [c for c, read in enumerate(reads) if STAND_IN in read]
     tests = [""] * len(columns)
-    if (
-        not columns
-    ):  # the exposure is the response, so each term is tested on its tested
+    if not columns:  # the exposure is the response, so each term has its own test
         columns = [c for c, read in enumerate(reads) if read] or [0]
         tests = [schema.design.columns[c].term for c in columns]
     df = analysis.t_df(analysis.defaults_to_t if use_t is None else use_t)
