@@ -14,7 +14,7 @@ from car_statsmodels.storage import _format, _migrations
 
 from .. import saved
 from ..helpers import SURVEY, assert_same_fit, cox_of, flat, model_of, two_step
-from ..saved import byproducts
+from ..saved import byproducts, plain
 
 FORMULA = "Y ~ X1 + X3 + np.log(w) + C(g) + bs(age, 4)"
 
@@ -333,3 +333,13 @@ def test_a_version_1_model_of_logs_says_to_refit():
         car.CARWarning, match=r"saved by a release that took 'np.log\(y\)'"
     ):
         model.fit()
+
+
+def test_plain_pickles_of_public_objects_open():
+    content = (saved.FOLDER / "version3_plain.pickle").read_bytes()
+    found, (numbers, texts) = pickle.loads(content)
+    actual, actual_texts = plain.readings(found)
+    for table, expected in zip(actual, numbers, strict=True):
+        assert_allclose(table, expected, rtol=1e-6)
+    assert actual_texts == texts
+    assert r"95\% CI" in found["table"].to_latex()
