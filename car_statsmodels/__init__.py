@@ -7,13 +7,13 @@ from .calibration import Calibration, calibrate
 from .distributed import fit_dask
 from .exceptions import BinningBiasWarning, CARWarning, FewBinsWarning, WeakMeanWarning
 from .inputs._survey import Survey
-from .inputs.two_step._limits import LimitFlag
-from .inputs.two_step._repeated import Repeated
 from .model import CAR
 from .pooling import pool
 from .results import CARResults
 from .screening import screen
 from .tables import format_table, plot_forest
+from .two_step.inputs._repeated import Repeated
+from .two_step.limits._declared import LimitFlag
 
 __version__ = "0.3.0"
 

@@ -8,9 +8,9 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from statsmodels.genmod import families
 
-from ._base_model import BaseModel
 from ._messages import warn
 from .adjusted_results import AdjustedResults, AdjustedResultsWrapper
+from .base._model import BaseModel
 from .core._covariance import SamplingUnits
 from .core._types import Array
 from .inputs._options import (
@@ -20,12 +20,12 @@ from .inputs._options import (
 from .inputs._survey import Survey, read_clusters
 from .inputs.formulas._complete_rows import CompleteRows
 from .inputs.tables._missing import check_rows_left
-from .inputs.two_step._arguments import Arguments
-from .inputs.two_step._schema import TwoStepSchema
-from .pipeline._data import TwoStepData
-from .pipeline._steps import prepare_rows, read_model
-from .post.two_step._analysis import TwoStepAnalysis, covariance_of
 from .storage import _format
+from .two_step.design._model_rows import TwoStepData
+from .two_step.fit._analysis import TwoStepAnalysis, covariance_of
+from .two_step.fit._steps import prepare_rows, read_model
+from .two_step.inputs._arguments import Arguments
+from .two_step.inputs._schema import TwoStepSchema
 
 __all__ = ["AdjustedGLM", "AdjustedPHReg", "clogit", "glm", "logit", "ols", "phreg"]
 

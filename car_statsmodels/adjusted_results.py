@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from statsmodels.base.wrapper import populate_wrapper
 
-from ._base_results import BaseResults, BaseWrapper
+from .base._results import BaseResults, BaseWrapper
 from .calibration import Calibration
 from .core._types import Array
 from .inputs.formulas._parsing import Parser
@@ -19,20 +19,20 @@ from .post import _prediction
 from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
 from .post._tables import measure_of
-from .post.plots import _corrections as _corrections_plot
-from .post.plots import _dose_response as _dose_plot
-from .post.plots import _mixture as _mixture_plot
-from .post.two_step import (
+from .two_step.fit import _prediction as _fitted
+from .two_step.fit._analysis import TwoStepAnalysis
+from .two_step.plots import _corrections as _corrections_plot
+from .two_step.plots import _dose_response as _dose_plot
+from .two_step.plots import _mixture as _mixture_plot
+from .two_step.tables import (
     _corrections,
     _dose_response,
-    _fitted,
     _hazards,
     _mixture,
     _quantile_table,
     _refits,
 )
-from .post.two_step._analysis import TwoStepAnalysis
-from .post.two_step._dose_response import Dose
+from .two_step.tables._dose_response import Dose
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

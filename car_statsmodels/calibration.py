@@ -8,19 +8,22 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from statsmodels.iolib.smpickle import save_pickle
 
-from ._copying import Copied
 from ._messages import warn
+from .base._copying import Copied
 from .inputs._options import whole_number
 from .inputs._survey import Survey
-from .inputs.two_step._arguments import Arguments
-from .pipeline._steps import fit_calibration
 from .post._distortion_test import DistortionTestResults
 from .post._pictures import band_table
 from .post.plots import _distortions
-from .post.two_step import _correlation, _describe, _reliability, _reports, _transform
-from .post.two_step._calibration import CalibrationAnalysis
 from .storage import _format
 from .storage._loading import load_file
+from .two_step.fit import _reliability, _transform
+from .two_step.fit import _summary as _reports
+from .two_step.fit._calibration_analysis import CalibrationAnalysis
+from .two_step.fit._steps import fit_calibration
+from .two_step.inputs._arguments import Arguments
+from .two_step.tables import _correlations as _correlation
+from .two_step.tables import _describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

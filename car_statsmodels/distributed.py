@@ -6,17 +6,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from ._messages import warn
-from .core.binned._fit import fit_binned
 from .inputs._options import check_choices, refuse_lod
 from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
-from .inputs.paper._dask import read_partitions
-from .inputs.paper._formula import parse_formula
-from .inputs.paper._options import fit_options
-from .inputs.paper._partitions import check_partitionable
 from .inputs.tables._frames import Table
 from .model import CAR
-from .post.paper._binned import BinnedAnalysis
+from .paper.analysis._binned import BinnedAnalysis
+from .paper.binned._fit import fit_binned
+from .paper.inputs._dask import read_partitions
+from .paper.inputs._formula import parse_formula
+from .paper.inputs._options import fit_options
+from .paper.inputs._partitions import check_partitionable
 from .results import CARResults, CARResultsWrapper
 
 __all__ = ["fit_dask"]

@@ -5,22 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from ._base_model import BaseModel
 from ._messages import warn
+from .base._model import BaseModel
 from .core._covariance import SamplingUnits
-from .core._fit import fit_rows
 from .inputs._options import groups_option, refuse_lod
 from .inputs._survey import Survey, sampling_of, weights_option
 from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
-from .inputs.paper._arrays import sample_from_arrays
-from .inputs.paper._clusters import Source
-from .inputs.paper._formula import parse_formula
-from .inputs.paper._options import fit_options
-from .inputs.paper._sample import PaperData, PaperSchema
 from .inputs.tables._frames import Table
 from .inputs.tables._missing import check_rows_left
-from .post.paper._estimators import analysis_of
+from .paper.analysis._estimators import analysis_of
+from .paper.analysis._fit import fit_rows
+from .paper.inputs._arrays import sample_from_arrays
+from .paper.inputs._clusters import Source
+from .paper.inputs._formula import parse_formula
+from .paper.inputs._options import fit_options
+from .paper.inputs._sample import PaperData, PaperSchema
 from .results import CARResults, CARResultsWrapper
 from .storage import _format
 

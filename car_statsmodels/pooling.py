@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from ._base_results import BaseResults, BaseWrapper
 from ._messages import warn
+from .base._results import BaseResults, BaseWrapper
 from .core._rubin import Pooled
 from .exceptions import CARWarning
-from .inputs.two_step._schema import TwoStepSchema
-from .post import _contrasts, _imputations, _tables
-from .post.reports import _pooled
+from .pooled import _checks as _imputations
+from .pooled import _summary as _pooled
+from .post import _contrasts, _tables
+from .two_step.inputs._schema import TwoStepSchema
 
 __all__ = ["PooledResults", "pool"]
 

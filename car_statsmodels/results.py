@@ -1,25 +1,23 @@
-"""The results of a CAR fit. Each member hands its work to ``post``."""
+"""The results of a CAR fit. Each member hands its work to ``paper``."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from statsmodels.base.wrapper import populate_wrapper
 
-from ._base_results import BaseResults, BaseWrapper
+from .base._model import BaseModel
+from .base._results import BaseResults, BaseWrapper
 from .core._types import Array
+from .paper.analysis import _curves, _fitted, _methods, _tables
+from .paper.analysis._analysis import PaperAnalysis
+from .paper.analysis._estimators import analysis_of
+from .paper.plots._methods import PaperPlotMethods
 from .post._bootstrap import BootstrapResults
 from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
-from .post.paper import _curves, _fitted, _methods, _tables
-from .post.paper._analysis import PaperAnalysis
-from .post.paper._estimators import analysis_of
-from .post.plots._paper_methods import PaperPlotMethods
-
-if TYPE_CHECKING:
-    from .model import CAR
 
 __all__ = [
     "BootstrapResults",
@@ -61,7 +59,7 @@ class CARResults(PaperPlotMethods, BaseResults):
     True
     """
 
-    model: CAR
+    model: BaseModel
 
     _analysis: PaperAnalysis
 
@@ -70,7 +68,7 @@ class CARResults(PaperPlotMethods, BaseResults):
         return analysis_of(schema=model._schema, sample=model._sample, **parts)
 
     def __init__(
-        self, model: CAR, _analysis: PaperAnalysis, use_t: bool | None = None
+        self, model: BaseModel, _analysis: PaperAnalysis, use_t: bool | None = None
     ) -> None:
         super().__init__(model, _analysis, use_t)
         self.method = _analysis.options.method

@@ -12,21 +12,21 @@ from typing import Any
 import pandas as pd
 
 from ._messages import some, warn
-from ._screen_batch import Batch
 from .exceptions import CARWarning
 from .inputs._options import check_alpha, check_choices, whole_number
 from .inputs.formulas._names import as_names
 from .inputs.formulas._scope import namespace_of
 from .inputs.tables._frames import Table
-from .inputs.two_step._screen import (
+from .post._progress import with_progress
+from .two_step.screen._arguments import (
     exposure_names,
     limit_columns,
     names_read,
     scope_read,
     with_stand_in,
 )
-from .post._progress import with_progress
-from .post.two_step._screen import Screened, notes_summary, screen_table
+from .two_step.screen._batch import Batch
+from .two_step.screen._table import Screened, notes_summary, screen_table
 
 __all__ = ["screen"]
 

@@ -1,4 +1,4 @@
-"""Imports go one way, as docs/contributing.rst describes."""
+"""Imports go one way, and the folders are those on docs/contributing.rst's map."""
 
 import ast
 from graphlib import TopologicalSorter
@@ -7,14 +7,9 @@ from pathlib import Path
 import car_statsmodels as car
 
 ROOT = Path(car.__file__).parent
-LEAVES = {"_copying", "_messages", "exceptions"}
-MAY_IMPORT = {
-    "core": {"core"},
-    "inputs": {"core", "inputs"},
-    "pipeline": {"core", "inputs", "pipeline"},
-    "post": {"core", "inputs", "pipeline", "post"},
-    "storage": {"core", "inputs", "pipeline", "post", "storage"},
-}
+LEAVES = {"_messages", "exceptions"}
+# Each folder imports only itself and those before it.
+LAYERS = ["core", "inputs", "post", "two_step", "paper", "pooled", "storage", "base"]
 
 
 def imports():
@@ -38,22 +33,12 @@ def test_no_layer_imports_one_above_it():
         (module, target)
         for module, targets in imports().items()
         for target in targets
-        if module[0] in MAY_IMPORT and target[0] not in MAY_IMPORT[module[0]] | LEAVES
+        if module[0] in LAYERS
+        and target[0] not in {*LAYERS[: LAYERS.index(module[0]) + 1], *LEAVES}
     ]
     assert not upward
 
 
-def test_inputs_import_no_estimator():
-    shared = {("core", name) for name in ("_types", "_rows", "_covariance")}
-    used = {
-        target
-        for module, targets in imports().items()
-        for target in targets
-        if module[0] == "inputs" and target[0] == "core"
-    }
-    assert used <= shared
-
-
-def test_private_modules_have_no_cycle():
-    graph = {m: found for m, found in imports().items() if m[0] in MAY_IMPORT}
-    assert set(TopologicalSorter(graph).static_order()) >= set(graph)
+def test_modules_import_in_no_circle():
+    graph = imports()
+    assert set(TopologicalSorter(graph).static_order()) == set(graph)

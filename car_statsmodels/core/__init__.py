@@ -1,1 +1,1 @@
-"""The estimators: arrays in, frozen dataclasses out. Private."""
+"""The numerics that all models share: rows, covariance, bases, Newton. Private."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core._basis import quantiles
 from ..core._types import Array
-from ..core.curves._basis import quantiles
-from ..core.two_step._whitening import less_fit, with_constant
+from ..core._whitening import less_fit, with_constant
 from ._pictures import AdjustedRows
 
 

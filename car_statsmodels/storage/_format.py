@@ -16,36 +16,36 @@ from typing import Any
 import pandas as pd
 
 from .._messages import warn
+from ..core._basis import Basis, Scale
 from ..core._covariance import SamplingUnits
 from ..core._rows import Grid
 from ..core._types import Layout, Options
-from ..core.binned._bins import Bins
-from ..core.binned._checks import Checks
-from ..core.binned._covariance import Uncertainty
-from ..core.binned._fit import BinnedFit
-from ..core.curves._basis import Basis, Scale
-from ..core.curves._magnitudes import Distortions
-from ..core.spline._fit import SplineFit
-from ..core.two_step._curve import Curve, Indicators
-from ..core.two_step._data import CalibrationData
-from ..core.two_step._error_model import ErrorModel
-from ..core.two_step._fit import TwoStepFit
-from ..core.two_step._repeats import SampleRows
 from ..exceptions import CARWarning
 from ..inputs._confounder import Axis
 from ..inputs.formulas._design import Column, Design
 from ..inputs.formulas._factor import Factor
 from ..inputs.formulas._scope import Borrowed, used_part
-from ..inputs.paper._sample import PaperSchema
 from ..inputs.tables._missing import Dropped
-from ..inputs.two_step._family import Family
-from ..inputs.two_step._limits import Limit
-from ..inputs.two_step._repeated import RepeatedSpec
-from ..inputs.two_step._schema import CalibrationSchema, CovariateCoding, TwoStepSchema
-from ..inputs.two_step._spec import CalibrationSpec, ModelSpec
-from ..pipeline._data import TwoStepData
+from ..paper.binned._bins import Bins
+from ..paper.binned._checks import Checks
+from ..paper.binned._covariance import Uncertainty
+from ..paper.binned._fit import BinnedFit
+from ..paper.binned._magnitudes import Distortions
+from ..paper.inputs._sample import PaperSchema
+from ..paper.spline._fit import SplineFit
 from ..post._analysis import Unadjusted
-from ..post.two_step._calibration import CalibrationAnalysis
+from ..two_step.calibration._repeats import SampleRows
+from ..two_step.curves._curve import Curve, Indicators
+from ..two_step.curves._error_model import ErrorModel
+from ..two_step.curves._rows import CalibrationData
+from ..two_step.design._model_rows import TwoStepData
+from ..two_step.fit._calibration_analysis import CalibrationAnalysis
+from ..two_step.fit._sandwich import TwoStepFit
+from ..two_step.inputs._repeated import RepeatedSpec
+from ..two_step.inputs._schema import CalibrationSchema, CovariateCoding, TwoStepSchema
+from ..two_step.inputs._spec import CalibrationSpec, ModelSpec
+from ..two_step.limits._declared import Limit
+from ..two_step.outcomes._family import Family
 from ._migrations import MIGRATIONS
 from ._values import BUILDERS, taken_apart
 

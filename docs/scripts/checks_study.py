@@ -11,7 +11,7 @@ import pandas as pd
 from common import Simulator, joined, parser_for, report
 
 import car_statsmodels as car
-from car_statsmodels.core.curves._basis import candidate_scales, starting_size
+from car_statsmodels.core._basis import candidate_scales, starting_size
 
 # With no distortion: the error's spread, from the confounder and a predictor.
 SPREADS = {

@@ -18,7 +18,7 @@ from nhanes_files import InputError, read_adults
 
 import car_statsmodels as car
 from car_statsmodels.core._types import Options
-from car_statsmodels.core.spline._fit import fit_spline
+from car_statsmodels.paper.spline._fit import fit_spline
 
 METHODS = {
     "default": {},

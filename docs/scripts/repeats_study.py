@@ -16,7 +16,7 @@ from nhanes_files import SUFFIXES, InputError, _read
 from two_step_designs import _base
 
 import car_statsmodels as car
-from car_statsmodels.core.curves._basis import candidate_scales, starting_size
+from car_statsmodels.core._basis import candidate_scales, starting_size
 
 SIZES = (100, 1000)
 BUILD = 0.4

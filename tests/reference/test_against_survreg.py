@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import car_statsmodels as car
-from car_statsmodels.core.two_step._censored import CensoredRegression
+from car_statsmodels.two_step.limits._censored import CensoredRegression
 
 FOLDER = Path(__file__).parent
 DATA = pd.read_csv(FOLDER / "synthetic.csv").dropna(

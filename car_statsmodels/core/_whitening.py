@@ -1,0 +1,69 @@
+"""Linear maps that make columns orthonormal, so that units do not matter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._messages import some
+from ._rows import short_chunks
+from ._types import Array, FitError
+
+_COLLINEAR = 1e-10
+
+
+def whitening(
+    columns: Array, weights: Array, centre: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """Find ``T`` such that ``T @ (columns - centre)`` is orthonormal under the weights.
+
+    `columns` is (columns, rows). The second result marks those that are redundant.
+    A QR factorization keeps the digits that cross-products would lose.
+    """
+    triangle: Any = np.zeros((len(columns), len(columns)))
+    for part in short_chunks(len(weights)):
+        chunk = (columns[:, part] - centre) * np.sqrt(weights[part] / len(weights))
+        triangle = np.linalg.qr(np.hstack([triangle.T, chunk]).T, mode="r")
+    if not np.isfinite(scale := np.hypot.reduce(triangle, axis=0)).all():
+        raise FitError("A column is too large to square. Rescale it.")
+    # What is left of a constant column after centring is rounding.
+    scale[scale <= 1e-14 * np.abs(np.ravel(centre))] = np.inf
+    _, values, vectors = np.linalg.svd(triangle / scale)
+    keep = values > _COLLINEAR
+    redundant = np.abs(vectors[~keep]).max(axis=0, initial=0) > 1e-5
+    return vectors[keep] / values[keep, None] / scale, redundant
+
+
+def design_whitening(
+    exog: Array, weights: Array, names: Sequence[str], centre: Array | float = 0.0
+) -> Array:
+    """Return the `whitening` of a design, or refuse it if it is collinear."""
+    matrix, redundant = whitening(exog, weights, centre)
+    if redundant.any():
+        raise FitError(
+            f"The predictors {some(np.array(names, object)[redundant], 10)} are "
+            "collinear or constant in the rows used: one is a linear combination of "
+            "the others. Remove one of them."
+        )
+    return matrix
+
+
+def less_fit(columns: Array, basis: Array, weights: Array) -> Array:
+    """Subtract the columns' fit on an orthonormal basis, such as `with_constant`'s."""
+    return columns - (columns * weights) @ basis.T / len(weights) @ basis
+
+
+def with_constant(covariates: Sequence[Array] | Array, weights: Array) -> Array:
+    """Return a row of ones, then an orthonormal basis of what the covariates add."""
+    basis = np.ones((len(covariates) + 1, len(weights)))
+    if not len(covariates):
+        return basis
+    for row, column in zip(basis[1:], covariates):
+        row[:] = column
+    centre = (basis[1:] @ weights / weights.sum())[:, None]
+    matrix = whitening(basis[1:], weights, centre)[0]
+    for part in short_chunks(len(weights)):
+        basis[1 : len(matrix) + 1, part] = matrix @ (basis[1:, part] - centre)
+    return basis[: len(matrix) + 1]

@@ -1,1 +1,0 @@
-"""Bases and smoothers for functions of the confounder."""

@@ -1,1 +1,0 @@
-"""Two-step models: calibrate each variable, then fit any outcome model."""

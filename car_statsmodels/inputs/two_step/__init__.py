@@ -1,1 +1,0 @@
-"""The inputs of the calibration and of the two-step models."""

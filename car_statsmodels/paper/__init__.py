@@ -1,0 +1,1 @@
+"""The paper's model. It imports two_step, and never the reverse. Private."""

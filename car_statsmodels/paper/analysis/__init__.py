@@ -1,0 +1,1 @@
+"""A fit of the paper's model with its data: its warnings, curves and tables."""

@@ -1,0 +1,192 @@
+"""What the estimators of the paper's model have in common."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...core._rows import Block, Rows
+from ...core._types import UNDISTORTED, Array, Options
+from ...post._analysis import Analysis, Items, Unadjusted, band_critical, rows_removed
+from ...post._pictures import AdjustedRows, Band
+from ..binned._covariance import Uncertainty
+from ..binned._estimate import BinnedEstimate
+from ..binned._fit import unadjusted, uncertainty
+from ..binned._smoothing import Points
+from ..inputs._sample import PaperData, PaperSchema
+from ._fit import Fit
+
+
+class Coefficients(NamedTuple):
+    """One row a value of the confounder, one column a coefficient."""
+
+    estimate: Array
+    se: Array
+    bandwidth: dict[str, float]
+    # If the curves are smoothed: the bins' midpoints, and their raw estimates.
+    raw: tuple[Array, list[Points]] | None = None
+
+
+@dataclass(kw_only=True)
+class PaperAnalysis(Analysis):
+    schema: PaperSchema
+    fit: Fit
+    options: Options
+    sample: PaperData | None = None
+    partitions: Rows | None = None
+    from_dask: bool = False
+    # Computed from the rows on demand, and kept when they are removed.
+    known_ols: Unadjusted | None = None
+    known_robust: Uncertainty | None = None
+
+    @property
+    def cov_type(self) -> str:
+        return self.options.cov_type
+
+    def header(self) -> tuple[Items, Items]:
+        model = [
+            ("Confounder:", self.schema.axis.name),
+            ("Model:", "CAR"),
+            ("Method:", self.options.method),
+        ]
+        return model, self._method_header()
+
+    def notes(self) -> Iterator[str]:
+        layout, names = self.schema.layout, self.schema.layout.names
+        kinds: dict[str, list[str]] = {"Distorted": [], "Distorted additively": []}
+        for c in (layout.response, *range(layout.k)):
+            carrier = layout.carriers[c] if c < layout.k else c
+            if carrier != UNDISTORTED:
+                kinds[
+                    "Distorted" + " additively" * (carrier in layout.additive)
+                ].append(names[c])
+        kinds["Undistorted"] = self.schema.undistorted
+        yield " ".join(
+            f"{k}: {', '.join(found)}." for k, found in kinds.items() if found
+        )
+
+    def require_sample(self, member: str) -> PaperData:
+        if self.sample is None:
+            if self.from_dask:
+                raise rows_removed(member, "a Dask fit keeps per-bin sums and no rows")
+            raise rows_removed(member)
+        return self.sample
+
+    def block(self, member: str) -> Block:
+        return self.require_sample(member).block(self.sampling)
+
+    def rows(self, member: str) -> Rows:
+        """The rows for one more pass, which a Dask fit can make until it is saved."""
+        return self.partitions or self.block(member)
+
+    def unadjusted(self) -> Unadjusted:
+        """OLS with the fit's own weights and, if it is robust, covariance type."""
+        if self.known_ols is None:
+            rows = self.rows("The comparison with OLS")
+            state = self.ols_state(rows)
+            cov_type = self.options.cov_type if self.options.robust else "nonrobust"
+            cov = uncertainty(rows, state, cov_type).cov
+            df_resid = int(state.regressions.df_resid[0])
+            self.known_ols = Unadjusted(state.estimate.params, cov, df_resid)
+        return self.known_ols
+
+    def ols_state(self, rows: Rows) -> BinnedEstimate:
+        return unadjusted(rows, self.schema.layout)
+
+    def settle(self) -> None:
+        """Compute now what the reports will need once the rows are out of reach."""
+        self.unadjusted()
+
+    def without_rows(self) -> PaperAnalysis:
+        self.settle()
+        return replace(
+            self,
+            schema=self.schema.without_data(),
+            sample=None,
+            sampling=self.sampling and self.sampling.without_rows(),
+            partitions=None,
+        )
+
+    def warn_of_bands(self) -> None:
+        """If those of the coefficient curves ignore how the rows were sampled."""
+
+    def grid(self, at: Any) -> tuple[Array, pd.Index]:
+        return self.schema.axis.grid(at, self.confounder_range, self.bulk)
+
+    def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
+        layout, (numbers, index) = self.schema.layout, self.grid(at)
+        linear = self.distortions_at(numbers, "distortions")
+        half, rows = np.zeros_like(linear), None
+        if alpha is not None:
+            half = band_critical(alpha, self.sampling) * self.distortion_errors(numbers)
+        if self.sample is not None:
+            rows = self.sample.block().confounder, self.sample.block().unit_weights
+        bands = [
+            Band(
+                layout.names[c],
+                self.schema.axis,
+                numbers,
+                c in layout.additive,
+                linear[v],
+                half[v],
+                rows,
+            )
+            for v, c in enumerate(layout.variables)
+        ]
+        return bands[-1:] + bands[:-1], index
+
+    def adjusted_values(self, member: str) -> Array:
+        """One row a column of the layout."""
+        block = self.block(member)
+        return self.schema.layout.adjusted(
+            block.values, self.distortions_at(block.confounder, member)
+        )
+
+    def adjusted_rows(self, member: str) -> AdjustedRows:
+        layout, block, params = self.schema.layout, self.block(member), self.fit.params
+        adjusted = self.adjusted_values(member)
+        fitted = params @ adjusted[: layout.k]
+        return AdjustedRows(
+            labels=self.require_sample(member).index,
+            weights=block.unit_weights,
+            axis=self.schema.axis,
+            confounder=block.confounder,
+            variables={layout.names[c]: adjusted[c] for c in layout.variables},
+            additive={layout.names[c] for c in layout.additive},
+            covariates=adjusted[layout.covariates],
+            parts={
+                layout.names[c]: adjusted[c] * (params[c] if c < layout.k else 0)
+                for c in layout.variables[:-1]
+            },
+            scale=f"adjusted {self.schema.endog_name}",
+            fitted=fitted,
+            resid=adjusted[layout.response] - fitted,
+            precision=None,
+        )
+
+    @abstractmethod
+    def _method_header(self) -> Items: ...
+
+    @property
+    @abstractmethod
+    def confounder_range(self) -> tuple[float, float]: ...
+
+    @property
+    @abstractmethod
+    def bulk(self) -> tuple[float, float]:
+        """The confounder's range, less tails too thin to say anything about."""
+
+    @abstractmethod
+    def coefficient_curves(self, at: Array, bandwidth: Any) -> Coefficients: ...
+
+    @abstractmethod
+    def distortions_at(self, at: Array, member: str) -> Array:
+        """One row a variable: its distortion if that adds, and otherwise its log."""
+
+    @abstractmethod
+    def distortion_errors(self, at: Array) -> Array: ...

@@ -1,0 +1,249 @@
+"""A binned or detrended fit with its data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._messages import NotAvailableError, warn
+from ...core._rows import Rows
+from ...core._types import Array
+from ...exceptions import CARWarning
+from ...inputs.formulas._names import known_names
+from ...post._analysis import Items
+from ..binned._bins import BIN_RATE, choose_bins
+from ..binned._covariance import Uncertainty
+from ..binned._estimate import BinnedEstimate
+from ..binned._fit import BinnedFit, fit_binned, state_of, unadjusted, uncertainty
+from ..binned._influence import Influence
+from ..binned._smoothing import (
+    Points,
+    bin_precisions,
+    cross_validated_bandwidth,
+    smooth,
+)
+from ._advice import binned_notes, binned_warnings
+from ._analysis import Coefficients, PaperAnalysis
+from ._curves import refuse_bandwidth
+from ._disclosure import disguised, telling_bins
+from ._distortions import LevelDistortions, SmoothDistortions
+
+_MATERIAL_RATIO = 1.25
+
+
+@dataclass(kw_only=True)
+class BinnedAnalysis(PaperAnalysis):
+    fit: BinnedFit
+
+    def _method_header(self) -> Items:
+        fit, options = self.fit, self.options
+        binning = "edges" if isinstance(options.bins, np.ndarray) else options.binning
+        asked = options.bins if isinstance(options.bins, int) else fit.bins.grid.size
+        return [
+            ("Binning:", "one per value" if fit.bins.by_value else binning),
+            ("Bins asked:", str(asked)),
+            ("Bins kept:", str(fit.bins.size)),
+            ("Rows per bin:", f"{fit.count.min()} to {fit.count.max()}"),
+            ("Median per bin:", f"{np.median(fit.count):.0f}"),
+            ("Weighting:", options.weighting),
+        ]
+
+    def warnings(self) -> Iterator[CARWarning]:
+        yield from super().warnings()
+        yield from binned_warnings(self.schema, self.options, self.fit)
+
+    def notes(self) -> Iterator[str]:
+        yield from binned_notes(self.schema, self.fit)
+        if self.fit.repeats > 1:
+            yield (
+                "Rows of one cluster are nearly copies of each other, so "
+                f"{self.fit.repeats} rows count as one in the default bins and in the "
+                "degrees of freedom of each bin."
+            )
+        robust, bse = np.sqrt(self.robust().cov.diagonal()), self.bse
+        differ = (robust > _MATERIAL_RATIO * bse) | (bse > _MATERIAL_RATIO * robust)
+        differ &= bse > 0
+        if differ.any():
+            ratios = ", ".join(
+                f"{robust[r] / bse[r]:.2f} for {self.schema.exog_names[r]!r}"
+                for r in np.flatnonzero(differ)[:5]
+            )
+            yield (
+                f"Robust standard errors differ from these by a factor of {ratios}. "
+                "The error variance looks unequal: use cov_type='HC2'."
+            )
+        yield from super().notes()
+
+    def state(self, rows: Rows) -> BinnedEstimate:
+        return state_of(self.fit, rows, self.schema.layout, self.options)
+
+    def ols_state(self, rows: Rows) -> BinnedEstimate:
+        pooled = self.fit.state.moments.pooled() if self.fit.state else None
+        return unadjusted(rows, self.schema.layout, pooled)
+
+    def robust(self) -> Uncertainty:
+        """The fit's own robust covariance, or else HC2."""
+        if self.options.robust:
+            return Uncertainty(
+                self.fit.cov,
+                self.fit.bin_bse,
+                self.fit.exact_rows,
+                self.fit.bin_leverage,
+            )
+        if self.known_robust is None:
+            rows = self.rows("The robust covariance")
+            self.known_robust = uncertainty(rows, self.state(rows), "HC2")
+        return self.known_robust
+
+    def settle(self) -> None:
+        super().settle()
+        self.robust()
+
+    def influence(self, member: str) -> Array:
+        block = self.block(member)
+        return Influence(self.state(block)).of_rows(block, "HC3")
+
+    @property
+    def confounder_range(self) -> tuple[float, float]:
+        return self.fit.bins.edges[0], self.fit.bins.edges[-1]
+
+    @property
+    def bulk(self) -> tuple[float, float]:
+        fit = self.fit
+        if fit.bins.by_value or fit.bins.size == 1:
+            return self.confounder_range
+        # An end bin may stretch far to take in an outlier; its mean tells.
+        means, edges = fit.confounder_mean, fit.bins.edges
+        edges[0] = max(edges[0], 2 * means[0] - edges[1])
+        edges[-1] = min(edges[-1], 2 * means[-1] - edges[-2])
+        share = np.r_[0, fit.count.cumsum()] / fit.count.sum()
+        low, high = np.interp([0.005, 0.995], share, edges)
+        return low, high
+
+    @property
+    def midpoints(self) -> Array:
+        bins = self.fit.bins
+        if bins.by_value:
+            return self.fit.confounder_mean
+        return (bins.edges[:-1] + bins.edges[1:]) / 2
+
+    def coefficient_curves(self, at: Array, bandwidth: Any) -> Coefficients:
+        fit, names, bse = self.fit, self.schema.exog_names, self.robust().bin_bse
+        if self.schema.axis.categorical:
+            refuse_bandwidth(bandwidth, "categories are not smoothed")
+            j = fit.bins.locate(at)
+            return Coefficients(fit.bin_params[j], bse[j], {})
+        precision = bin_precisions(
+            fit.bin_unit_variances, fit.bin_rss, fit.bin_df_resid
+        )
+        raw = [
+            Points(fit.confounder_mean, *columns)
+            for columns in zip(fit.bin_params.T, precision.T, bse.T**2)
+        ]
+        given = _given_bandwidths(bandwidth, names)
+        chosen = {
+            name: given.get(name) or cross_validated_bandwidth(points)
+            for name, points in zip(names, raw)
+        }
+        curves = [
+            smooth(points, at, width) for points, width in zip(raw, chosen.values())
+        ]
+        estimate, se = np.transpose(curves, (1, 2, 0))
+        return Coefficients(estimate, se, chosen, (self.midpoints, raw))
+
+    def _distortions(self, member: str) -> SmoothDistortions | LevelDistortions:
+        if "_calibrated" not in vars(self):
+            class_ = (
+                LevelDistortions if self.schema.axis.categorical else SmoothDistortions
+            )
+            self._calibrated = class_(self.block(member), self.schema.layout)
+        return self._calibrated
+
+    def distortions_at(self, at: Array, member: str) -> Array:
+        return self._distortions(member).linear(at)
+
+    def distortion_errors(self, at: Array) -> Array:
+        return self._distortions("A curve's band").errors(at)
+
+    def warn_of_bands(self) -> None:
+        if self.sampling is not None:
+            warn(
+                CARWarning(
+                    "The bands around a binned fit's coefficient curves take the rows "
+                    "as independent, and ignore the clusters or the survey's design. "
+                    "Those of method='spline' follow them."
+                )
+            )
+
+    def without_rows(self) -> PaperAnalysis:
+        stripped = super().without_rows()
+        assert isinstance(stripped, BinnedAnalysis)
+        robust, layout = stripped.robust(), self.schema.layout
+        if robust.leverage is None and self.sample is not None:  # from an older file
+            rows = self.block("remove_data")
+            robust = uncertainty(rows, self.state(rows), "HC2")
+        telling = telling_bins(robust, layout)
+        if telling.any():
+            warn(
+                CARWarning(
+                    f"The coefficients of {telling.sum()} bins give the response of "
+                    "one or two people, such as the only one in a bin with a rare "
+                    "trait. remove_data() "
+                    + (
+                        "withholds them"
+                        if layout.levels
+                        else "pools them with their neighbours'"
+                    )
+                    + ", which changes bin_params, the coefficient curves and "
+                    "predictions on the observed scale. The estimates are unchanged."
+                )
+            )
+            stripped.fit, stripped.known_robust = disguised(
+                self.fit, robust, telling, layout
+            )
+        stripped.fit = replace(stripped.fit, state=None)
+        return stripped
+
+    def refitter(self) -> Callable[[Array], Array]:
+        block, layout = self.block("bootstrap"), self.schema.layout
+        repeats = self.fit.repeats
+        # The covariance that costs least, since it is not kept.
+        options = replace(self.options, cov_type="nonrobust")
+        if options.bins is None and not self.schema.axis.categorical:
+            grid = self.fit.bins.grid
+            if not self.fit.bins.by_value:
+                # A resample has half the effective size, so it fills fewer bins.
+                fewer = replace(options, bins=round(grid.size * 0.5**BIN_RATE))
+                grid = choose_bins(block, layout, fewer, block.counts, repeats).grid
+            options = replace(options, bins=grid.edges)
+        # What the other number of bins does to the estimate is no sampling error.
+        shift = self.fit.params - fit_binned(block, layout, options, repeats).params
+        return lambda times: (
+            fit_binned(block.resampled(times), layout, options, repeats).params + shift
+        )
+
+
+def binned(analysis: PaperAnalysis, member: str) -> BinnedAnalysis:
+    """For the members that are about bins."""
+    if not isinstance(analysis, BinnedAnalysis):
+        raise NotAvailableError(
+            f"{member} exists for the binned methods, and method='spline' has no "
+            "bins. Its curves are in varying_coefficients() and distortions()."
+        )
+    return analysis
+
+
+def _given_bandwidths(bandwidth: Any, names: list[str]) -> dict[str, float]:
+    if bandwidth is None:
+        return {}
+    if not isinstance(bandwidth, Mapping):
+        if np.ndim(bandwidth) and len(bandwidth) != len(names):
+            raise ValueError(f"bandwidth must be one number, or {len(names)} of them.")
+        bandwidth = dict(zip(names, np.broadcast_to(bandwidth, len(names))))
+    named = known_names("bandwidth", list(bandwidth), names, names)
+    if not all(0 < width < np.inf for width in bandwidth.values()):
+        raise ValueError("bandwidth must be positive and finite.")
+    return dict(zip(named, map(float, bandwidth.values())))

@@ -1,0 +1,123 @@
+"""A binned fit's distortions. It has none of its own, so they are calibrated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...core._covariance import covariance
+from ...core._rows import Block
+from ...core._types import Array, FitError, Layout
+from ...core._whitening import with_constant
+from ...two_step.calibration._estimate import estimate_curves
+from ...two_step.calibration._first_step import FirstStep
+from ...two_step.curves._rows import CalibrationData
+
+
+def first_steps(block: Block, layout: Layout) -> list[FirstStep]:
+    """Each of the layout's variables, calibrated given its undistorted columns."""
+    weights, variables = block.unit_weights, list(block.values.T[layout.variables])
+    names = [layout.names[c] for c in layout.variables]
+
+    def given(covariates: list[int]) -> list[FirstStep]:
+        data = CalibrationData(
+            values=tuple(variables),
+            confounders=block.confounder[None].copy(),
+            confounder_names=(layout.names[layout.confounder],),
+            categorical=(layout.levels is not None,),
+            covariates=with_constant(block.values.T[covariates], weights),
+            weights=weights,
+        )
+        curves = estimate_curves(data, zip(names, layout.adds.tolist()))
+        return [FirstStep(curve, data, v) for v, curve in enumerate(curves)]
+
+    try:
+        return given(layout.covariates)
+    except FitError:
+        if not layout.covariates:
+            raise
+    return given([])
+
+
+class SmoothDistortions:
+    def __init__(self, block: Block, layout: Layout) -> None:
+        self.steps, self.sampling = first_steps(block, layout), block.sampling
+
+    def linear(self, at: Array) -> Array:
+        curves = [step.curve for step in self.steps]
+        return np.array([c.coefficients @ c.bases[0](at) + c.offset for c in curves])
+
+    def errors(self, at: Array) -> Array:
+        found = []
+        for step in self.steps:
+            x = np.vstack([step.curve.bases[0](at), np.ones(len(at))])
+            found.append((step.covariance(self.sampling) @ x * x).sum(axis=0))
+        return np.sqrt(np.maximum(found, 0))
+
+
+class LevelDistortions:
+    """Each category's mean, or mean magnitude. There may be thousands of categories."""
+
+    def __init__(self, block: Block, layout: Layout) -> None:
+        self.codes, self.weights = block.confounder.astype(np.intp), block.unit_weights
+        self.sampling, self.adds = block.sampling, layout.adds[:, None]
+        values = block.values.T[layout.variables]
+        values = np.where(self.adds, values, np.abs(values))
+        if layout.covariates:
+            # The covariates' part is estimated within categories, and taken out.
+            z = with_constant(block.values.T[layout.covariates], self.weights)[1:]
+            within, root = z - self._means(z)[:, self.codes], np.sqrt(self.weights)
+            means = self._means(values)[:, self.codes]
+            relative = (values - means) / np.where(self.adds, 1.0, means + 1e-300)
+            part = (
+                np.linalg.lstsq((within * root).T, (relative * root).T, 1e-8)[0].T @ z
+            )
+            values = np.where(
+                self.adds, values - part, values * np.exp(-part * ~self.adds)
+            )
+        self.values, self.means = values, self._means(values) + 1e-300
+        self.overall = (values @ self.weights / block.nobs)[:, None]
+
+    def _means(self, values: Array) -> Array:
+        total = np.bincount(self.codes, self.weights) + 1e-300
+        return np.array(
+            [np.bincount(self.codes, x * self.weights) / total for x in values]
+        )
+
+    def linear(self, at: Array) -> Array:
+        means = self.means[:, at.astype(np.intp)]
+        with np.errstate(all="ignore"):
+            return np.where(
+                self.adds, means - self.overall, np.log(means / self.overall)
+            )
+
+    def errors(self, at: Array) -> Array:
+        def influence(means: Array, weights: Array) -> Array:
+            return (
+                (self.values - means)
+                / np.where(self.adds, 1.0, means)
+                * weights
+                / weights.sum()
+            )
+
+        overall, levels = influence(self.overall, self.weights), at.astype(np.intp)
+        if self.sampling is None:
+            # Every level at once, for there may be very many.
+            total = np.bincount(self.codes, self.weights)[self.codes]
+            own = influence(self.means[:, self.codes], self.weights) * (
+                len(total) / total
+            )
+            within = np.array(
+                [np.bincount(self.codes, x) for x in own * (own - 2 * overall)]
+            )
+            return np.sqrt(
+                np.maximum(within[:, levels] + (overall**2).sum(axis=1)[:, None], 0)
+            )
+        found = {
+            j: covariance(
+                influence(self.means[:, [j]], self.weights * (self.codes == j))
+                - overall,
+                self.sampling,
+            ).diagonal()
+            for j in set(levels.tolist())
+        }
+        return np.sqrt([found[j] for j in levels.tolist()]).T

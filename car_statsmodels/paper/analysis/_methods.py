@@ -1,0 +1,109 @@
+"""Every estimator of the paper's model on one fit's rows, beside least squares."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from ..._messages import warn
+from ...core._rows import Block
+from ...core._types import FitError, Layout, Options
+from ...exceptions import CARWarning
+from ...post._analysis import Estimates, Unadjusted
+from ...post._tables import tidy
+from ...two_step.calibration._derivatives import Changes
+from ...two_step.calibration._first_step import FirstStep
+from ...two_step.fit._sandwich import TwoStepFit, total_influence, with_covariance
+from ...two_step.limits._undetected import Adjusted
+from ...two_step.outcomes._glm import GLM
+from ..binned._fit import uncertainty
+from ._analysis import PaperAnalysis
+from ._distortions import first_steps
+from ._fit import fit_rows
+
+
+class _Columns:
+    """The core's `Formula`, for design columns that follow the variables they carry."""
+
+    def __init__(self, block: Block, layout: Layout, steps: list[FirstStep]) -> None:
+        self.values, self.layout, self.steps = block.values, layout, steps
+        rows = block.values.T[[*range(layout.k), layout.response]]
+        for variable, step in enumerate(steps):
+            for place, values in self.changed(variable, step.adjusted).items():
+                rows[place] = values
+        self.exog, self.endog = rows[:-1], rows[-1]
+
+    def changed(
+        self, variable: int, adjusted: Adjusted, hold_cuts: bool = False
+    ) -> Changes:
+        values = adjusted.values
+        layout, step, changes = self.layout, self.steps[variable], {}
+        for place, column in enumerate([*range(layout.k), layout.response]):
+            if layout.owners[column] != variable:
+                continue
+            if step.curve.additive:
+                changes[place] = self.values[:, column] + (
+                    values - step.values
+                ) * layout.loading(self.values, column)
+            else:
+                factor = np.divide(
+                    values, step.values, np.zeros(len(values)), where=step.values != 0
+                )
+                changes[place] = self.values[:, column] * factor
+        return changes
+
+    def is_coupled(self, variable: int) -> bool:
+        return False
+
+
+def _two_step(block: Block, layout: Layout, cov_type: str) -> TwoStepFit:
+    steps = first_steps(block, layout)
+    formula, names = _Columns(block, layout, steps), layout.names[: layout.k]
+    outcome = GLM(
+        families.Gaussian(),
+        None,
+        names,
+        formula.exog,
+        formula.endog,
+        block.unit_weights,
+    )
+    influence = total_influence(outcome, steps, formula, cov_type)
+    return with_covariance(outcome, influence, cov_type, block.sampling)
+
+
+def compare_methods(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.DataFrame:
+    block, schema, own = (
+        analysis.block("compare_methods"),
+        analysis.schema,
+        analysis.options,
+    )
+    cov_type = own.cov_type if own.robust else "HC2"
+
+    def fitted(method: str) -> Estimates | Unadjusted:
+        if method == "ols":
+            state = analysis.ols_state(block)
+            cov = uncertainty(block, state, cov_type).cov
+            return Unadjusted(state.estimate.params, cov, block.nobs - block.k)
+        if method == "two_step":
+            return _two_step(block, schema.layout, cov_type)
+        # The fit's own bins serve both binned methods, and its spline_df the spline.
+        options = own if (method == "spline") == (own.method == "spline") else Options()
+        return fit_rows(
+            block, schema.layout, replace(options, method=method, cov_type=cov_type)
+        )
+
+    tables = {}
+    for method in ("ols", "binned", "detrended", "spline", "two_step"):
+        if method == "spline" and schema.axis.categorical:
+            continue
+        try:
+            fit = fitted(method)
+        except FitError as error:
+            warn(CARWarning(f"The method {method!r} is left out. {error}"))
+            continue
+        df = analysis.t_df(use_t, fit)
+        tables[method] = tidy(fit.params, fit.cov, schema.term_index, alpha, df)
+    return pd.concat(tables, names=["method"])

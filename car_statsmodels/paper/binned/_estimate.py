@@ -1,0 +1,169 @@
+"""Averages of the bins' coefficients: equations (6) and (7)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core._types import UNDISTORTED, Array, Layout
+from ._bins import Bins
+from ._moments import Moments, outer
+from ._regressions import Regressions, Sweep
+
+
+class Tilt(NamedTuple):
+    """The covariates' part in each carrier's magnitude, read off the bins' moments.
+
+    A bin's mean magnitude is the distortion there times ``exp(slopes @ z)`` at its mean
+    covariates ``z``. The slopes come from within bins, where the distortion is fixed.
+    """
+
+    slopes: Array  # one row a design column
+    inverse: Array  # of the covariates' cross-products within bins
+    shifts: Array  # each bin's mean covariates, less the overall ones
+    sizes: Array  # each bin's mean magnitudes
+    within: Array  # each bin's cross-products of covariates and relative magnitudes
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """Each design column's averaging weight ``a``: 1, its carrier, or its magnitude.
+
+    Where there are `covariates`, which may drive both a carrier and the confounder,
+    their part is taken out of the magnitude. What is left estimates the distortion.
+    """
+
+    carriers: Array
+    absolute: Array
+    width: int  # of the values; the moments hold the magnitudes after them
+    covariates: Array
+    intercept: int | None
+
+    @classmethod
+    def of(
+        cls, layout: Layout, absolute: Array | bool, calibrated: bool = False
+    ) -> Averaging:
+        # An added distortion leaves a slope as it is, so all rows count alike.
+        carriers = [UNDISTORTED if c in layout.additive else c for c in layout.carriers]
+        covariates = (
+            layout.covariates if calibrated and max(carriers) != UNDISTORTED else []
+        )
+        found = np.array(carriers)
+        absolute = (found != UNDISTORTED) & (bool(covariates) or absolute)
+        return cls(
+            found,
+            absolute,
+            len(layout.names),
+            np.array(covariates, np.intp),
+            layout.intercept,
+        )
+
+    @cached_property
+    def magnitudes(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(self.carriers[self.absolute].tolist()))
+
+    @cached_property
+    def columns(self) -> Array:
+        """Where ``a`` is among the values and magnitudes, for the distorted."""
+        if not self.magnitudes:
+            return self.carriers
+        places = {carrier: self.width + m for m, carrier in enumerate(self.magnitudes)}
+        pairs = zip(self.carriers.tolist(), self.absolute.tolist())
+        return np.array(
+            [places[carrier] if absolute else carrier for carrier, absolute in pairs]
+        )
+
+    def tilt(self, moments: Moments) -> Tilt | None:
+        z, distorted = self.covariates, self.carriers != UNDISTORTED
+        if not len(z):
+            return None
+        sizes = np.where(distorted, moments.mean[:, self.columns], 1.0)
+        within = (
+            moments.cross[:, z[:, None], self.columns] * (distorted / sizes)[:, None]
+        )
+        gram = moments.cross[:, z[:, None], z].sum(axis=0)
+        scale = np.sqrt(np.outer(gram.diagonal(), gram.diagonal())) + 1e-300
+        inverse = np.linalg.pinv(gram / scale, 1e-12, hermitian=True) / scale
+        shifts = (
+            moments.mean[:, z]
+            - moments.weight @ moments.mean[:, z] / moments.weight.sum()
+        )
+        return Tilt(within.sum(axis=0).T @ inverse, inverse, shifts, sizes, within)
+
+    def linear(self, moments: Moments, tilt: Tilt | None) -> tuple[Array, Array]:
+        """``a`` in each bin: its slopes in the moments' columns, and its value at 0."""
+        bins, distorted = len(moments.count), self.carriers != UNDISTORTED
+        slopes = np.zeros((bins, len(distorted), self.width + len(self.magnitudes)))
+        slopes[:, distorted, self.columns[distorted]] = 1.0
+        level = np.tile(1.0 * ~distorted, (bins, 1))
+        if tilt is None:
+            return slopes, level
+        factor = np.exp(-tilt.shifts @ tilt.slopes.T)
+        slopes[:, :, self.covariates] = -tilt.sizes[:, :, None] * tilt.slopes
+        level += tilt.sizes * (moments.mean[:, self.covariates] @ tilt.slopes.T)
+        return slopes * factor[:, :, None], level * factor
+
+    def of_bins(self, moments: Moments, tilt: Tilt | None = None) -> Moments:
+        """The moments of ``a``."""
+        columns, distorted = self.columns, self.carriers != UNDISTORTED
+        mean = np.where(distorted, moments.mean[:, columns], 1.0)
+        if tilt is None:
+            cross = moments.cross[:, columns[:, None], columns] * outer(distorted[None])
+        else:
+            slopes = self.linear(moments, tilt)[0]
+            mean = mean * np.exp(-tilt.shifts @ tilt.slopes.T)
+            cross = slopes @ moments.cross @ slopes.transpose(0, 2, 1)
+        return Moments(moments.count, moments.weight, mean, cross)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    params: Array
+    shares: Array  # S_jr / T_r: bin j's part in coefficient r
+    deviations: Array  # (b_jr - gamma_r) / T_r
+
+
+def average(bin_params: Array, averaging_weights: Moments) -> Estimate:
+    """Equation (6) where ``a`` is 1, and equation (7) where it is the predictor."""
+    sums = averaging_weights.weight[:, None] * averaging_weights.mean
+    totals = sums.sum(axis=0)
+    shares = sums / totals
+    params = (shares * bin_params).sum(axis=0)
+    return Estimate(params, shares, (bin_params - params) / totals)
+
+
+@dataclass(frozen=True)
+class BinnedEstimate:
+    """An estimate, with all that its covariances need besides the rows."""
+
+    layout: Layout
+    bins: Bins
+    averaging: Averaging
+    moments: Moments
+    regressions: Regressions
+    averaging_weights: Moments
+    estimate: Estimate
+    tilt: Tilt | None
+
+    @classmethod
+    def of(
+        cls, sweep: Sweep, bins: Bins, averaging: Averaging, detrend: bool
+    ) -> BinnedEstimate:
+        moments, regressions = sweep.moments, sweep.solve(detrend)
+        tilt = averaging.tilt(moments)
+        a = averaging.of_bins(moments, tilt)
+        estimate = average(regressions.bin_params, a)
+        return cls(
+            sweep.layout, bins, averaging, moments, regressions, a, estimate, tilt
+        )
+
+    @cached_property
+    def tilt_slopes(self) -> Array:
+        """The derivative of each estimate in its row of the tilt's slopes."""
+        assert self.tilt is not None
+        estimate, distorted = self.estimate, self.averaging.carriers != UNDISTORTED
+        moves = estimate.shares * (self.regressions.bin_params - estimate.params)
+        return -(moves * distorted).T @ self.tilt.shifts

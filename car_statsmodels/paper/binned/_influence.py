@@ -1,0 +1,244 @@
+"""Each row's influence on a binned estimate, and the robust covariances."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core._covariance import FULL_LEVERAGE, residual_scale
+from ...core._rows import Block, Rows, Slab
+from ...core._types import Array
+from ._covariance import (
+    Uncertainty,
+    binned_cluster_covariance,
+    local_variances,
+    sampling_covariance,
+)
+from ._estimate import BinnedEstimate
+from ._moments import outer
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """For each bin, sums of products of its rows' `scores` and `working` columns."""
+
+    scores: Array
+    mixed: Array
+    working: Array  # zero without weights, when the moments already hold it
+    # For rows with leverage 1: the scores' products had their residuals been 1.
+    exact: Array
+    exact_rows: int
+    tilted: Array  # what the tilt's own error adds to ``F'F``, over all bins
+    leverage: Array  # the largest
+
+    def __add__(self, other: _Sums) -> _Sums:
+        sums = _Sums(*map(np.add, vars(self).values(), vars(other).values()))
+        return replace(sums, leverage=np.maximum(self.leverage, other.leverage))
+
+
+class _Terms(NamedTuple):
+    slab: Slab
+    working: Array  # one row a row: its working columns and magnitudes, weighted
+    scores: Array  # one column a row: whitened regressors times the scaled residual
+    exact: Array  # the rows with leverage 1
+    exact_regressors: Array
+    leverage: Array
+    tilted: Array | None  # one column a row: its influence through the tilt's slopes
+
+
+class Influence:
+    """A row's influence ``F = D + c e`` is linear in its terms, by maps of its bin."""
+
+    def __init__(self, state: BinnedEstimate, repeats: int = 1) -> None:
+        """`repeats` rows of a cluster count as one."""
+        self.state, self.repeats = state, repeats
+        layout, averaging, bins = state.layout, state.averaging, state.bins.size
+        width = averaging.width + len(averaging.magnitudes) + (layout.pivot is None)
+        # The working column of ones: the pivot, or one more at the end.
+        self.one = width - 1 if layout.pivot is None else layout.pivot
+        self.centre = np.zeros((bins, width))
+        self.centre[:, : layout.k + 2] = state.regressions.centre
+
+        slopes, level = averaging.linear(state.moments, state.tilt)
+        to_a = np.zeros((bins, layout.k, width))
+        to_a[:, :, : slopes.shape[2]] = slopes
+        to_a[:, :, self.one] = level + (to_a @ self.centre[:, :, None])[:, :, 0]
+        self.from_working = state.estimate.deviations[:, :, None] * to_a
+        self.from_scores = state.estimate.shares[:, :, None] * state.regressions.reach
+
+    @property
+    def shrinkage(self) -> Array:
+        """Return the factor by which each bin's residual variance is too small.
+
+        Copies are fitted together, so each coefficient uses up `repeats` rows.
+        """
+        count, df_resid = self.state.moments.count, self.state.regressions.df_resid
+        left = count - self.repeats * (count - df_resid)
+        return df_resid / np.maximum(left, np.minimum(self.repeats, df_resid))
+
+    def of_rows(self, block: Block, cov_type: str) -> Array:
+        """``F`` transposed, in the rows' own order."""
+        influence = np.empty((self.state.layout.k, block.nobs))
+        for terms in self._terms(block, cov_type):
+            direct = self._direct(terms)
+            influence[:, terms.slab.rows] = (
+                direct if terms.tilted is None else direct + terms.tilted
+            )
+        return influence
+
+    def _direct(self, terms: _Terms) -> Array:
+        return np.hstack(
+            [
+                self.from_working[j] @ terms.working[part].T
+                + self.from_scores[j] @ terms.scores[:, part]
+                for j, part in terms.slab.segments()
+            ]
+        )
+
+    def _through_tilt(self, slab: Slab, values: Array) -> Array | None:
+        state, tilt = self.state, self.state.tilt
+        if tilt is None:
+            return None
+        covariates, onto = state.averaging.covariates, state.tilt_slopes @ tilt.inverse
+        z = values[:, covariates] - slab.spread(state.moments.mean[:, covariates])
+        relative = values[:, state.averaging.columns] / slab.spread(tilt.sizes) - 1
+        in_size = (
+            np.einsum("rz,jzr->jr", onto, tilt.within) / state.moments.weight[:, None]
+        )
+        found = (
+            z @ onto.T * (relative - z @ tilt.slopes.T)
+            - slab.spread(in_size) * relative
+        )
+        return found.T if slab.weights is None else found.T * slab.weights
+
+    def covariance(self, rows: Rows, cov_type: str) -> Uncertainty:
+        """A robust covariance, from one more pass over the rows."""
+        sums = rows.total(partial(self._sums, cov_type=cov_type))
+        if cov_type in ("cluster", "survey"):
+            assert isinstance(rows, Block) and rows.sampling is not None
+            own, shared = (
+                self.of_rows(rows, t) for t in (cov_type, f"{cov_type} pairs")
+            )
+            cov = binned_cluster_covariance(own, shared, rows.sampling)
+        else:
+            cov = self._squares(sums, rows.weighted)
+        reach = self.state.regressions.reach
+        bin_variances = np.maximum((reach @ sums.scores * reach).sum(axis=2), 0.0)
+        if sums.exact_rows:
+            exact_cov, exact_variances = self._exact_part(sums.exact, bin_variances)
+            cov, bin_variances = cov + exact_cov, bin_variances + exact_variances
+        return Uncertainty(
+            cov, np.sqrt(bin_variances), int(sums.exact_rows), sums.leverage
+        )
+
+    def _squares(self, sums: _Sums, weighted: bool) -> Array:
+        """``F'F``, expanded so that no row's ``F`` need be formed."""
+        errors, sampling, state = self.from_scores, self.from_working, self.state
+        half = _between(errors, sums.scores, errors) / 2
+        half += _between(errors, sums.mixed, sampling)
+        if weighted:
+            half += _between(sampling, sums.working, sampling) / 2
+        else:
+            half += sampling_covariance(state.estimate, state.averaging_weights) / 2
+        return half + half.T + sums.tilted
+
+    def _exact_part(self, exact: Array, bin_variances: Array) -> tuple[Array, Array]:
+        """What rows with leverage 1 add to the covariance, and to `bin_variances`.
+
+        They take the error variance of the bins around them. A rare level may be
+        noisier than that. Its other rows show by how much, for they raise its
+        coefficient's robust variance above what a constant variance would give.
+        """
+        regressions, moments = self.state.regressions, self.state.moments
+        mean_weight = moments.weight / moments.count
+        local = local_variances(
+            regressions.rss / mean_weight, regressions.df_resid, 150
+        )
+        exact = exact * local[:, None, None]
+        added = (regressions.reach @ exact * regressions.reach).sum(axis=2)
+        constant = regressions.unit_variances * (local * mean_weight)[:, None]
+        weight = self.state.estimate.shares**2
+        expected = (weight * (constant - added)).sum(axis=0)
+        informative = expected > 1e-6 * (weight * constant).sum(axis=0)
+        observed = (weight * bin_variances).sum(axis=0)
+        noisier = np.maximum(observed / np.where(informative, expected, np.inf), 1.0)
+        cov = _between(self.from_scores, exact, self.from_scores)
+        return cov * np.sqrt(np.outer(noisier, noisier)), np.abs(added) * noisier
+
+    def _sums(self, block: Block, cov_type: str) -> _Sums:
+        (bins, width), k = self.centre.shape, self.state.layout.k
+        squares, exact = np.zeros((2, bins, k + 1, k + 1))
+        mixed, products = np.zeros((bins, k + 1, width)), np.zeros((bins, width, width))
+        exact_rows, tilted, leverage = 0, np.zeros((k, k)), np.zeros(bins)
+        for terms in self._terms(block, cov_type):
+            slab, working, scores, rows, regressors, *_ = terms
+            largest = np.maximum.reduceat(terms.leverage, slab.starts)
+            leverage[slab.bins] = np.maximum(leverage[slab.bins], largest)
+            if terms.tilted is not None:
+                half = terms.tilted @ (self._direct(terms) + terms.tilted / 2).T
+                tilted += half + half.T
+            # For narrow matrices BLAS multiplies two arrays faster than one by itself.
+            twin = scores.copy()
+            for j, part in slab.segments():
+                squares[j] += scores[:, part] @ twin[:, part].T
+                mixed[j] += scores[:, part] @ working[part]
+                if slab.weights is not None:
+                    products[j] += working[part].T @ working[part]
+            if len(rows):
+                np.add.at(exact, slab.bins.repeat(slab.sizes)[rows], outer(regressors))
+                exact_rows += len(rows)
+        return _Sums(squares, mixed, products, exact, exact_rows, tilted, leverage)
+
+    def _terms(self, block: Block, cov_type: str) -> Iterator[_Terms]:
+        state, k = self.state, self.state.layout.k
+        # One product a bin gives the whitened regressors, and then the residual.
+        maps = np.zeros((state.bins.size, k + 2, k + 2))
+        maps[:, :-1, :-1] = state.regressions.whitening
+        maps[:, -1, :-1] = -state.regressions.coefficients
+        maps[:, -1, -1] = 1.0
+        for slab in block.slabs(state.bins.grid, state.bins.starts):
+            working = slab.with_magnitudes(state.averaging.magnitudes)
+            tilted = self._through_tilt(slab, working)
+            if state.layout.pivot is None:
+                working = np.pad(working, ((0, 0), (0, 1)))
+            working -= slab.spread(self.centre)
+            working[:, self.one] = 1.0
+            mapped = np.empty((k + 2, len(working)))
+            for j, part in slab.segments():
+                np.matmul(maps[j], working[part, : k + 2].T, out=mapped[:, part])
+            scores, resid = mapped[:-1], mapped[-1]
+            leverage = np.einsum("ci,ci->i", scores, scores)
+            if slab.weights is not None:
+                leverage *= slab.weights
+                scores *= slab.weights
+                working *= slab.weights[:, None]
+            exact = (leverage >= FULL_LEVERAGE).nonzero()[0]
+            regressors = scores[:, exact].T
+            scores *= resid * self._residual_scale(slab, leverage, cov_type)
+            yield _Terms(slab, working, scores, exact, regressors, leverage, tilted)
+
+    def _residual_scale(self, slab: Slab, leverage: Array, cov_type: str) -> Array:
+        count, weight = self.state.moments.count, self.state.moments.weight
+        if cov_type.startswith("HC"):
+            df_ratio = slab.spread(count / self.state.regressions.df_resid)
+            return residual_scale(cov_type, leverage, df_ratio)
+        # OLS's correction, and one for the leverage that binning adds to OLS's.
+        kept = 1 - leverage * slab.spread(weight / weight.sum())
+        if not cov_type.endswith("pairs"):
+            scale = np.sqrt(np.abs(kept)) * residual_scale("HC2", leverage, 1.0)
+        else:
+            scale = kept * residual_scale("HC3", leverage, 1.0)
+        if self.repeats > 1:
+            scale *= np.sqrt(slab.spread(self.shrinkage))
+        if cov_type.startswith("survey"):
+            return scale
+        return scale * np.sqrt((count.sum() - 1) / (count.sum() - self.state.layout.k))
+
+
+def _between(left: Array, middle: Array, right: Array) -> Array:
+    """The sum over bins of ``left @ middle @ right.T``."""
+    return (left @ middle @ right.transpose(0, 2, 1)).sum(axis=0)

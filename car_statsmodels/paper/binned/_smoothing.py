@@ -1,0 +1,103 @@
+"""Local linear smoothing of bin estimates, as in the paper's Figure 1."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...core._rows import chunks
+from ...core._types import Array
+
+# Beyond this many bins, neighbours are averaged: cross-validation is quadratic.
+_MOST_POINTS = 200
+
+
+class Points(NamedTuple):
+    """Estimates of one coefficient, in the order of the confounder."""
+
+    position: Array
+    value: Array
+    precision: Array  # the smoothing weight
+    variance: Array
+
+    def thinned(self) -> Points:
+        step = -(-len(self.value) // _MOST_POINTS)
+        starts = np.arange(0, len(self.value), step)
+        total = np.add.reduceat(self.precision, starts)
+        share = self.precision / total.repeat(step)[: len(self.value)]
+        return Points(
+            np.add.reduceat(share * self.position, starts),
+            np.add.reduceat(share * self.value, starts),
+            total,
+            np.add.reduceat(share**2 * self.variance, starts),
+        )
+
+
+def bin_precisions(unit_variances: Array, rss: Array, df_resid: Array) -> Array:
+    """One over each bin estimate's variance, with a smooth error variance.
+
+    A bin's own residuals will not do. With a skewed response the bins that hold
+    its large values would count for least, and the curve would be biased.
+    """
+    if not rss.any():
+        return 1 / unit_variances
+    variance = np.maximum(rss / df_resid, 1e-12 * rss.sum() / df_resid.sum())
+    score = special.ndtri((df_resid.cumsum() - df_resid / 2) / df_resid.sum())
+    root = np.sqrt(df_resid)
+    for terms in (3, 2):
+        powers = np.vander(score, terms)
+        fit = np.linalg.lstsq(powers * root[:, None], np.log(variance) * root, None)[0]
+        # A concave fit would credit the sparse end bins with the least variance.
+        if fit[0] >= 0:
+            break
+    return np.exp(-powers @ fit)[:, None] / unit_variances
+
+
+def _smoother(
+    points: Points, at: Array, bandwidth: float, leave_out: bool = False
+) -> Array:
+    """The weight of each point in the fit at each of `at`, by a Gaussian kernel."""
+    gap = (points.position - at[:, None]) / bandwidth
+    exponent = gap**2 / 2
+    if leave_out:
+        np.fill_diagonal(exponent, np.inf)
+    kernel = points.precision * np.exp(exponent.min(axis=1, keepdims=True) - exponent)
+    kernel /= kernel.sum(axis=1, keepdims=True)
+    centre = (kernel * gap).sum(axis=1, keepdims=True)
+    spread = (kernel * (gap - centre) ** 2).sum(axis=1, keepdims=True)
+    # Where one point has all the weight no slope can be told, so the line flattens.
+    spread += 1e-3 * centre**2 + 1e-300
+    return kernel * (1 - centre * (gap - centre) / spread)
+
+
+def cross_validated_bandwidth(points: Points) -> float:
+    """The widest bandwidth that predicts each point from the others as well as any.
+
+    "As well" is to within one standard error: the very best often chases noise.
+    """
+    points = points.thinned()
+    span = float(np.ptp(points.position))
+    if len(points.value) < 4:
+        return span or 1.0
+    narrowest = max(1.5 * float(np.median(np.diff(points.position))), span / 100)
+    candidates = np.geomspace(narrowest, span, 20)
+    errors = []
+    for bandwidth in candidates:
+        smoother = _smoother(points, points.position, bandwidth, leave_out=True)
+        errors.append(points.precision * (smoother @ points.value - points.value) ** 2)
+    excess = np.array(errors) - min(errors, key=np.sum)
+    noise = excess.std(axis=1) / np.sqrt(len(points.value))
+    return float(candidates[excess.mean(axis=1) <= noise].max())
+
+
+def smooth(points: Points, at: Array, bandwidth: float) -> tuple[Array, Array]:
+    """The curve at `at`, and its standard error."""
+    points = points.thinned()
+    curve, variance = np.empty((2, len(at)))
+    for part in chunks(len(at)):
+        smoother = _smoother(points, at[part], bandwidth)
+        curve[part] = smoother @ points.value
+        variance[part] = smoother**2 @ points.variance
+    return curve, np.sqrt(variance)

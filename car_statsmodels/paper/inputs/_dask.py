@@ -1,0 +1,137 @@
+"""Dask's partitions as the core's rows. Dask is imported when they are read."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+from ...core._rows import Block, Span, span_of
+from ...core._types import Array
+from ...inputs.tables._missing import check_rows_left
+from ._formula import Formula
+from ._partitions import (
+    MOST_VALUES,
+    Census,
+    Contents,
+    block_of,
+    census_of,
+    settled,
+    specimen_block,
+)
+from ._sample import PaperSchema, check_not_functions_of_confounder
+
+_T = TypeVar("_T")
+_Reader = Callable[[Any], tuple[Block, int] | None]
+# Summaries added in one task. The tree is fixed, so a rerun rounds the same way.
+_FAN_IN = 4
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """The core's `Rows`, over delayed pandas frames."""
+
+    frames: list[Any]
+    reader: _Reader
+    nobs: int
+    weighted: bool
+    fingerprint: int
+    contents: Contents
+
+    def __deepcopy__(self, memo: Any) -> Partitions:
+        return self
+
+    def total(self, summarize: Callable[[Block], _T]) -> _T:
+        found = _total(self.frames, partial(_summarize, self.reader, summarize))
+        if found is None or found.fingerprint != self.fingerprint:
+            raise ValueError(
+                "The data changed between two passes over them. Dask computes a frame "
+                "anew for each pass: persist() one that is random or is being written."
+            )
+        return found.summary
+
+    def span(self, most_values: int) -> Span:
+        if most_values > MOST_VALUES:
+            return self.total(partial(span_of, most_values=most_values))
+        return self.contents.span.limited(most_values)
+
+    def weight_sums(self) -> Array:
+        return self.contents.weight_sums
+
+
+def read_partitions(
+    frames: list[Any], formula: Formula
+) -> tuple[Partitions, PaperSchema]:
+    """Agree on the design, in one pass."""
+    census: Census = _total(frames, partial(census_of, formula=formula))
+    check_rows_left(census.nobs, census.dropped)
+    assert census.contents is not None
+    contents = settled(census.contents, formula)
+    tallies, axis = contents.tallies, contents.axis
+    design, roles = formula.design(tallies, contents.values, contents.specimen.columns)
+    reader = partial(block_of, formula=formula, design=design, axis=axis)
+    weighted = formula.weights is not None
+    rows = Partitions(
+        frames, reader, census.nobs, weighted, census.fingerprint, contents
+    )
+    response = tallies[formula.response.code]
+    schema = formula.schema(
+        design, roles, axis, rows, response, contents.text, dropped=census.dropped
+    )
+    check_not_functions_of_confounder(specimen_block(contents, formula, design), schema)
+    return rows, schema
+
+
+@dataclass(frozen=True)
+class _Stamped:
+    summary: Any
+    fingerprint: int
+
+    def __add__(self, other: _Stamped) -> _Stamped:
+        return _Stamped(
+            self.summary + other.summary, self.fingerprint + other.fingerprint
+        )
+
+
+def _summarize(
+    reader: _Reader, summarize: Callable[[Block], Any], frame: Any
+) -> _Stamped | None:
+    found = reader(frame)
+    return None if found is None else _Stamped(summarize(found[0]), found[1])
+
+
+def _add(*summaries: Any) -> Any:
+    present = [summary for summary in summaries if summary is not None]
+    return reduce(operator.add, present) if present else None
+
+
+def _shared(summarize: Callable[[Any], Any]) -> Any:
+    """The function and its arrays, sent once a worker.
+
+    A client's workers each get them as data. In the graph they would make it large.
+    """
+    import cloudpickle
+    import dask
+    from dask.base import get_scheduler
+
+    client: Any = getattr(get_scheduler(), "__self__", None)
+    if hasattr(client, "scatter") and len(cloudpickle.dumps(summarize)) > 2**20:
+        return client.scatter([[summarize]], broadcast=True, hash=False)[0]
+    return dask.delayed([summarize], traverse=False)
+
+
+def _total(frames: list[Any], summarize: Callable[[Any], Any]) -> Any:
+    import dask
+
+    shared = _shared(summarize)
+    level = [dask.delayed(_apply)(shared, frame) for frame in frames]
+    while len(level) > 1:
+        starts = range(0, len(level), _FAN_IN)
+        level = [dask.delayed(_add)(*level[at : at + _FAN_IN]) for at in starts]
+    return level[0].compute()
+
+
+def _apply(shared: list[Callable[[Any], Any]], frame: Any) -> Any:
+    return shared[0](frame)

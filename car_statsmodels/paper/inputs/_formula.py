@@ -1,0 +1,270 @@
+"""A formula and a table become a sample.
+
+Rows are chosen before anything is evaluated, so that dropped rows reach neither
+a stateful transform nor the list of a factor's levels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import confounder_as_predictor
+from ...core._covariance import SamplingUnits
+from ...core._rows import Block, Rows
+from ...core._types import Array
+from ...inputs._confounder import Axis, one_confounder, read_confounder
+from ...inputs.formulas._complete_rows import CompleteRows, read_as_numbers, tally_of
+from ...inputs.formulas._design import Design
+from ...inputs.formulas._factor import Factor
+from ...inputs.formulas._names import as_names
+from ...inputs.formulas._parsing import Parser, Terms, parse_terms
+from ...inputs.formulas._probes import examined, examined_confounder
+from ...inputs.formulas._syntax import summands
+from ...inputs.tables._categories import Categories, Value
+from ...inputs.tables._frames import Table
+from ...inputs.tables._missing import check_missing_option
+from ...inputs.tables._tally import Tally
+from ._roles import Roles, Values, assign_roles, values_of
+from ._sample import (
+    PaperData,
+    PaperSchema,
+    check_not_functions_of_confounder,
+    schema_of,
+)
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """The value of every part of a formula, for some rows."""
+
+    response: Array
+    confounder: pd.Series | Categories
+    weights: Array | None
+    factors: dict[str, Value]
+    computed_confounder: bool
+
+    def block(self, design: Design, axis: Axis) -> Block:
+        k = len(design.columns)
+        values = np.empty((len(self.response), k + 2 + len(design.extras)))
+        columns = list(values.T)
+        design.fill(self.factors, columns[:k] + columns[k + 2 :])
+        values[:, k] = axis.encode(self.confounder, self.computed_confounder)
+        values[:, k + 1] = self.response
+        return Block(values, k, None if self.weights is None else self.weights.copy())
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The parsed arguments of ``from_formula``."""
+
+    text: str
+    response: Factor
+    terms: Terms
+    factors: dict[str, Factor]
+    confounder: Factor
+    weights: Factor | None
+    undistorted: tuple[str, ...]
+    drop_cols: tuple[str, ...]
+    missing: str
+    distortion: Any
+    vectors: dict[str, Any]  # those it uses that are not in the table
+
+    @property
+    def every_factor(self) -> list[Factor]:
+        weights = [self.weights] if self.weights else []
+        return [self.response, *self.factors.values(), self.confounder, *weights]
+
+    def select(self, table: Table) -> CompleteRows:
+        """The rows that are complete and of positive weight."""
+        selection = CompleteRows.of(
+            table, self.every_factor, self.vectors, self.missing
+        )
+        return selection.weighted(self.weights)
+
+    def evaluate(self, selection: CompleteRows) -> Evaluated:
+        columns, name = selection.columns, self.confounder.name
+        return Evaluated(
+            self.response.numbers(columns, f"The response {self.response.name!r}"),
+            read_confounder(self.confounder.raw(columns), name),
+            self.weights.numbers(columns, "The weights") if self.weights else None,
+            {code: factor.evaluate(columns) for code, factor in self.factors.items()},
+            not self.confounder.bare,
+        )
+
+    def tallies(
+        self, selection: CompleteRows, evaluated: Evaluated
+    ) -> dict[str, Tally]:
+        """Of the response and the factors."""
+        values = {self.response.code: evaluated.response[:, None]} | evaluated.factors
+        factors = {self.response.code: self.response} | self.factors
+        return {
+            code: tally_of(factors[code], value, selection.table, self.vectors)
+            for code, value in values.items()
+        }
+
+    def values(self, selection: CompleteRows) -> dict[str, Values]:
+        factors = [self.response, *self.factors.values()]
+        names = {name for factor in factors for name in factor.variables}
+        return {name: values_of(selection.columns[name]) for name in names}
+
+    def design(
+        self,
+        tallies: Mapping[str, Tally],
+        values: Mapping[str, Values],
+        columns: Mapping[str, Any],
+    ) -> tuple[Design, Roles]:
+        own = {code: tallies[code] for code in self.factors}
+        design = Design.of(self.text, self.terms, self.factors, own, self.drop_cols)
+        design = replace(design, confounder=self.confounder)
+        return assign_roles(
+            design,
+            self.response,
+            tallies,
+            values,
+            columns,
+            self.undistorted,
+            self.distortion,
+        )
+
+    def schema(
+        self,
+        design: Design,
+        roles: Roles,
+        axis: Axis,
+        rows: Rows,
+        response: Tally,
+        text: set[str],
+        **described: Any,
+    ) -> PaperSchema:
+        """`text` names the columns that held text."""
+        names = [column.name for column in design.columns]
+        bare = [c for c, column in enumerate(design.columns) if not column.parts]
+        names += [axis.name, self.response.name, *(c.name for c in design.extras)]
+        numeric = [f for f in self.every_factor if f.code not in design.levels]
+        numeric = [
+            f for f in numeric if f is not self.confounder or not axis.categorical
+        ]
+        cautions = list(design.cautions())
+        if len(parts := summands(self.confounder.code)) > 1:
+            cautions.append(
+                f"CAR takes one confounder, so {axis.name!r} is the sum of these "
+                f"columns. If you mean that, write 'I({axis.name})'. car.ols takes "
+                f"several: car.ols({self.text!r}, data, "
+                f"distorted={list(roles.distorted)}, confounder={parts})."
+            )
+        return schema_of(
+            names,
+            roles,
+            axis,
+            rows,
+            (bare[0], 1.0) if bare else None,
+            response.pairs is not None and len(response.pairs[0] or ()) == 2,
+            cautions,
+            weights_name=self.weights.name if self.weights else None,
+            design=design,
+            read_as_numbers=read_as_numbers(numeric, text),
+            **described,
+        )
+
+    def sample(
+        self, selection: CompleteRows, survey: SamplingUnits | None = None
+    ) -> PaperData:
+        columns, whole = selection.columns, selection.table.is_whole
+        weights = self.weights.numbers(columns, "The weights") if self.weights else None
+        fitted = replace(
+            self,
+            response=self.response.learn(columns, weights),
+            factors={
+                code: f.learn(columns, weights) for code, f in self.factors.items()
+            },
+            confounder=self.confounder.learn(columns, weights),
+        )
+        evaluated = fitted.evaluate(selection)
+        examined(fitted.response, columns, evaluated.response[:, None], whole)
+        if self.weights is not None and weights is not None:
+            examined(self.weights, columns, weights[:, None], whole)
+        fitted = replace(
+            fitted,
+            factors={
+                code: examined(factor, columns, evaluated.factors[code], whole)
+                for code, factor in fitted.factors.items()
+            },
+            confounder=examined_confounder(
+                fitted.confounder, columns, evaluated.confounder, whole
+            ),
+        )
+        tallies = fitted.tallies(selection, evaluated)
+        design, roles = fitted.design(tallies, fitted.values(selection), columns)
+        axis = Axis.of(self.confounder.name, evaluated.confounder)
+        block = evaluated.block(design, axis)
+        schema = fitted.schema(
+            design,
+            roles,
+            axis,
+            block,
+            tallies[self.response.code],
+            selection.text,
+            dropped=selection.dropped,
+            has_survey=survey is not None,
+        )
+        check_not_functions_of_confounder(block, schema)
+        return PaperData(
+            schema, block.values, block.weights, selection.table.index, survey
+        )
+
+
+def parse_formula(
+    text: str,
+    parser: Parser,
+    *,
+    confounder: Any,
+    weights: Any,
+    undistorted: Any,
+    missing: str,
+    drop_cols: Any,
+    distortion: Any,
+) -> Formula:
+    check_missing_option(missing)
+    if confounder is None:
+        raise ValueError(
+            "CAR needs a confounder: pass a column name, an expression or a vector."
+        )
+    response, terms = parse_terms(text)
+    formula = Formula(
+        text=text,
+        response=parser.expression(response),
+        terms=terms,
+        factors=parser.factors(terms),
+        confounder=parser.argument(
+            one_confounder(confounder, parser.table), "confounder"
+        ),
+        weights=None if weights is None else parser.argument(weights, "weights"),
+        undistorted=as_names(undistorted),
+        drop_cols=as_names(drop_cols),
+        missing=missing,
+        distortion=distortion,
+        vectors=parser.vectors,
+    )
+    _check_confounder_unused(formula)
+    return formula
+
+
+def _check_confounder_unused(formula: Formula) -> None:
+    confounder = formula.confounder
+    single = len(confounder.variables) == 1
+    repeats = [
+        code
+        for code, factor in formula.factors.items()
+        if code not in formula.drop_cols
+        and (
+            code == confounder.code
+            or (single and factor.variables == confounder.variables)
+        )
+    ]
+    if repeats:
+        raise ValueError(confounder_as_predictor(confounder.name, repeats))

@@ -1,0 +1,179 @@
+"""What all inputs become: one checked array, and a description without rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import confounder_as_predictor
+from ...core._covariance import SamplingUnits
+from ...core._rows import Block, Rows, chunks
+from ...core._types import UNDISTORTED, Array, Layout
+from ...inputs._confounder import Axis, monotone_in
+from ...inputs._schema import Schema
+from ...inputs.tables._missing import Dropped
+from ._roles import Roles, model_faults
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperSchema(Schema):
+    """The description of the paper's model: its columns, and its one confounder."""
+
+    layout: Layout
+    axis: Axis
+    # Each distorted variable of the data, and whether its distortion adds.
+    distorted: dict[str, bool] = field(default_factory=dict)
+
+    def without_data(self) -> PaperSchema:
+        return replace(self, design=self.design and self.design.without_data())
+
+    @property
+    def exog_names(self) -> list[str]:
+        return list(self.layout.names[: self.layout.k])
+
+    @property
+    def endog_name(self) -> str:
+        return self.layout.names[self.layout.response]
+
+    @property
+    def constant(self) -> Array | None:
+        return self.layout.constant
+
+    def two_step_call(self, function: str = "ols") -> str:
+        """The call that fits this regression by the two-step method, for messages."""
+        if self.design is not None:
+            formula = self.design.formula
+        else:
+            names = [n for c, n in enumerate(self.exog_names) if c != self.intercept]
+            left, *right = (
+                name if name.isidentifier() else f"Q({name!r})"
+                for name in (self.endog_name, *names)
+            )
+            formula = f"{left} ~ {' + '.join(right) or 1}"
+        distorted = list(self.distorted) or "[...]"
+        options = f"distorted={distorted}, confounder={self.axis.name!r}"
+        additive = {name: "additive" for name, adds in self.distorted.items() if adds}
+        if additive:
+            options += f", distortion={additive}"
+        if self.has_survey:
+            options += ", survey=..."
+        elif self.weights_name is not None:
+            options += f", weights={self.weights_name!r}"
+        return f"car.{function}({formula!r}, data, {options})"
+
+    @property
+    def undistorted(self) -> list[str]:
+        return [
+            self.layout.names[c]
+            for c, carrier in enumerate(self.layout.carriers)
+            if carrier == UNDISTORTED and c != self.intercept
+        ]
+
+
+@dataclass(frozen=True)
+class PaperData:
+    """The rows used, in the user's order. The arrays are the model's own."""
+
+    schema: PaperSchema
+    values: Array
+    weights: Array | None
+    index: pd.Index
+    survey: SamplingUnits | None = None
+    extent: tuple[float, float] | None = None  # of the confounder, if it is known
+
+    def block(self, sampling: SamplingUnits | None = None) -> Block:
+        return Block(
+            self.values, self.schema.layout.k, self.weights, sampling, self.extent
+        )
+
+    def narrowed(self, keep: Array, dropped: Dropped) -> PaperData:
+        schema = replace(
+            self.schema, nobs=int(keep.sum()), dropped=self.schema.dropped + dropped
+        )
+        weights = None if self.weights is None else self.weights[keep]
+        return PaperData(schema, self.values[keep], weights, self.index[keep])
+
+
+def check_not_functions_of_confounder(block: Block, schema: PaperSchema) -> None:
+    if not schema.axis.categorical:
+        for column in monotone_in(block.confounder, block.values[:, : block.k]):
+            name = schema.exog_names[column]
+            raise ValueError(confounder_as_predictor(schema.axis.name, [name]))
+
+
+def schema_of(
+    names: list[str],
+    roles: Roles,
+    axis: Axis,
+    rows: Rows,
+    intercept: tuple[int, float] | None,
+    two_valued_response: bool,
+    cautions: Iterable[str] = (),
+    **described: Any,
+) -> PaperSchema:
+    """`intercept` is the position and value of a constant column, if one is known."""
+    carriers = roles.carriers
+    if intercept is None:
+        constant = _implicit_constant(rows, np.array(carriers) == UNDISTORTED)
+    else:
+        constant = np.zeros(len(carriers))
+        constant[intercept[0]] = 1 / intercept[1]
+    levels = tuple(map(str, axis.levels)) if axis.categorical else None
+    layout = Layout(
+        tuple(names), carriers, constant, levels, roles.additive, roles.multipliers
+    )
+    schema = PaperSchema(
+        layout=layout, axis=axis, nobs=rows.nobs, distorted=roles.distorted, **described
+    )
+
+    faults = list(roles.faults)
+    if roles.additive:
+        # A two-valued response has a warning to itself.
+        variables = layout.variables[: -1 if two_valued_response else None]
+        faults += model_faults(names, variables, roles.additive)
+        if constant is None:
+            faults.append(
+                "A distortion that adds, as to a log, needs an intercept to take it up."
+            )
+    cautions = [*cautions, *axis.cautions()]
+    if two_valued_response:
+        cautions.append(
+            f"The response {schema.endog_name!r} has two values, so no distortion "
+            "multiplies it, as the paper's model has it. For odds ratios of a 0/1 "
+            f"response use {schema.two_step_call('logit')}, and for differences in "
+            "risk, car.ols with the same arguments."
+        )
+    cautions += [
+        f"{fault} The two-step model allows this: {schema.two_step_call()}."
+        for fault in faults
+    ]
+    return replace(schema, cautions=tuple(cautions)) if cautions else schema
+
+
+def _implicit_constant(rows: Rows, candidates: Array) -> Array | None:
+    """The dummies that add up to 1 in every row, if there are such."""
+    if not candidates.any():
+        return None
+    gram = rows.total(partial(_gram_with_ones, columns=candidates.nonzero()[0]))
+    scale = np.sqrt(gram.diagonal()[1:]) + 1e-300
+    scaled = gram[1:, 1:] / scale / scale[:, None]
+    chosen = np.rint(np.linalg.lstsq(scaled, gram[0, 1:] / scale, None)[0] / scale)
+    misfit = np.r_[-1, chosen] @ gram @ np.r_[-1, chosen]
+    if not abs(misfit) < 1e-13 * gram[0, 0]:
+        return None
+    constant = np.zeros(len(candidates))
+    constant[candidates] = chosen
+    return constant
+
+
+def _gram_with_ones(block: Block, columns: Array) -> Array:
+    gram = np.zeros((len(columns) + 1,) * 2)
+    for part in chunks(block.nobs):
+        chunk = np.insert(block.values[part][:, columns], 0, 1.0, axis=1)
+        gram += chunk.T @ chunk
+    return gram

@@ -1,0 +1,89 @@
+"""The coefficients as curves over the confounder: the paper's Figure 1."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...core._types import Array
+from ...post._analysis import critical_value
+from ...post.plots._canvas import (
+    BLUE,
+    GREY,
+    VERMILION,
+    Canvas,
+    confounder_axis,
+    label,
+    padded,
+    positions,
+    shade,
+)
+from ..analysis._analysis import PaperAnalysis
+from ..binned._smoothing import Points
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def varying_coefficients(
+    analysis: PaperAnalysis, bandwidth: Any, alpha: float, fig: Any, ax: Any
+) -> Figure:
+    fit, axis, names = analysis.fit, analysis.schema.axis, analysis.schema.exog_names
+    at = analysis.grid(None)[0]
+    analysis.warn_of_bands()
+    curves = analysis.coefficient_curves(at, bandwidth)
+    half, x = critical_value(alpha) * curves.se, positions(axis, at)
+    level = f"{100 * (1 - alpha):g}%"
+    canvas = Canvas(len(names), fig, ax)
+    for r, (panel, name) in enumerate(zip(canvas.panels, names)):
+        curve = curves.estimate[:, r]
+        if axis.categorical:
+            text = f"Estimate and {level} interval"
+            panel.errorbar(x, curve, half[:, r], fmt="o", color=BLUE, label=text)
+        else:
+            panel.plot(x, curve, color=BLUE, label="Smooth" if curves.raw else "Spline")
+            shade(panel, x, curve - half[:, r], curve + half[:, r], alpha)
+        panel.axhline(
+            fit.params[r], color=VERMILION, ls="--", label="Adjusted estimate"
+        )
+        label(panel, name, y="Coefficient")
+        if curves.raw:
+            # The band's usual width counts towards the axis, and its flare does not.
+            width = np.median(half[:, r])
+            needed = np.r_[curve - width, curve + width, fit.params[r]]
+            _draw_bins(panel, analysis, curves.raw[0], curves.raw[1][r], at, needed)
+            rounded = float(f"{curves.bandwidth[name]:.3g}")
+            panel.set_ylabel(f"Coefficient (bandwidth {rounded:g})")
+        confounder_axis(panel, axis)
+    canvas.legend()
+    return canvas.figure
+
+
+def _draw_bins(
+    panel: Axes,
+    analysis: PaperAnalysis,
+    middle: Array,
+    points: Points,
+    at: Array,
+    needed: Array,
+) -> None:
+    """Scatter the raw estimates. Those of little precision do not set the axes."""
+    order = points.value.argsort()
+    share = points.precision[order].cumsum() / points.precision.sum()
+    needed = np.r_[needed, points.value[order][share.searchsorted([0.02, 0.98])]]
+    low, high = padded(needed.min(), needed.max())
+    x, y = np.clip(middle, at[0], at[-1]), np.clip(points.value, low, high)
+    inside = (x == middle) & (y == points.value)
+    x = positions(analysis.schema.axis, x)
+    largest = 45 if len(x) < 150 else 8
+    area = largest * (0.08 + points.precision / points.precision.max())
+    text = "Bin estimate (area: precision)"
+    panel.scatter(x[inside], y[inside], area[inside], GREY, alpha=0.6, lw=0, label=text)
+    if not inside.all():
+        style: dict[str, Any] = {"marker": "x", "lw": 0.7}
+        panel.scatter(
+            x[~inside], y[~inside], 12, GREY, label="Bin off the scale", **style
+        )
+    panel.set_ylim(low - 0.03 * (high - low), high + 0.03 * (high - low))

@@ -1,0 +1,305 @@
+"""The spline estimator's quasi-likelihood, with analytic derivatives.
+
+Taking each column's distortion ``B(u)'a`` out of it, or out of its log, gives a
+vector ``t``. The rows of a triangular matrix ``L`` regress each distorted variable on
+those before it and on the undistorted columns, so that ``r = L t`` has unit scatter
+whatever ``u`` is. The loss is minus the log-likelihood of a multivariate Student t.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core._rows import chunks
+from ...core._types import Array, FitError, Layout
+
+# The Hessian has the square of this many entries.
+MAX_PARAMETERS = 3000
+# Numbers in a chunk's largest temporary.
+_CHUNK_CELLS = 2**17
+
+
+class _Terms(NamedTuple):
+    """A chunk of rows at given parameters. Matrices have one column for each."""
+
+    part: slice
+    moves: Array  # minus the derivative of each distorted entry of t in its distortion
+    t: Array
+    r: Array
+    omega: Array  # the robustness weight
+    stretch: Array  # minus the gradient of ``r'r / 2`` in each distortion
+
+
+def check_parameters(layout: Layout, size: int) -> None:
+    count = len(layout.variables)
+    total = count * (size + len(layout.covariates) + 1) + count * (count + 1) // 2
+    if total > MAX_PARAMETERS:
+        raise FitError(
+            f"The spline fit would have {total:,} parameters for {count} distorted "
+            f"variables, and the limit is {MAX_PARAMETERS:,}. Name the predictors that "
+            "are not distorted in undistorted=, or use method='detrended' or car.ols."
+        )
+
+
+class Likelihood:
+    """The loss as a function of ``theta``: ``a`` by variable, then the free ``L``."""
+
+    def __init__(
+        self,
+        values: Array,
+        weights: Array,
+        layout: Layout,
+        basis: Array,
+        start: Array,
+        tail_df: float,
+    ) -> None:
+        """`basis` is centred, `weights` have mean 1, and `start` is a guess at a."""
+        self.weights, self.basis, self.tail_df = weights, basis, tail_df
+        variables, owners, plain = layout.variables, layout.owners, layout.covariates
+        design = [c for c in range(layout.k) if c != layout.pivot]
+        interactions = [c for c in design if c not in plain and c not in variables]
+        order = [*plain, *variables, *interactions]
+
+        # Row 0 is the constant. The distorted rows come last.
+        self.columns = np.ones((len(order) + 1, len(values)))
+        for row, column in enumerate(order, 1):
+            self.columns[row] = values[:, column]
+        self.distorted = slice(len(plain) + 1, None)
+        self.owners = owners[order[len(plain) :]]
+        self.multiplies = ~layout.adds
+        self.shifted = np.flatnonzero(layout.adds[self.owners])
+        self.loadings = np.ones((len(self.shifted), len(values)))
+        for loading, row in zip(self.loadings, self.shifted.tolist()):
+            loading *= layout.loading(values, order[len(plain) + row])
+        self.membership = np.eye(len(variables))[:, self.owners]
+        self.shape = (len(variables), len(basis))
+
+        own = len(plain) + 1 + np.arange(len(variables))
+        self.diagonal = (np.arange(len(variables)), own)
+        self.free = np.arange(len(order) + 1) <= own[:, None]
+        self.free[-1, 1:] = [c in design or c == layout.response for c in order]
+        self._standardize(start)
+
+    def _standardize(self, start: Array) -> None:
+        """Fix units and origin at the guess, and start L at the Gaussian solution."""
+        nobs = len(self.weights)
+        adjusted = self._adjust(start, slice(None))[0]
+        mean = adjusted @ self.weights / nobs
+        mean[0] = 0.0
+        adjusted -= mean[:, None]
+        gram = (adjusted * self.weights) @ adjusted.T / nobs
+        spread = np.sqrt(gram.diagonal())
+        self.columns /= spread[:, None]
+        self.loadings /= spread[self.distorted][self.shifted, None]
+        self.origin = (mean / spread)[:, None]
+        gram /= np.outer(spread, spread)
+        whitening = np.zeros(self.free.shape)
+        for v, own in zip(*self.diagonal):
+            used = np.flatnonzero(self.free[v])
+            precision = np.linalg.solve(gram[np.ix_(used, used)], 1.0 * (used == own))
+            whitening[v, used] = precision / np.sqrt(precision[used == own])
+        self.start = np.r_[start.ravel(), whitening[self.free]]
+
+    def of_rows(
+        self, rows: Array | slice, weights: Array, basis: Array | None = None
+    ) -> Likelihood:
+        """The same parameters in other rows, and perhaps on another basis."""
+        other = copy.copy(self)
+        other.columns, other.loadings = (
+            np.ascontiguousarray(x[:, rows]) for x in (self.columns, self.loadings)
+        )
+        other.basis = (
+            np.ascontiguousarray(self.basis[:, rows]) if basis is None else basis
+        )
+        other.weights = weights
+        return other
+
+    def split(self, theta: Array) -> tuple[Array, Array]:
+        size = self.shape[0] * self.shape[1]
+        whitening = np.zeros(self.free.shape)
+        whitening[self.free] = theta[size:]
+        return theta[:size].reshape(self.shape), whitening
+
+    def _adjust(self, a: Array, part: slice) -> tuple[Array, Array]:
+        """The columns, standardized but not centred, and their `_Terms.moves`."""
+        adjusted, linear = (
+            self.columns[:, part].copy(),
+            -a[self.owners] @ self.basis[:, part],
+        )
+        moves = adjusted[self.distorted]
+        if not len(self.shifted):
+            moves *= np.exp(linear, out=linear)
+            return adjusted, moves
+        moves[self.shifted] += linear[self.shifted] * self.loadings[:, part]
+        linear[self.shifted] = 0.0
+        moves *= np.exp(linear)
+        moves = moves.copy()
+        moves[self.shifted] = self.loadings[:, part]
+        return adjusted, moves
+
+    def _terms(self, theta: Array, width: int) -> Iterator[_Terms]:
+        a, whitening = self.split(theta)
+        loadings, count = whitening[:, self.distorted].T.copy(), self.shape[0]
+        for part in chunks(
+            len(self.weights), max(min(_CHUNK_CELLS // width, 4096), 512)
+        ):
+            adjusted, moves = self._adjust(a, part)
+            t = adjusted - self.origin
+            r = whitening @ t
+            omega = (1 + count / self.tail_df) / (
+                1 + np.einsum("vi,vi->i", r, r) / self.tail_df
+            )
+            stretch = loadings @ r
+            stretch *= moves
+            yield _Terms(
+                part,
+                moves,
+                t,
+                r,
+                omega,
+                stretch if len(stretch) == count else self.membership @ stretch,
+            )
+
+    def _jacobian_slope(self, whitening: Array, basis: Array) -> Array:
+        """The gradient of the terms for the scalings by ``L`` and the distortions."""
+        slope = np.zeros(self.free.shape)
+        slope[self.diagonal] = -self.weights.sum() / whitening[self.diagonal]
+        in_a = self.multiplies[:, None] * (basis @ self.weights)
+        return np.concatenate([in_a.ravel(), slope[self.free]])
+
+    def loss(self, theta: Array) -> float:
+        a, whitening = self.split(theta)
+        if (whitening[self.diagonal] <= 0).any():
+            return np.inf
+        total = self.multiplies @ a @ (self.basis @ self.weights)
+        total -= self.weights.sum() * np.log(whitening[self.diagonal]).sum()
+        for part in chunks(len(self.weights)):
+            r = whitening @ (self._adjust(a, part)[0] - self.origin)
+            distance = np.einsum("vi,vi->i", r, r)
+            if np.isfinite(self.tail_df):
+                distance = (self.tail_df + self.shape[0]) * np.log1p(
+                    distance / self.tail_df
+                )
+            total += self.weights[part] @ distance / 2
+        return float(total)
+
+    def gradient(self, theta: Array, basis: Array | None = None) -> Array:
+        """With another `basis`, its part in ``a`` is along those functions."""
+        basis = self.basis if basis is None else basis
+        in_a, in_whitening = (
+            np.zeros((self.shape[0], len(basis))),
+            np.zeros(self.free.shape),
+        )
+        for terms in self._terms(theta, len(self.columns)):
+            weight = terms.omega * self.weights[terms.part]
+            in_a -= (terms.stretch * weight) @ basis[:, terms.part].T
+            in_whitening += (terms.r * weight) @ terms.t.T
+        constant = self._jacobian_slope(self.split(theta)[1], basis)
+        return np.concatenate([in_a.ravel(), in_whitening[self.free]]) + constant
+
+    def _products(self, in_a: Array, basis: Array, r: Array, t: Array) -> Array:
+        """For each row, `in_a` times the basis, then the free entries of ``r t'``."""
+        count, size = self.shape[0], self.shape[0] * len(basis)
+        products = np.empty((size + np.count_nonzero(self.free), basis.shape[1]))
+        np.multiply(
+            in_a[:, None, :], basis, out=products[:size].reshape(count, len(basis), -1)
+        )
+        for v, own in enumerate(self.diagonal[1].tolist()):
+            used = t[: own + 1] if v < count - 1 else t[self.free[v]]
+            np.multiply(used, r[v], out=products[size : size + len(used)])
+            size += len(used)
+        return products
+
+    def stretches(self, theta: Array) -> Array:
+        """Each row's call for a larger distortion of each variable."""
+        found = (
+            terms.omega * terms.stretch
+            for terms in self._terms(theta, len(self.columns))
+        )
+        return np.hstack(list(found)) - self.multiplies[:, None]
+
+    def scores(
+        self, theta: Array, onto: Array, basis: Array, stretches: Array
+    ) -> Array:
+        """`onto` times each row's weighted gradient, from `stretches` and `basis`."""
+        constant = (
+            onto
+            @ self._jacobian_slope(self.split(theta)[1], 0 * basis)
+            / self.weights.sum()
+        )
+        result = np.empty((len(onto), len(self.weights)))
+        for terms in self._terms(theta, len(theta)):
+            part, weights = terms.part, self.weights[terms.part]
+            products = self._products(
+                stretches[:, part] * -weights,
+                basis[:, part],
+                terms.r * (terms.omega * weights),
+                terms.t,
+            )
+            result[:, part] = onto @ products + constant[:, None] * weights
+        return result
+
+    def derivatives(
+        self, theta: Array, basis: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The gradient and the Hessian of the loss, with ``a`` along any `basis`."""
+        basis, whitening = self.basis if basis is None else basis, self.split(theta)[1]
+        count, d, width = self.shape[0], len(basis), len(self.columns)
+        size, constant = count * d, self._jacobian_slope(whitening, basis)
+        hessian = np.diag(
+            np.r_[np.zeros(size), constant[size:] ** 2 / self.weights.sum()]
+        )
+        gradient, bend = constant.copy(), np.zeros((size, d))
+        # Weighted sums of products among t, and the moves times the basis.
+        products = np.zeros((width + len(self.owners) * d,) * 2)
+        for terms in self._terms(theta, len(hessian)):
+            # Each factor carries the root of its weight, so that BLAS sees symmetric
+            # products.
+            functions, weights = basis[:, terms.part], self.weights[terms.part]
+            root = np.sqrt(weights)
+            scale = root * terms.omega
+            slope = self._products(
+                terms.stretch * -scale, functions, terms.r * scale, terms.t
+            )
+            gradient += slope @ root
+            bend -= slope[:size] @ (functions * root).T
+            if np.isfinite(self.tail_df):
+                hessian -= 2 / (self.tail_df + count) * (slope @ slope.T)
+            scale = np.sqrt(weights * terms.omega)
+            stacked = np.empty((len(products), len(root)))
+            np.multiply(terms.t, scale, out=stacked[:width])
+            np.multiply(
+                (terms.moves * scale)[:, None, :],
+                functions,
+                out=stacked[width:].reshape(-1, d, len(root)),
+            )
+            products += stacked @ stacked.T
+
+        tt = products[:width, :width]
+        tb = products[:width, width:].reshape(width, -1, d)
+        bb = products[width:, width:].reshape(-1, d, len(self.owners), d)
+        equation, column = self.free.nonzero()
+        hessian[size:, size:] += tt[np.ix_(column, column)] * (
+            equation[:, None] == equation
+        )
+
+        loadings = whitening[:, self.distorted]
+        bb = bb * (loadings.T @ loadings)[:, None, :, None]
+        gather = np.kron(self.membership, np.eye(d))
+        hessian[:size, :size] += gather @ bb.reshape(gather.shape[1], -1) @ gather.T
+        for v in np.flatnonzero(self.multiplies):
+            block = slice(v * d, (v + 1) * d)
+            hessian[block, block] += bend[block]
+
+        mixed = -self.membership @ (tb[column] * loadings[equation][:, :, None])
+        moving = np.flatnonzero(column >= self.distorted.start)
+        row = column[moving] - self.distorted.start
+        with_r = np.tensordot(whitening, tb, 1)
+        mixed[moving, self.owners[row]] -= with_r[equation[moving], row]
+        hessian[size:, :size] += mixed.reshape(-1, size)
+        hessian[:size, size:] = hessian[size:, :size].T
+        return gradient, hessian

@@ -1,1 +1,0 @@
-"""The two-step method, from checked inputs to a fit. Begin at _steps.py. Private."""

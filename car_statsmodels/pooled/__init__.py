@@ -1,0 +1,1 @@
+"""The checks and the summary of fits pooled over imputations. Private."""

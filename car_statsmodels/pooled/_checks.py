@@ -1,0 +1,148 @@
+"""Checks that fits to imputed data are of one model, and notes on how they differ."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._messages import some
+from ..post._analysis import Analysis
+from ..two_step.inputs._schema import TwoStepSchema
+
+
+def check_one_model(analyses: list[Analysis], methods: list[str]) -> None:
+    """Refuse fits whose coefficients do not estimate the same things."""
+    first = analyses[0]
+    expected = _description(first, methods[0])
+    for position, (analysis, method) in enumerate(zip(analyses, methods)):
+        found = _description(analysis, method)
+        for aspect, value in expected.items():
+            if found.get(aspect) != value:
+                raise ValueError(
+                    f"The fits differ in their {aspect}: results[0] has {value!r} and "
+                    f"results[{position}] has {found.get(aspect)!r}. Fit one model to "
+                    "every imputed data set."
+                )
+        _check_terms(first, analysis, position)
+        if not np.isfinite(np.c_[analysis.fit.params, analysis.fit.cov]).all():
+            raise ValueError(
+                f"results[{position}] has estimates or standard errors that are not "
+                "finite, so it cannot be pooled. Its summary may say why."
+            )
+
+
+def _description(analysis: Analysis, method: str) -> dict[str, Any]:
+    """List what defines a model, apart from its terms."""
+    schema: Any = analysis.schema
+    found = {"method": method, "response": schema.endog_name}
+    if isinstance(schema, TwoStepSchema):
+        distorted, axes = schema.calibration.distorted, schema.calibration.axes
+        found["family"] = family_name(schema)
+        found["offset, status or strata"] = schema.extras
+        calibration = schema.calibration
+        found["variables with limits"] = sorted(calibration.limits)
+        found["use of repeats"] = (
+            calibration.repeated,
+            calibration.average,
+            calibration.within,
+        )
+    else:
+        distorted, axes = schema.distorted, (schema.axis,)
+    found["confounder"] = sorted(axis.name for axis in axes)
+    found["distorted variables"] = {
+        name: "additive" if adds else "multiplicative"
+        for name, adds in distorted.items()
+    }
+    found["use of a survey design"] = schema.has_survey
+    found["use of weights"] = schema.weights_name is not None
+    return found
+
+
+def family_name(schema: TwoStepSchema) -> str:
+    """Name the outcome's model, with its link."""
+    family = schema.family
+    if family is None:
+        return "Cox" if schema.is_cox else "Conditional logit"
+    powers = "".join(f" {value:g}" for value in family.link_arguments.values())
+    return f"{family.name}, {family.link}{powers}"
+
+
+def _check_terms(first: Analysis, other: Analysis, position: int) -> None:
+    """Refuse different coefficients, or the same ones against another reference."""
+    expected, found = first.schema.exog_names, other.schema.exog_names
+    if found != expected:
+        only = {
+            0: [name for name in expected if name not in found],
+            position: [name for name in found if name not in expected],
+        }
+        causes = [f"only results[{p}] has {some(n)}" for p, n in only.items() if n]
+        cause = ", and ".join(causes) or f"results[{position}] has another order"
+        raise ValueError(
+            f"The fits differ in their terms: {cause}. Use one formula, and give a "
+            "categorical column the same levels and dtype in every imputed data set."
+        )
+    designs = first.schema.design, other.schema.design
+    if designs[0] is None or designs[1] is None:
+        return
+    for code, levels in designs[0].levels.items():
+        if (others := designs[1].levels.get(code, levels)) != levels:
+            raise ValueError(
+                f"The fits differ in the levels of {code!r}: results[0] has "
+                f"{some(levels)} and results[{position}] has {some(others)}. Their "
+                "coefficients would compare different groups."
+            )
+
+
+def cautions(analyses: list[Analysis]) -> Iterator[str]:
+    """Yield the reasons to distrust the pooling itself."""
+    distinct = len({analysis.fit.params.tobytes() for analysis in analyses})
+    if distinct == 1:
+        yield (
+            "All the fits have the same estimates, so the intervals allow nothing for "
+            "imputation. Check that each fit had its own imputed data, and that the "
+            "imputer draws values at random."
+        )
+    if splines := list(_moving_splines(analyses)):
+        yield (
+            f"The knots of {some(splines)} differ between the fits, so its "
+            "coefficients do not mean quite the same in each. Fix them in the formula, "
+            "with knots=, lower_bound= and upper_bound=."
+        )
+
+
+def _moving_splines(analyses: list[Analysis]) -> Iterator[str]:
+    """Yield the spline terms whose knots were not the same in every fit."""
+    knots: dict[str, set[bytes]] = {}
+    for analysis in analyses:
+        design = analysis.schema.design
+        for code, factor in design.factors.items() if design else ():
+            learned = [
+                np.asarray(state["_all_knots"]).tobytes()
+                for state in factor.learned.values()
+                if "_all_knots" in state
+            ]
+            knots.setdefault(code, set()).add(b"".join(learned))
+    return (code for code, seen in knots.items() if len(seen) > 1)
+
+
+def notes(analyses: list[Analysis]) -> Iterator[str]:
+    """Yield what a reader should know of the separate fits."""
+    m, schemas = len(analyses), [analysis.schema for analysis in analyses]
+    sizes = [schema.nobs for schema in schemas]
+    if min(sizes) < max(sizes):
+        yield (
+            f"The fits use from {min(sizes)} to {max(sizes)} rows, as when a subset "
+            "depends on an imputed value. The number shown is their mean."
+        )
+    if dropped := [s.dropped for s in schemas if s.dropped.total]:
+        yield f"{len(dropped)} of the {m} fits left rows out. The first: " + (
+            dropped[0].describe()
+        )
+    raised = [[f"{type(w).__name__}: {w}" for w in a.warnings()] for a in analyses]
+    if warned := [found for found in raised if found]:
+        yield f"{len(warned)} of the {m} fits gave warnings. The commonest follow."
+        counts = Counter(text for found in warned for text in found)
+        yield from (text for text, _ in counts.most_common(3))

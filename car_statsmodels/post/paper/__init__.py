@@ -1,1 +1,0 @@
-"""What follows a fit of the paper's model."""

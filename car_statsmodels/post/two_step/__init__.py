@@ -1,1 +1,0 @@
-"""What follows a calibration or a two-step fit."""

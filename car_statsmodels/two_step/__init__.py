@@ -1,0 +1,1 @@
+"""The two-step models. Begin at fit/_steps.py. Private."""

@@ -1,0 +1,116 @@
+"""From the curves to the points of every undetected value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...core._types import Array
+from ...core._whitening import with_constant
+from ..curves._curve import MAGNITUDE
+from ..limits._censored import CensoredRegression
+from ..limits._joint_scores import conditional_scores
+from ..limits._undetected import Undetected
+from ._first_step import FirstStep
+
+# Beyond this many variables, each is completed without the others.
+MOST_CONDITIONED = 30
+
+
+def completed(
+    steps: Sequence[FirstStep],
+    together: Sequence[int],
+    present: Sequence[Array] | None = None,
+    people: Array | None = None,
+    fitted: bool = False,
+) -> list[FirstStep]:
+    """Give the censored rows their points, with the variables `together` conditioned.
+
+    `present` marks each variable's rows, if they differ. With `people`, a person's
+    samples are conditioned on each other. If `fitted`, the rows are new, and the
+    curves' own correlations are used.
+    """
+    steps = list(steps)
+    together = [v for v in together if steps[v].curve.kind != MAGNITUDE]
+    conditioned = len(together) <= MOST_CONDITIONED and any(
+        steps[v].data.is_censored(0) for v in together
+    )
+    together = together if conditioned else []
+    for group in [together, *([v] for v in range(len(steps)) if v not in together)]:
+        if any(steps[v].data.is_censored(0) for v in group):
+            _complete(steps, group, present, people, fitted)
+    return steps
+
+
+def _complete(
+    steps: list[FirstStep],
+    group: Sequence[int],
+    present: Sequence[Array] | None,
+    people: Array | None,
+    fitted: bool,
+) -> None:
+    """Replace the `steps` of one group of variables by completed ones."""
+    masks = [
+        np.ones(steps[v].data.nobs, bool) if present is None else present[v]
+        for v in group
+    ]
+    scores = np.full((len(group), len(masks[0])), np.nan)
+    censored, weights = np.zeros(scores.shape, bool), np.zeros(len(masks[0]))
+    for g, (v, rows) in enumerate(zip(group, masks)):
+        scores[g, rows], censored[g, rows] = steps[v].normal_scores()
+        weights[rows] = steps[v].data.weights
+    known = None
+    if fitted and len(group) > 1:
+        known = np.array([steps[v].errors.correlations[group] for v in group])  # type: ignore[index]
+    joint = conditional_scores(scores, censored, weights, people, known)
+    for g, (v, rows) in enumerate(zip(group, masks)):
+        step, correlations = steps[v], np.full(len(steps), np.nan)
+        correlations[group] = joint.correlation[g]
+        errors = replace(step.errors, correlations=correlations)
+        undetected = _undetected(
+            step, joint.centre[g, rows], joint.spread[g, rows], g, people
+        )
+        steps[v] = step.with_undetected(replace(step.curve, errors=errors), undetected)
+
+
+def _undetected(
+    step: FirstStep, centre: Array, spread: Array, order: int, people: Array | None
+) -> Undetected | None:
+    """Describe a variable's censored rows, if it has any."""
+    target, censored = step.data.target(0, step.curve.kind)
+    if not len(rows := np.flatnonzero(censored)):
+        return None
+    limits, means, orders = target[rows], step.means[rows], np.full(len(rows), order)
+    if people is not None:  # a person's samples are averaged, so each has its own order
+        ranked = np.lexsort((limits - means, people[rows]))
+        person = people[rows][ranked]
+        orders[ranked] += np.arange(len(rows)) - person.searchsorted(person)
+    return Undetected(
+        rows, limits, means, step.errors, centre[rows], spread[rows], orders
+    )
+
+
+def completed_response(step: FirstStep, predictors: Sequence[Array]) -> FirstStep:
+    """Give a censored response its points, from a regression on the predictors too.
+
+    Points that knew nothing of the `predictors`' columns would flatten every
+    slope. The curve stays as it is.
+    """
+    data, curve = step.data, step.curve
+    covariates = with_constant([*data.covariates[1:], *predictors], data.weights)
+    regression = CensoredRegression(
+        replace(data, covariates=covariates), curve.bases, curve.kind, data.weights
+    )
+    rows = np.flatnonzero(regression.censored)
+    undetected = Undetected(
+        rows,
+        regression.target[rows],
+        regression.means[rows],
+        regression.errors,
+        np.zeros(len(rows)),
+        np.ones(len(rows)),
+        np.full(len(rows), -1),
+    )
+    return step.with_undetected(curve, undetected, regression)

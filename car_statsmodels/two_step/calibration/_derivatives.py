@@ -1,0 +1,210 @@
+"""How an outcome's total score moves with one variable's curve.
+
+The derivative is found by moving the adjusted variable and evaluating the formula
+again, so no kind of term needs algebra of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from ...core._rows import short_chunks
+from ...core._types import Array
+from ..limits._undetected import Adjusted
+from ._first_step import Influence
+from ._repeats import Step
+
+# New values of some design columns, by position. The response comes after them.
+Changes = dict[int, Array]
+# From some rows' design, response and position, to their weighted scores.
+Scores = Callable[[Array, Array, slice], Array]
+# The step in a log for differentiating a smooth term.
+_FINE_STEP = 1e-5
+# A second difference over the first: a term's that is straight, and one's that jumps.
+_STRAIGHT, _JUMP = 1e-9, 0.25
+
+
+class Formula(Protocol):
+    """The design and the response, as functions of the adjusted variables."""
+
+    exog: Array  # (columns, rows), as fitted
+    endog: Array
+
+    def changed(
+        self, variable: int, values: Adjusted, hold_cuts: bool = False
+    ) -> Changes:
+        """Return the columns that read a variable, had it these values.
+
+        Quantiles' cut points move with the values, unless they are held.
+        """
+
+    def is_coupled(self, variable: int) -> bool:
+        """Tell whether a row's columns depend on the variable in other rows."""
+
+
+class Sensitivity:
+    """Differences of the scores in one adjusted variable.
+
+    A term that jumps, as a threshold does, has a derivative only on average. It gets
+    a wide step of ``1 / sqrt(n)``, which takes enough rows across the jump.
+    """
+
+    def __init__(
+        self, scores: Scores, formula: Formula, step: Step, variable: int
+    ) -> None:
+        self.scores, self.formula = scores, formula
+        self.step, self.variable = step, variable
+        unit = float(step.adjusted.values.std()) if step.adjusted.additive else 1.0
+        independent = min(len(formula.endog), step.curve.nobs)
+        self.fine, self.wide = _FINE_STEP * unit, unit / np.sqrt(independent)
+        self.size = self.wide  # until the terms are found to be smooth
+
+    def influences(self, bread: Array, cov_type: str) -> list[Influence]:
+        """Return the rows' influence, by step 1, on `bread` times the total score."""
+        coupled = self.formula.is_coupled(self.variable)
+        by_basis, by_scale = self._by_direction() if coupled else self._by_row()
+        influences = [self.step.influence(bread @ by_basis, bread @ by_scale, cov_type)]
+        if len(self.step.adjusted.rows):
+            by_mean, by_shape = self._by_points()
+            influences.append(
+                self.step.error_influence(bread @ by_mean, bread @ by_shape, cov_type)
+            )
+        return influences
+
+    def _scores_with(self, changes: Changes, part: slice) -> Array:
+        """Return some rows' scores with the changed columns in place."""
+        rows = np.vstack([self.formula.exog[:, part], self.formula.endog[part]])
+        for column, values in changes.items():
+            rows[column] = values[part]
+        return self.scores(rows[:-1], rows[-1], part)
+
+    def _bend(self, up: Changes, down: Changes, inside: Array | bool = True) -> float:
+        """Return the columns' largest ratio of a second difference to the first."""
+        fitted = [*self.formula.exog, self.formula.endog]
+
+        def largest(values: Array) -> float:
+            return float(np.abs(values * inside).max())
+
+        return max(
+            (
+                largest(up[c] + down[c] - fitted[c] - fitted[c])
+                / (largest(up[c] - down[c]) + 1e-300)
+                for c in up
+            ),
+            default=0.0,
+        )
+
+    def _up_and_down(self, size: float) -> tuple[Changes, Changes, Array]:
+        """Evaluate the terms with the variable nudged up, and down.
+
+        Values are clipped to the fitted range, so each row's share of the full step is
+        returned too.
+        """
+        adjusted = self.step.adjusted
+        values, (low, high) = adjusted.values, adjusted.extent
+        share, sides = np.ones(len(values)), []
+        for change in (size, -size):
+            moved = adjusted.moved(change)
+            ends = np.flatnonzero((moved.values < low) | (moved.values > high))
+            clipped = moved.values[ends].clip(low, high)
+            lost = moved.values[ends] - clipped
+            if not adjusted.additive:
+                lost = np.log(moved.values[ends] / clipped)
+            share[ends] -= np.abs(lost) / (2 * size)
+            moved.values[ends] = clipped
+            sides.append(self.formula.changed(self.variable, moved))
+        return sides[0], sides[1], share
+
+    def _by_row(self) -> tuple[Array, Array]:
+        """Move all rows at once, which gives each row's own derivative."""
+        size = self.wide
+        up, down, share = self._up_and_down(size)
+        bend, fitted = (
+            self._bend(up, down, share == 1),
+            [*self.formula.exog, self.formula.endog],
+        )
+        if bend < _STRAIGHT:  # as a log is, so a shorter step needs no evaluation
+            size = self.size = self.fine
+            shrunk = {c: (up[c] - down[c]) * (size / self.wide / 2) for c in up}
+            up, down = (
+                {c: fitted[c] + s * x for c, x in shrunk.items()} for s in (1, -1)
+            )
+        elif bend <= _JUMP:
+            del up, down
+            size = self.size = self.fine
+            up, down, share = self._up_and_down(size)
+        sums = np.zeros(1)
+        for part in short_chunks(len(share)):
+            slopes = self._scores_with(up, part)
+            slopes -= self._scores_with(down, part)
+            slopes /= 2 * size * share[part]
+            functions = self.step.functions.at(part)
+            sums = sums + np.c_[slopes @ functions.T, slopes.sum(axis=1)]
+        return sums[:, :-1], sums[:, -1]
+
+    def _by_direction(self) -> tuple[Array, Array]:
+        """Move the variable along each basis function in turn, and then all alike."""
+        means, nobs = self.step.curve.means, len(self.formula.endog)
+        centred = self.step.functions.whole() - means[:, None]
+        root = np.linalg.cholesky(
+            centred @ centred.T / nobs + 1e-14 * np.eye(len(means))
+        )
+        directions = [*np.linalg.solve(root, centred), 1.0]
+
+        def sides(direction: Array | float, size: float) -> tuple[Changes, Changes]:
+            up, down = (
+                self.formula.changed(
+                    self.variable, self.step.adjusted.moved(change * direction)
+                )
+                for change in (size, -size)
+            )
+            return up, down
+
+        def total_change(up: Changes, down: Changes) -> Array:
+            changes = (
+                self._scores_with(up, part) - self._scores_with(down, part)
+                for part in short_chunks(nobs)
+            )
+            return np.sum([rows.sum(axis=1) for rows in changes], axis=0)
+
+        jumps = any(self._bend(*sides(d, self.wide)) > _JUMP for d in directions)
+        size = self.size = self.wide if jumps else self.fine
+        changes = [total_change(*sides(direction, size)) for direction in directions]
+        *along_basis, scale_derivative = np.array(changes) / (2 * size)
+        basis_derivative = (root @ along_basis).T + np.outer(scale_derivative, means)
+        return basis_derivative, scale_derivative
+
+    def _by_points(self) -> tuple[Array, Array]:
+        """Move the undetected rows' points as their mean and their shape would.
+
+        Return the scores' derivatives in each row's mean, and in the shape in total.
+        """
+        adjusted, derivatives = self.step.adjusted, list[Array]()
+
+        def nudged(change: Array) -> Changes:
+            moved = replace(adjusted, points=adjusted.nudged(adjusted.points, change))
+            return self.formula.changed(self.variable, moved, hold_cuts=True)
+
+        for direction in self.step.point_derivatives():
+            spread = np.linalg.norm(direction) / np.sqrt(direction.size)
+            size = self.size / (spread + 1e-300)
+            # A smooth term is differenced on one side only, which halves the work.
+            smooth = self.size == self.fine
+            up, down = (
+                nudged(size * direction),
+                {} if smooth else nudged(-size * direction),
+            )
+            changes = (
+                (self._scores_with(up, part) - self._scores_with(down, part))
+                / (size if smooth else 2 * size)
+                for part in short_chunks(len(adjusted.values))
+            )
+            if derivatives:
+                derivatives.append(np.sum([c.sum(axis=1) for c in changes], axis=0))
+            else:
+                derivatives.append(np.hstack(list(changes)))
+        return derivatives[0], np.transpose(derivatives[1:])

@@ -1,0 +1,259 @@
+"""The choice of each variable's basis, and its curve. Many variables share the work."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ...core._basis import LACK_OF_FIT, LARGEST_AUTOMATIC, check_size, starting_size
+from ...core._rows import short_chunks
+from ...core._types import Array, FitError
+from ..curves._candidates import Candidates, Choice, CrossProducts, check_width
+from ..curves._checks import (
+    design_effect,
+    lack_of_fit,
+    may_not_fit,
+    residuals_of,
+    sign_test,
+)
+from ..curves._curve import ADDITIVE, LOG, MAGNITUDE, Bases, Curve
+from ..curves._regression import DivergenceError, Regression
+from ..curves._rows import CalibrationData
+from ..limits._censored import checked_errors, regression_of
+from ..limits._filled_values import filled_values
+
+
+def estimate_curves(
+    data: CalibrationData,
+    variables: Iterable[tuple[str, bool]],
+    spline_df: int | None = None,
+) -> tuple[Curve, ...]:
+    """Estimate each variable's curve, on the rows that have the variable.
+
+    `variables` gives each one's name, and whether its distortion adds. A curve is the
+    same whichever other variables are calibrated with it.
+    """
+    if spline_df is not None and data.values and all(data.categorical):
+        raise ValueError(
+            "spline_df does not apply to a categorical confounder, which has one "
+            "factor a category."
+        )
+    named, curves = list(variables), dict[int, Curve]()
+    names = [name for name, _ in named]
+    for kind, group in _groups_sharing_work(data, [adds for _, adds in named]):
+        rows = data.of_variables(group)
+        if rows.within:
+            _check_within(rows, kind, names[group[0]])
+        curves |= zip(group, _grown_curves(rows, kind, names[group[0]], spline_df))
+    return tuple(curves[v] for v in range(len(names)))
+
+
+def _groups_sharing_work(
+    data: CalibrationData, additive: list[bool]
+) -> Iterator[tuple[str, list[int]]]:
+    """Group the variables that least squares fits alike, on the same rows."""
+    groups: dict[tuple[str, bytes | int], list[int]] = {}
+    for v, (values, adds) in enumerate(zip(data.values, additive)):
+        kind = ADDITIVE if adds else LOG if np.nanmin(values) > 0 else MAGNITUDE
+        apart = kind == MAGNITUDE or data.is_censored(v)
+        rows = v if apart else np.packbits(data.present(v)).tobytes()
+        groups.setdefault((kind, rows), []).append(v)
+    return ((kind, group) for (kind, _), group in groups.items())
+
+
+def _check_within(data: CalibrationData, kind: str, name: str) -> None:
+    """Refuse what differences within people cannot calibrate."""
+    if data.is_censored(0):
+        raise FitError(
+            f"within=True cannot be used with undetected values, which {name!r} has: a "
+            "difference from one is unknown. Leave within out. test_distortion() then "
+            "says whether the curves within and between people differ."
+        )
+    if kind == MAGNITUDE:
+        raise FitError(
+            f"within=True takes differences of logs, and {name!r} has zeros or "
+            "negative values. If it is a log already, pass distortion='additive'."
+        )
+    if data.df <= len(data.covariates) + 3:
+        raise FitError(
+            f"within=True needs at least {len(data.covariates) + 3} samples of "
+            f"{name!r} "
+            f"beyond each person's first, and there are {data.df - 1}."
+        )
+
+
+def _grown_curves(
+    data: CalibrationData, kind: str, name: str, spline_df: int | None
+) -> list[Curve]:
+    """Fit curves to complete rows, doubling an automatic basis until it fits."""
+    ordered = _sorted_confounders(data, name)
+    largest = _largest_size(data, ordered, name)
+    size = spline_df or min(starting_size(data.df), largest)
+    if not 1 <= size <= largest:
+        raise FitError(
+            f"Too few rows: {np.count_nonzero(~data.censored(0))} values cannot carry "
+            f"the distortion of {name!r} with spline_df={max(size, 1)} and "
+            f"{len(data.covariates) - 1} covariates."
+        )
+    check_size(size)
+    most = size if spline_df else min(LARGEST_AUTOMATIC, largest // 2)
+    straight = kind == ADDITIVE and spline_df == 1
+    pending, curves = list(range(len(data.values))), dict[int, Curve]()
+    while pending:
+        candidates = Candidates(data.of_variables(pending), ordered, size, straight)
+        try:
+            curves |= zip(pending, _curves_of_one_size(candidates, kind))
+        except DivergenceError as error:
+            if spline_df or size == 1:
+                raise FitError(f"{name!r}: {error}") from None
+            size = most = size // 2
+            continue
+        size *= 2
+        pending = [
+            v for v in pending if curves[v].lack_of_fit < LACK_OF_FIT and size <= most
+        ]
+    return [curves[v] for v in range(len(data.values))]
+
+
+def _sorted_confounders(data: CalibrationData, name: str) -> list[Array]:
+    """Sort each confounder, for its knots, over the rows with a detected value.
+
+    Knots among undetected values only would let the curve run off there.
+    """
+    if not data.is_censored(0):
+        return list(np.sort(data.confounders, axis=1))
+    detected, ordered = ~data.censored(0), []
+    for u, categorical, confounder in zip(
+        data.confounders, data.categorical, data.confounder_names
+    ):
+        if categorical and len(empty := np.setdiff1d(u, u[detected])):
+            raise FitError(
+                f"{name!r} is never detected in {len(empty)} categories of the "
+                f"confounder {confounder!r}, so their distortion is unknown. Pool or "
+                "exclude them."
+            )
+        ordered.append(
+            np.sort(u if categorical else np.r_[u.min(), u[detected], u.max()])
+        )
+    return ordered
+
+
+def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
+    """Choose each variable's scales, then fit its curve and test it."""
+    data = candidates.data
+    iterative = kind == MAGNITUDE or data.is_censored(0)  # then there is one variable
+
+    @cache
+    def regression(v: int, choice: Choice) -> Regression:
+        return regression_of(data.of_variables([v]), candidates.bases(choice), kind)
+
+    if iterative:
+        working = _working_response(regression(0, candidates.usual))
+        sums = CrossProducts(candidates, [working], ADDITIVE)
+    else:
+        sums = CrossProducts(candidates, data.values, kind)
+    signs = sign_test(candidates, data.values[0]) if kind == MAGNITUDE else 1.0
+
+    def effect(v: int) -> float:
+        if data.units is None:
+            return 1.0
+        finer = sums.finer_part(candidates.usual, sums.fit(candidates.usual).inverse)
+        return design_effect(
+            candidates, finer, residuals_of(regression(v, candidates.usual))
+        )
+
+    choices, curves = sums.choices(effect), dict[int, Curve]()
+    for choice in set(choices):
+        fit, bases = sums.fit(choice), candidates.bases(choice)
+        finer, means = sums.finer_part(choice, fit.inverse), sums.basis_means(choice)
+        suspect = may_not_fit(sums, finer, fit.rss)
+        variables = [v for v, chosen in enumerate(choices) if chosen == choice]
+        coefficients = fit.theta[len(data.covariates) :, variables].T
+        if iterative:
+            coefficients = regression(0, choice).coefficients[None]
+        offsets = _offsets(data, bases, coefficients, means, kind)
+        for v, slopes, offset in zip(variables, coefficients, offsets):
+            has_errors = data.limits[v] is not None and kind != MAGNITUDE
+            curves[v] = Curve(
+                kind=kind,
+                bases=bases,
+                coefficients=slopes.copy(),
+                offset=float(offset),
+                means=means,
+                nobs=data.nobs,
+                lack_of_fit=lack_of_fit(candidates, finer, regression(v, choice))
+                if suspect[v]
+                else 1.0,
+                determined=fit.determined,
+                signs=signs,
+                errors=checked_errors(regression(v, choice)) if has_errors else None,
+                **_counts(data, v, kind),
+            )
+    return [curves[v] for v in range(len(data.values))]
+
+
+def _counts(data: CalibrationData, variable: int, kind: str) -> dict[str, Any]:
+    """Return a curve's record of its filled values, and of people with repeats."""
+    detected = data.values[variable]
+    if data.limits[variable] is not None:
+        detected = detected[~data.censored(variable)]
+    filled, share, ratio = filled_values(detected, kind == ADDITIVE)
+    sizes = np.zeros(0) if data.people is None else np.bincount(data.people)
+    return {
+        "filled": filled,
+        "tied": share * len(detected) / data.nobs,
+        "filled_ratio": ratio,
+        "repeats": int((sizes > 1).sum()),
+    }
+
+
+def _working_response(regression: Regression) -> Array:
+    """Return the target whose least squares fit is one Newton step, on any basis."""
+    return np.concatenate(
+        [
+            linear + resid * (regression.weights[part] > 0)
+            for part, _, linear, resid in regression.chunks()
+        ]
+    )
+
+
+def _offsets(
+    data: CalibrationData, bases: Bases, coefficients: Array, means: Array, kind: str
+) -> Array:
+    """Return the constant that gives each curve mean 1, or mean 0 if it adds."""
+    centre, functions = coefficients @ means, data.basis_values(bases)
+    if kind == ADDITIVE:
+        return -centre
+    total = sum(
+        np.exp(coefficients @ functions.at(part) - centre[:, None]) @ data.weights[part]
+        for part in short_chunks(data.nobs)
+    )
+    return -centre - np.log(total / data.nobs)
+
+
+def _largest_size(data: CalibrationData, ordered: list[Array], name: str) -> int:
+    """Return the largest spline size that leaves three rows a coefficient."""
+    levels = 0
+    for values, categorical, confounder in zip(
+        ordered, data.categorical, data.confounder_names
+    ):
+        if values[0] == values[-1]:
+            raise FitError(
+                f"The confounder {confounder!r} is constant in the rows of {name!r}, "
+                "so there is no distortion to adjust for."
+            )
+        if categorical:
+            counts = np.unique(values, return_counts=True)[1]
+            levels += len(counts) - 1
+            check_width(data, levels)
+            if counts.min() < 2:
+                raise FitError(
+                    f"The confounder {confounder!r} has {(counts < 2).sum()} "
+                    f"categories with one value of {name!r}, which cannot be told from "
+                    "its distortion. Pool or exclude them."
+                )
+    spare = data.df - int(data.censored(0).sum()) - len(data.covariates) - levels
+    return spare // (3 * max(data.categorical.count(False), 1))

@@ -1,0 +1,162 @@
+"""One variable's fitted curve with its rows: the adjusted values, and their error."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...core._covariance import SamplingUnits, covariance_by_chunks
+from ...core._rows import short_chunks
+from ...core._types import Array
+from ..curves._curve import Curve
+from ..curves._error_model import ErrorModel
+from ..curves._regression import Regression
+from ..curves._rows import CalibrationData
+from ..limits._censored import CensoredRegression
+from ..limits._undetected import Adjusted, Undetected
+
+# From a slice of the rows to their influence, as (estimates, rows).
+Influence = Callable[[slice], Array]
+
+
+class FirstStep:
+    """A curve, and the rows of its variable.
+
+    Until `with_undetected`, a censored row is adjusted as it was filled in.
+    """
+
+    undetected: Undetected | None = None
+    # The regression behind the points, if it is not the curve's own.
+    _completing: Regression | None = None
+
+    def __init__(self, curve: Curve, data: CalibrationData, variable: int) -> None:
+        self.curve, self.data = curve, data.of_variables([variable])
+        (self.values,) = self.data.values
+        self.functions = self.data.basis_values(curve.bases)
+        self._linear = self.functions.combined(curve.coefficients)
+        self.distortion = curve.from_linear(self._linear + curve.offset)
+        adjusted = curve.removed(self.values, self.distortion)
+        self.adjusted = Adjusted(adjusted, curve.additive)
+
+    @cached_property
+    def regression(self) -> Regression:
+        """The regression that gave the curve."""
+        data, curve = self.data, self.curve
+        if data.is_censored(0):
+            return CensoredRegression.of_curve(curve, data, data.weights)
+        return Regression(data, curve.bases, curve.kind, data.weights)
+
+    @property
+    def errors(self) -> ErrorModel:
+        """The variable's distribution about its fit. It is normal unless censored."""
+        return self.curve.errors or self.regression.errors
+
+    @cached_property
+    def means(self) -> Array:
+        """Each row's ``B a + Z b``."""
+        return self._linear + self.errors.slopes @ self.data.covariates
+
+    def normal_scores(self) -> tuple[Array, Array]:
+        """Return each row's normal score, or its limit's, and which are censored."""
+        target, censored = self.data.target(0, self.curve.kind)
+        return self.errors.scores(target - self.means), censored
+
+    def with_undetected(
+        self,
+        curve: Curve,
+        undetected: Undetected | None,
+        regression: Regression | None = None,
+    ) -> FirstStep:
+        """Return a copy in which the censored rows have their points."""
+        step = copy.copy(self)
+        step.curve, step.undetected, step._completing = curve, undetected, regression
+        if undetected is not None:
+            rows, values = undetected.rows, self.adjusted.values.copy()
+            points = undetected.points() - (self._linear[rows] + curve.offset)
+            if not curve.additive:
+                points.clip(-300, out=points)
+            values[rows] = curve.from_linear(points.mean(axis=0))
+            step.adjusted = Adjusted(
+                values, curve.additive, rows, curve.from_linear(points)
+            )
+        return step
+
+    def refitted(self, weights: Array) -> FirstStep:
+        """Fit the curve again under other weights, with the same bases."""
+        curve, data = self.curve, replace(self.data, weights=weights)
+        start = self.regression.theta
+        refit = type(self.regression)(data, curve.bases, curve.kind, weights, start)
+        distortion = curve.from_linear(
+            refit.coefficients @ self.functions.whole() + curve.offset
+        )
+        mean = distortion @ weights / weights.sum()
+        curve = replace(
+            curve,
+            coefficients=refit.coefficients,
+            offset=curve.offset - (mean if curve.additive else np.log(mean)),
+            errors=curve.errors and refit.errors,
+        )
+        return FirstStep(curve, data, 0)
+
+    def influence(
+        self, basis_derivative: Array, scale_derivative: Array, cov_type: str
+    ) -> Influence:
+        """Make a function that gives rows' influence, by the curve, on some sums.
+
+        Let ``D`` be the derivative of a row's part of the sums in its log adjusted
+        value, or in the value if the distortion adds. `basis_derivative` is the total
+        of ``D B'``, (sums, functions), and `scale_derivative` that of ``D``.
+        """
+        regression, weights, nobs = self.regression, self.data.weights, self.data.nobs
+        additive, q = self.curve.additive, len(self.data.covariates)
+        # The curve keeps its mean, so it moves by the basis less its mean under it.
+        basis_means = (
+            self.curve.means
+            if additive
+            else self.functions.sums(weights * self.distortion) / nobs
+        )
+        curve_sensitivity = np.outer(scale_derivative, basis_means) - basis_derivative
+        bread = curve_sensitivity @ regression.inverse[q : q + self.functions.size]
+
+        def of_rows(part: slice) -> Array:
+            excess = (self.distortion[part] - (not additive)) * weights[part] / nobs
+            by_curve = bread @ regression.corrected_scores(part, cov_type)
+            return by_curve + scale_derivative[:, None] * excess
+
+        return of_rows
+
+    def point_derivatives(self) -> Array:
+        """Differentiate the points' logs in the mean and shape: (4, POINTS, rows)."""
+        assert self.undetected is not None
+        return self.undetected.derivatives()
+
+    def error_influence(
+        self, by_mean: Array, by_shape: Array, cov_type: str
+    ) -> Influence:
+        """Make a function that gives rows' influence on some sums, by the points.
+
+        `by_mean` holds the sums' derivatives in each row's mean, (sums, rows), and
+        `by_shape` those in log sigma, nu and log delta.
+        """
+        regression = self._completing or self.regression
+        by_slopes = sum(
+            by_mean[:, part] @ regression.data.regressors(regression.bases, part).T
+            for part in short_chunks(self.data.nobs)
+        )
+        bread = np.c_[by_slopes, by_shape] @ regression.inverse
+        return lambda part: bread @ regression.corrected_scores(part, cov_type)
+
+    def covariance(self, sampling: SamplingUnits | None) -> Array:
+        """Return the covariance of the curve's coefficients, with its offset last."""
+        negated = -np.eye(self.functions.size + 1)
+        cov_type = (
+            "HC3" if sampling is None else "survey" if sampling.is_survey else "cluster"
+        )
+        influence = self.influence(negated[:, :-1], negated[:, -1], cov_type)
+        return covariance_by_chunks(
+            map(influence, short_chunks(self.data.nobs)), sampling
+        )

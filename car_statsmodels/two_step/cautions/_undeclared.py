@@ -1,0 +1,113 @@
+"""Variables that look distorted, though the model does not name them so."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import some
+from ...core._types import Array
+from ...inputs.formulas._design import Design
+from ...inputs.tables._tally import few_values
+from ...inputs.tables._text import MOST_CODES
+from ..calibration._first_step import FirstStep
+from ..inputs._spec import ModelSpec
+
+_MOST_ROWS = 3000  # enough to tell a correlation of 0.2 from none
+# A log that rises by this much for each unit of the log distortion is distorted too.
+# Urine analytes have about 1, and age and BMI under 0.1.
+_ELASTICITY = 0.4
+
+
+def undeclared_distortions(
+    spec: ModelSpec,
+    design: Design,
+    columns: Mapping[str, Any],
+    steps: Sequence[FirstStep],
+) -> Iterator[str]:
+    """Caution against an amount that follows the confounder as a distorted one does."""
+    if not steps:
+        return
+    calibration, stride = spec.calibration, -(-len(steps[0].values) // _MOST_ROWS)
+    declared = {*calibration.distorted, *calibration.confounding}
+    declared |= {name for f in calibration.factors.values() for name in f.variables}
+    read = [name for f in design.factors.values() for name in f.variables]
+    has_confounder = calibration.confounding & set(read)
+    if spec.family is not None and not spec.family.is_discrete and not has_confounder:
+        read += spec.response.variables
+    candidates = {
+        name: np.asarray(columns[name], float)[::stride]
+        for name in read
+        if name not in declared
+        and isinstance(columns[name], pd.Series)
+        and columns[name].dtype.kind in "if"
+        and few_values(columns[name].to_numpy(), MOST_CODES) is None
+    }
+    if not candidates:
+        return
+    curves = (_crude_curve(step, stride) for step in steps)
+    reference, curve, additive = max(curves, key=lambda fit: fit[0])
+    responses = set(spec.response.variables)
+    suspects = [
+        name
+        for name, x in candidates.items()
+        if _follows(x, curve, reference, additive, may_be_log=name not in responses)
+    ]
+    for names, otherwise in (
+        ([n for n in suspects if n not in responses], "name it in given="),
+        ([n for n in suspects if n in responses], "add the confounder as a predictor"),
+    ):
+        if names:
+            yield (
+                f"{some(names)} follows the confounder about as a distorted variable "
+                "does, but is not named in distorted=. If it was measured in the same "
+                "sample, name it there: left out, it biases every coefficient. If it "
+                f"is not distorted, {otherwise}."
+            )
+
+
+def _crude_curve(step: FirstStep, stride: int) -> tuple[float, Array, bool]:
+    """Fit a variable's log on its basis only, as a second analyte flattens a curve.
+
+    Return their correlation, the fitted values, and whether the distortion adds.
+    """
+    values = _on_log_scale(step.values[::stride], step.curve.additive)[0]
+    basis = step.functions.at(slice(None, None, stride)) - step.curve.means[:, None]
+    curve = (
+        np.linalg.lstsq(basis @ basis.T, basis @ (values - values.mean()), None)[0]
+        @ basis
+    )
+    return correlation_of(values, curve), curve, step.curve.additive
+
+
+def _on_log_scale(values: Array, additive: bool) -> tuple[Array, bool]:
+    """Take the log of an amount, with zeros raised, and say whether it was taken."""
+    if additive or values.min() < 0 or values.max() == 0:
+        return values, False
+    return np.log(np.maximum(values, values[values > 0].min())), True
+
+
+def correlation_of(x: Array, y: Array) -> float:
+    """Return the correlation of two columns, or 0 if one is constant."""
+    x, y = x - x.mean(), y - y.mean()
+    return float(x @ y / (np.linalg.norm(x) * np.linalg.norm(y) + 1e-300))
+
+
+def _follows(
+    values: Array, curve: Array, reference: float, additive: bool, may_be_log: bool
+) -> bool:
+    """Compare a variable's dependence on a curve with the `reference` correlation."""
+    if np.isnan(values).any():
+        return False
+    x, logged = _on_log_scale(values, additive)
+    r = correlation_of(x, curve)
+    # Nearly the curve itself is a stored function of the confounder.
+    if reference < 0.2 or not max(0.2, 5 / len(x) ** 0.5) < r < 0.95:
+        return False
+    if logged and r * x.std() / curve.std() > _ELASTICITY and r > 0.35 * reference:
+        return True
+    # The column may be a log already, whose units say nothing.
+    return may_be_log and r > max(0.4, 0.7 * reference)

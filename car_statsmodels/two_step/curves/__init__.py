@@ -1,0 +1,1 @@
+"""One variable's distortion, and the regression that estimates it."""

@@ -1,0 +1,190 @@
+"""The bases of one size that a curve may take, and least squares on all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core._basis import Basis, Refinement, Scale, candidate_scales, natural_basis
+from ...core._rows import chunks, short_chunks
+from ...core._types import Array, FitError
+from ._curve import ADDITIVE, Bases, Indicators, transformed
+from ._regression import invert_gram
+from ._rows import CalibrationData
+
+MAX_REGRESSORS = 400
+# Rows times functions, which the bootstrap and the bands hold in memory.
+MAX_CELLS = 50_000_000
+# By how much, in chi-squared, the less usual scale must fit better to be taken.
+_CLEAR_GAIN = 10.0
+
+# For each confounder, which of its candidate bases is taken.
+Choice = tuple[int, ...]
+
+
+class _Candidate(NamedTuple):
+    """One confounder's basis on one scale, and its rows in the stack."""
+
+    basis: Basis | Indicators
+    places: Array
+    finer: Refinement | None
+    finer_places: Array
+
+
+class Candidates:
+    """A stack of the covariates, each scale's basis, and what a finer basis adds."""
+
+    def __init__(
+        self, data: CalibrationData, ordered: list[Array], size: int, straight: bool
+    ) -> None:
+        """`ordered` holds each confounder, sorted. A `straight` basis is a line."""
+        self.data, self.by_confounder = data, list[list[_Candidate]]()
+        self.width = len(data.covariates)
+        for values, categorical in zip(ordered, data.categorical):
+            bases: list[Basis | Indicators]
+            if categorical:
+                bases = [Indicators(np.unique(values))]
+            else:
+                scales = (
+                    [Scale(False, values[0], np.ptp(values), True)]
+                    if straight
+                    else candidate_scales(values)
+                )
+                bases = [natural_basis(values, scale, size) for scale in scales]
+            self.by_confounder.append([self._add(basis, values) for basis in bases])
+        self.usual: Choice = (0,) * len(ordered)
+        check_width(data, sum(basis.size for basis in self.bases(self.usual)))
+
+    def _add(self, basis: Basis | Indicators, ordered: Array) -> _Candidate:
+        """Give a basis and its refinement the next rows of the stack."""
+        finer = Refinement.of(basis, ordered) if isinstance(basis, Basis) else None
+        places = self.width + np.arange(basis.size + (finer.size if finer else 0))
+        self.width += len(places)
+        return _Candidate(basis, places[: basis.size], finer, places[basis.size :])
+
+    def _chosen(self, choice: Choice) -> list[_Candidate]:
+        return [candidates[c] for candidates, c in zip(self.by_confounder, choice)]
+
+    def bases(self, choice: Choice) -> Bases:
+        """Return each confounder's chosen basis."""
+        return tuple(candidate.basis for candidate in self._chosen(choice))
+
+    def places(self, choice: Choice) -> tuple[Array, Array]:
+        """Return the stack's rows of the regressors, and of the finer functions."""
+        chosen, covariates = self._chosen(choice), np.arange(len(self.data.covariates))
+        return (
+            np.concatenate([covariates, *(candidate.places for candidate in chosen)]),
+            np.concatenate([candidate.finer_places for candidate in chosen]),
+        )
+
+    def stack(self, part: slice) -> Array:
+        """Evaluate the stack in some rows, as (width, rows)."""
+        return self._within[:, part] if self.data.within else self._stack(part)
+
+    @cached_property
+    def _within(self) -> Array:
+        return self.data.within_people(self._stack(slice(None)))
+
+    def _stack(self, part: slice) -> Array:
+        blocks = [self.data.covariates[:, part]]
+        for candidates, u in zip(self.by_confounder, self.data.confounders[:, part]):
+            blocks += [(c.finer or c.basis)(u) for c in candidates]
+        return np.vstack(blocks)
+
+
+class LeastSquares(NamedTuple):
+    """The fit of several targets on one choice of bases."""
+
+    theta: Array  # (regressors, targets)
+    rss: Array
+    inverse: Array
+    determined: float  # the covariates' largest squared correlation with the basis
+
+
+class CrossProducts:
+    """Weighted products of the stack with itself and with some targets, in one pass."""
+
+    def __init__(
+        self, candidates: Candidates, targets: Sequence[Array], kind: str
+    ) -> None:
+        data, self.candidates = candidates.data, candidates
+        self.gram = np.zeros((candidates.width,) * 2)
+        self.cross = np.zeros((candidates.width, len(targets)))
+        self.squares = np.zeros(len(targets))
+        if data.within:
+            whole = transformed(np.array(targets), kind)
+            targets, kind = list(whole - data.person_means(whole)), ADDITIVE
+        origin = transformed(np.array([target[:1] for target in targets]), kind)
+        for part in short_chunks(data.nobs):
+            root = np.sqrt(data.weights[part])
+            x = candidates.stack(part)
+            x *= root
+            self.gram += x @ x.T
+            for batch in chunks(len(targets), 32):
+                y = transformed(np.array([t[part] for t in targets[batch]]), kind)
+                y -= origin[batch]
+                y *= root
+                self.cross[:, batch] += x @ y.T
+                self.squares[batch] += np.einsum("vi,vi->v", y, y)
+
+    def fit(self, choice: Choice) -> LeastSquares:
+        """Regress every target on the covariates and the chosen bases."""
+        places = self.candidates.places(choice)[0]
+        inverse, determined = invert_gram(
+            self.candidates.data, self.gram[np.ix_(places, places)]
+        )
+        theta = inverse @ self.cross[places]
+        rss = self.squares - (theta * self.cross[places]).sum(axis=0)
+        rss = np.maximum(rss, 1e-13 * self.squares + 1e-300)
+        return LeastSquares(theta, rss, inverse, determined)
+
+    def choices(self, design_effect: Callable[[int], float]) -> list[Choice]:
+        """Choose each target's scales: the usual ones, unless others clearly fit.
+
+        A gain is divided by the target's `design_effect`.
+        """
+        usual, nobs = self.candidates.usual, self.candidates.data.df
+        rss = self.fit(usual).rss
+        switched = np.zeros((len(usual), len(rss)), int)
+        for c, candidates in enumerate(self.candidates.by_confounder):
+            if len(candidates) > 1:
+                other = tuple(int(j == c) for j in range(len(usual)))
+                gain = nobs * (1 - self.fit(other).rss / rss)
+                for v in np.flatnonzero(gain > _CLEAR_GAIN).tolist():
+                    switched[c, v] = gain[v] > _CLEAR_GAIN * design_effect(v)
+        return list(map(tuple, switched.T.tolist()))
+
+    def finer_part(self, choice: Choice, inverse: Array) -> Array:
+        """Return the map from the stack to an orthonormal basis of the finer part."""
+        places, finer = self.candidates.places(choice)
+        partial = np.eye(len(self.gram))[finer]
+        partial[:, places] -= self.gram[np.ix_(finer, places)] @ inverse
+        values, vectors = np.linalg.eigh(partial @ self.gram @ partial.T)
+        keep = values > 1e-10 * self.gram[0, 0]
+        return (vectors[:, keep] / np.sqrt(values[keep])).T @ partial
+
+    def basis_means(self, choice: Choice) -> Array:
+        """Return the weighted mean of each chosen basis function."""
+        data, places = self.candidates.data, self.candidates.places(choice)[0]
+        if data.within:
+            functions = data.basis_values(self.candidates.bases(choice))
+            return functions.sums(data.weights) / data.nobs
+        return self.gram[0, places[len(data.covariates) :]] / data.nobs
+
+
+def check_width(data: CalibrationData, functions: int) -> None:
+    """Refuse a calibration with so many basis functions that it would fill memory."""
+    width = functions + len(data.covariates)
+    if width > MAX_REGRESSORS or (
+        any(data.categorical) and functions * data.nobs > MAX_CELLS
+    ):
+        names = ", ".join(map(repr, data.confounder_names))
+        raise FitError(
+            f"The calibration would have {width} columns in {data.nobs:,} rows. The "
+            f"limit is {MAX_REGRESSORS} columns, and for categories {MAX_CELLS:,} rows "
+            f"times levels. Pool the levels of {names}, or convert a confounder that "
+            "is a number or a date."
+        )

@@ -1,0 +1,237 @@
+"""Step 1: from the selected rows to each distorted variable's adjusted values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._messages import some
+from ...core._types import Array
+from ...core._whitening import with_constant
+from ...inputs._confounder import Axis, missing_codes, monotone_in
+from ...inputs._groupings import read_grouping
+from ...inputs.formulas._design import Design
+from ...inputs.formulas._factor import Factor
+from ...inputs.formulas._parsing import Terms
+from ...inputs.tables._categories import Categories, Value
+from ...inputs.tables._text import lookalike_levels
+from ..calibration._completion import completed, completed_response
+from ..calibration._first_step import FirstStep
+from ..calibration._repeats import SampleRows
+from ..curves._curve import Curve
+from ..curves._rows import CalibrationData
+from ..inputs._columns import read_confounders, read_distorted, read_weights
+from ..inputs._schema import CalibrationSchema
+from ..inputs._spec import CalibrationSpec, ModelSpec
+from ..inputs._variables import implied_limit_cautions, limit_key
+from ..limits._declared import Limit
+from ._covariates import covariate_coding, term_spans
+from ._first_evaluation import fit_factors
+from ._samples import Samples
+
+# The share of undetected values above which a variable is refused.
+_MOST_UNDETECTED = 0.9
+_MOST_STRATA = 100
+
+
+class Given(NamedTuple):
+    """The calibration's covariates: their terms, fitted factors and values."""
+
+    terms: Terms = ()
+    factors: Mapping[str, Factor] = {}
+    values: Mapping[str, Value] = {}
+
+    def of_samples(self, layout: SampleRows | None) -> Given:
+        """Take the values from the outcome's rows to the samples."""
+        if layout is None:
+            return self
+        codes = {code for term in self.terms for code in term}
+        return self._replace(
+            values={c: self.values[c][layout.row_of_sample] for c in codes}
+        )
+
+
+def default_given(
+    spec: ModelSpec,
+    factors: Mapping[str, Factor],
+    values: Mapping[str, Value],
+    extras: Mapping[str, Array],
+    columns: Mapping[str, Any],
+) -> Given:
+    """Return a model's terms that stand in for an absent ``given``.
+
+    Cox's entry time is one of them: when age is the time scale, no term holds it. With
+    undetected values so are its strata, if large, since they tell of those values.
+    """
+    terms, factors, values = list(spec.default_given), dict(factors), dict(values)
+    free = {
+        role: factor
+        for role, factor in spec.extras.items()
+        if not set(factor.variables) & spec.calibration.confounding
+    }
+    if "entry" in free and (name := free["entry"].name) not in values:
+        factors[name], values[name] = free["entry"], extras["entry"][:, None]
+    terms += [(free["entry"].name,)] if "entry" in free else []
+    limits = (columns.get(limit_key(name)) for name in spec.calibration.distorted)
+    if "strata" in free and any(x is not None and x.notna().any() for x in limits):
+        sizes = np.bincount(extras["strata"])
+        strata = [f for role, f in free.items() if role.startswith("strata")]
+        if len(sizes) <= min(_MOST_STRATA, sizes.sum() / 30):
+            for factor in strata:
+                factors[f"C({factor.name})"] = factor
+                values[f"C({factor.name})"] = read_grouping([factor], columns, "strata")
+            terms += [(f"C({factor.name})",) for factor in strata]
+    return Given(tuple(terms), factors, values)
+
+
+def calibration_data(
+    spec: CalibrationSpec, samples: Samples, given: Given
+) -> tuple[CalibrationSchema, CalibrationData]:
+    """Gather the distorted variables, the confounders and the covariates as arrays.
+
+    `given` is used if the spec has none.
+    """
+    rows, columns, repeated = samples.rows, samples.rows.columns, spec.repeated
+    weights = read_weights(spec.weights, rows)
+    factors, axes, confounders = read_confounders(spec.confounders, rows, weights)
+    cautions = [*spec.cautions, *_confounder_cautions(axes, confounders)]
+    if spec.given is not None:
+        fitted = fit_factors(spec.factors, columns, weights, rows.table.is_whole)
+        given = Given(spec.given, *fitted)
+        for code, value in given.values.items():
+            if isinstance(value, Categories):
+                cautions += lookalike_levels(repr(code), value.levels)
+    spans = term_spans(given.terms if spec.distorted else (), given.values)
+    if spec.given is None:
+        spans = _without_copies_of_confounders(spans, axes, confounders)
+    covariates = [column for span in spans.values() for column in span]
+    limited = [name for name in spec.distorted if limit_key(name) in columns]
+    for name, limit in spec.limits.items():
+        cautions += implied_limit_cautions(
+            name, limit, columns[name], columns[limit_key(name)]
+        )
+    schema = CalibrationSchema(
+        distorted=spec.distorted,
+        confounders=factors,
+        axes=axes,
+        given=tuple(map(":".join, spans)),
+        nobs=len(rows),
+        dropped=rows.dropped,
+        weights_name=spec.weights.name if spec.weights else None,
+        cautions=tuple(cautions),
+        limits={name: spec.limits.get(name, Limit()) for name in limited},
+        covariates=covariate_coding(tuple(spans), *given[1:], covariates, weights)
+        if limited
+        else None,
+        repeated=repeated.name if repeated else None,
+        people=0 if samples.people is None else int(samples.people.max()) + 1,
+        average=bool(repeated and repeated.average),
+        within=bool(repeated and repeated.within),
+    )
+    limits = tuple(_limits(name, columns) for name in spec.distorted)
+    return schema, CalibrationData(
+        values=tuple(read_distorted(columns[name], name) for name in spec.distorted),
+        confounders=confounders,
+        confounder_names=tuple(axis.name for axis in axes),
+        categorical=tuple(axis.categorical for axis in axes),
+        covariates=with_constant(covariates, weights),
+        weights=weights,
+        limits=limits,
+        people=samples.people,
+        units=samples.units,
+        within=schema.within,
+    )
+
+
+def _confounder_cautions(axes: Sequence[Axis], confounders: Array) -> Iterator[str]:
+    """Caution against the confounders' values, such as codes for a missing one."""
+    for axis, numbers in zip(axes, confounders):
+        yield from axis.cautions()
+        yield from missing_codes(axis.name, numbers)
+
+
+def _limits(name: str, columns: Mapping[str, Any]) -> Array | None:
+    """Return a variable's limits in its censored rows, if it has any limit."""
+    if limit_key(name) not in columns:
+        return None
+    limits = columns[limit_key(name)].to_numpy()
+    check_share_undetected(name, columns[name].to_numpy(), limits)
+    return limits
+
+
+def check_share_undetected(name: str, values: Array, limits: Array | None) -> None:
+    """Refuse a variable that is nearly always under its limit."""
+    censored = 0 if limits is None else np.isfinite(limits).sum()
+    share = censored / max(np.isfinite(values).sum(), 1)
+    if share > _MOST_UNDETECTED:
+        raise ValueError(
+            f"{some([name])} is under its detection limit in {share:.1%} of the rows, "
+            f"and above {_MOST_UNDETECTED:.0%} too little is left to estimate it from. "
+            "Check the limit's units. Otherwise model detection as a yes-or-no "
+            "variable, or if it is a small part of a sum, leave it out of the sum."
+        )
+
+
+def _without_copies_of_confounders(
+    spans: dict[tuple[str, ...], list[Array]], axes: Sequence[Axis], confounders: Array
+) -> dict[tuple[str, ...], list[Array]]:
+    """Drop the terms that are a stored function of a confounder, such as its log."""
+    numeric = [u for u, axis in zip(confounders, axes) if not axis.categorical]
+
+    def is_copy(column: Array) -> bool:
+        return any(list(monotone_in(u, 1.0 * column[:, None])) for u in numeric)
+
+    return {
+        term: span
+        for term, span in spans.items()
+        if not (len(span) == 1 and is_copy(span[0]))
+    }
+
+
+def first_steps(data: CalibrationData, curves: Sequence[Curve]) -> list[FirstStep]:
+    """Apply each variable's curve to its rows."""
+    return [FirstStep(curve, data, v) for v, curve in enumerate(curves)]
+
+
+def with_predictor_points(
+    spec: ModelSpec, steps: Sequence[FirstStep]
+) -> list[FirstStep]:
+    """Complete the undetected values. Predictors tell of each other.
+
+    The response never tells of a predictor, which would put its error in the design.
+    """
+    repeated = spec.calibration.repeated
+    averaged = steps and repeated and repeated.average
+    people = steps[0].data.people if averaged else None
+    return completed(steps, spec.distorted_predictors, people=people)
+
+
+def with_response_points(
+    spec: ModelSpec,
+    steps: Sequence[FirstStep],
+    design: Design,
+    exog: Array,
+    layout: SampleRows | None,
+) -> list[FirstStep]:
+    """Complete a censored response again, now that the design can tell of it."""
+    steps, predictors = list(steps), spec.distorted_predictors
+    for v in set(range(len(steps))) - set(predictors):
+        if steps[v].undetected is not None:
+            reads, confounding = (
+                design.variables_by_column(),
+                spec.calibration.confounding,
+            )
+            rows = slice(None) if layout is None else layout.row_of_sample
+            known = [
+                x[rows]
+                for x, read in zip(exog, reads)
+                if read and not read & confounding
+            ]
+            amounts = (steps[p].adjusted for p in predictors)
+            known += [
+                np.log(x.values) for x in amounts if not x.additive and x.extent[0] > 0
+            ]
+            steps[v] = completed_response(steps[v], known)
+    return steps

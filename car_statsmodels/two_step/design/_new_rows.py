@@ -1,0 +1,169 @@
+"""A fitted calibration applied to new rows, undetected values included."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._messages import some
+from ...core._types import Array
+from ...inputs._new_rows import value_in_new_rows
+from ...inputs.formulas._complete_rows import CompleteRows
+from ...inputs.formulas._design import Design
+from ...inputs.formulas._factor import Factor
+from ...inputs.formulas._parsing import Parser
+from ...inputs.tables._dtypes import check_finite
+from ...inputs.tables._frames import Table
+from ...inputs.tables._text import as_numbers
+from ..calibration._completion import completed
+from ..calibration._first_step import FirstStep
+from ..curves._curve import Curve, functions_of
+from ..curves._rows import CalibrationData
+from ..inputs._schema import CalibrationSchema
+from ..inputs._variables import limit_key, with_limits
+from ..limits._declared import parse_limits, with_flagged_blanks
+from ..limits._undetected import Adjusted
+from ._covariates import covariates_in
+from ._points import PointRows, censored_variables, expected_columns
+
+
+def adjusted_in(
+    schema: CalibrationSchema,
+    curves: Sequence[Curve],
+    table: Table,
+    confounders: Array,
+    names: Sequence[str],
+    lod: Any = None,
+) -> dict[str, Adjusted]:
+    """Adjust some variables in new rows. They are NaN where they cannot be."""
+    columns, adjusted = _variables_in(schema, table, names, lod), {}
+    by_name, known = (
+        dict(zip(schema.distorted, curves)),
+        ~np.isnan(confounders).any(axis=0),
+    )
+    bases, functions = None, np.empty(0)
+    for name in names:
+        curve, values = by_name[name], columns[name]
+        if curve.bases is not bases:
+            bases, functions = curve.bases, functions_of(curve.bases, confounders)
+        distortion = curve.from_linear(curve.coefficients @ functions + curve.offset)
+        _check_levels(
+            schema,
+            name,
+            confounders[:, np.isnan(distortion) & known & ~np.isnan(values)],
+        )
+        adjusted[name] = Adjusted(curve.removed(values, distortion), curve.additive)
+    if any(np.isfinite(columns.get(limit_key(name), np.nan)).any() for name in names):
+        adjusted |= _undetected_in(
+            schema, curves, table, confounders, columns, adjusted
+        )
+    return adjusted
+
+
+def _variables_in(
+    schema: CalibrationSchema, table: Table, names: Sequence[str], lod: Any
+) -> dict[str, Array]:
+    """Read the variables, and the limits of those that had them in the fit."""
+    parser = Parser(table, {"np": np})
+    limits = parse_limits(lod, list(schema.distorted), parser)
+    if unknown := [name for name in limits if name not in schema.limits]:
+        raise ValueError(
+            f"{some(unknown)} was calibrated with no lod, so it takes none."
+        )
+    limits = {
+        name: limits.get(name) or limit.in_table(name, table)
+        for name, limit in schema.limits.items()
+        if name in names
+    }
+    columns = {name: table.column(name) for name in names}
+    for name, limit in limits.items():
+        if (
+            filled := with_flagged_blanks(name, limit, table, parser.vectors)
+        ) is not None:
+            columns[name] = table.vector(filled, name)
+    additive = {name: schema.distorted[name] for name in limits}
+    columns = with_limits(columns, additive, limits, table, parser.vectors)
+    numbers = {key: as_numbers(c, f"Column {key!r}") for key, c in columns.items()}
+    for name in names:
+        check_finite(numbers[name], f"Column {name!r}")
+    return numbers
+
+
+def _check_levels(schema: CalibrationSchema, name: str, unseen: Array) -> None:
+    """Refuse the confounders' values at which a variable has no curve."""
+    if unseen.size:
+        axes = zip(schema.axes, unseen)
+        levels = [v for a, u in axes if a.categorical for v in a.decode(np.unique(u))]
+        raise ValueError(
+            f"{name!r} was not calibrated at all of the confounder's levels "
+            f"{some(levels)}: it had no values there."
+        )
+
+
+def _undetected_in(
+    schema: CalibrationSchema,
+    curves: Sequence[Curve],
+    table: Table,
+    confounders: Array,
+    columns: Mapping[str, Array],
+    adjusted: Mapping[str, Adjusted],
+) -> dict[str, Adjusted]:
+    """Complete the censored rows, with the fit's error models and correlations."""
+    assert schema.covariates is not None
+    covariates, names = covariates_in(schema.covariates, table), list(schema.distorted)
+    usable, absent = ~np.isnan(covariates[0]), np.full(len(table), np.nan)
+    values = []
+    for name, curve in zip(names, curves):
+        x = columns.get(name, absent)
+        known = usable & ~np.isnan(adjusted[name].values if name in adjusted else x)
+        values.append(np.where(known & (curve.additive | (x > 0)), x, np.nan))
+    data = CalibrationData(
+        values=tuple(values),
+        confounders=confounders,
+        confounder_names=tuple(axis.name for axis in schema.axes),
+        categorical=tuple(axis.categorical for axis in schema.axes),
+        covariates=covariates,
+        weights=np.ones(len(table)),
+        limits=tuple(columns.get(limit_key(name)) for name in names),
+    )
+    present = [data.present(v) for v in range(len(names))]
+    together = [
+        v for v, curve in enumerate(curves) if curve.is_conditioned and present[v].any()
+    ]
+    steps = [FirstStep(curve, data, v) for v, curve in enumerate(curves)]
+    done, results = completed(steps, together, present, fitted=True), {}
+    for name, step, rows, limits in zip(names, done, present, data.limits):
+        if limits is not None:
+            whole = np.where(np.isnan(limits), adjusted[name].values, np.nan)
+            whole[rows], part = step.adjusted.values, step.adjusted
+            results[name] = Adjusted(
+                whole, part.additive, np.flatnonzero(rows)[part.rows], part.points
+            )
+    return results
+
+
+def with_expected_columns(
+    exog: Array, design: Design, table: Table, adjusted: Mapping[str, Adjusted]
+) -> Array:
+    """Average the new rows' design, (rows, columns), over their undetected points."""
+    censored = set(censored_variables(design.factors.values(), adjusted))
+    if not censored:
+        return exog
+    rows = CompleteRows.of(table, design.factors.values(), {}, "drop")
+    kept = np.flatnonzero(rows.kept)
+    adjusted = {name: values.taken(kept) for name, values in adjusted.items()}
+
+    def coded_value(factor: Factor, at: PointRows) -> Array:
+        value = value_in_new_rows(
+            factor, at.columns(factor), factor.code in design.levels
+        )
+        return design.coded({factor.code: value})[factor.code]
+
+    reads = design.variables_by_column()
+    positions = [c for c, read in enumerate(reads) if read & censored and len(kept)]
+    changes = expected_columns(design, positions, rows.columns, adjusted, coded_value)
+    for c, values in changes:
+        exog[kept, c] = values
+    return exog

@@ -1,0 +1,117 @@
+"""Which rows are samples, which have outcomes, and which are drawn together."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core._covariance import SamplingUnits
+from ...core._types import Array
+from ...inputs._groupings import read_grouping
+from ...inputs.formulas._complete_rows import CompleteRows
+from ...inputs.tables._categories import Categories
+from ...inputs.tables._missing import Dropped
+from ..calibration._repeats import SampleRows
+from ..inputs._repeated import check_one_a_person, distinct_codes, first_rows, varies_in
+from ..inputs._spec import CalibrationSpec, ModelSpec
+from ..inputs._variables import limit_key
+from ._points import SAMPLE_KEY
+
+
+class Samples(NamedTuple):
+    """The selected rows, as the calibration's samples and as the outcome's rows."""
+
+    rows: CompleteRows  # one a sample
+    people: Array | None  # of the samples
+    units: SamplingUnits | None  # of the samples
+    outcome_rows: CompleteRows
+    outcome_units: SamplingUnits | None
+    layout: SampleRows | None  # none if the two are the same rows
+
+
+def find_samples(
+    spec: CalibrationSpec,
+    rows: CompleteRows,
+    units: SamplingUnits | None,
+    model: ModelSpec | None = None,
+) -> Samples:
+    """Tell the distinct samples among the rows. `units` are their PSUs or clusters."""
+    if spec.repeated is None:
+        return Samples(rows, None, units, rows, units, None)
+    whole, declared = rows.table.is_whole, units
+    people = read_grouping(spec.repeated.factors, rows.columns, "repeated", whole)
+    units = _units_of_people(people, units)
+    sample = _sample_codes(spec, rows, people.codes, model)
+    is_first = _representatives(sample, rows, model)
+    # Number the samples in the order of those rows.
+    sample = sample[is_first].argsort()[sample]
+    samples = (
+        rows.narrowed(is_first, Dropped()),
+        people.codes[is_first],
+        units.narrowed(is_first),
+    )
+    if model is not None and spec.repeated.average:
+        check_one_a_person(people, _outcome_columns(model, rows))
+        one = np.zeros(len(rows), bool)
+        one[first_rows(people.codes)] = True
+        layout = SampleRows(people.codes[is_first], None)
+        outcome_units = declared and declared.narrowed(one)
+        return Samples(*samples, rows.narrowed(one, Dropped()), outcome_units, layout)
+    if is_first.all():
+        return Samples(*samples, rows, units, None)
+    rows = replace(rows, columns=rows.columns | {SAMPLE_KEY: sample})
+    return Samples(*samples, rows, units, SampleRows(np.flatnonzero(is_first), sample))
+
+
+def _units_of_people(people: Categories, units: SamplingUnits | None) -> SamplingUnits:
+    """Return the people as clusters, or check that each lies in one given unit."""
+    if len(people.levels) < 2:
+        raise ValueError("repeated= needs at least 2 people, and there is 1.")
+    if units is None:
+        return SamplingUnits.of_clusters(people.codes)
+    if (person := varies_in(people, units.unit)) is not None:
+        kind = "PSU" if units.is_survey else "cluster"
+        raise ValueError(
+            f"Person {person} has rows in more than one {kind}, and each must be in "
+            f"one. If the ids start again in each {kind}, pass repeated= both columns "
+            "as a list."
+        )
+    return units
+
+
+def _sample_codes(
+    spec: CalibrationSpec, rows: CompleteRows, people: Array, model: ModelSpec | None
+) -> Array:
+    """Number each distinct person, distorted values and confounders."""
+    is_cox = model is not None and model.is_cox
+    if not spec.distorted and not is_cox:
+        return np.arange(len(rows))
+    names = [
+        *spec.distorted,
+        *map(limit_key, spec.distorted),
+        *sorted(spec.confounding),
+    ]
+    return distinct_codes(people, (rows.columns[n] for n in names if n in rows.columns))
+
+
+def _representatives(
+    sample: Array, rows: CompleteRows, model: ModelSpec | None
+) -> Array:
+    """Mark each sample's first row, which for split follow-up is its earliest."""
+    order, is_first = np.arange(len(rows)), np.zeros(len(rows), bool)
+    if model is not None and "entry" in model.extras and sample.max() + 1 < len(rows):
+        entry = model.extras["entry"].learn(rows.columns)
+        order = entry.numbers(rows.columns, "The entry").argsort(kind="stable")
+    is_first[order[first_rows(sample[order])]] = True
+    return is_first
+
+
+def _outcome_columns(model: ModelSpec, rows: CompleteRows) -> dict[str, Any]:
+    """Return the undistorted columns that the outcome model reads."""
+    calibration = model.calibration
+    factors = [model.response, *model.factors.values(), *model.extras.values()]
+    factors += [calibration.weights] if calibration.weights else []
+    names = (name for factor in factors for name in factor.variables)
+    return {n: rows.columns[n] for n in names if n not in calibration.distorted}

@@ -1,0 +1,1 @@
+"""The method from top to bottom, and a fit with its data."""

@@ -1,0 +1,272 @@
+"""A calibration with its data: its curves, their bands, and their test."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import some
+from ...core._basis import Basis
+from ...core._covariance import SamplingUnits
+from ...core._types import Array
+from ...inputs._confounder import several_columns
+from ...inputs._new_rows import new_confounder
+from ...inputs.formulas._names import as_names, spelled
+from ...inputs.tables._frames import Table
+from ...post._analysis import band_critical, rows_removed
+from ...post._distortion_test import DistortionTestResults
+from ...post._pictures import Band
+from ...post._tables import hotelling
+from ..calibration._first_step import FirstStep
+from ..curves._curve import Curve, functions_of
+from ..curves._error_model import quantile_pairs
+from ..curves._rows import CalibrationData
+from ..inputs._schema import CalibrationSchema
+from ._reliability import within_tests
+
+
+@dataclass(frozen=True)
+class CalibrationAnalysis:
+    schema: CalibrationSchema
+    curves: tuple[Curve, ...]
+    data: CalibrationData | None
+    sampling: SamplingUnits | None
+    # By variable: the covariance of its coefficients and offset, and the sampling of
+    # its own rows. Computed on demand, and kept when the rows are removed.
+    known: dict[int, tuple[Array, SamplingUnits | None]] = field(default_factory=dict)
+
+    # The tests of curves within against between people, by column, kept likewise.
+    known_within: dict[str, Any] = field(default_factory=dict)
+    # The user's table in these rows, for columns that are named later.
+    table: Table | None = field(default=None, metadata={"saved": False})
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.schema.distorted)
+
+    def positions(self, variables: Any) -> list[int]:
+        names = self.names
+        chosen = [spelled(name, names) for name in as_names(variables)] or names
+        if unknown := [name for name in chosen if name not in names]:
+            raise ValueError(
+                f"{some(unknown)} was not calibrated. The variables are "
+                f"{some(names, 12)}."
+            )
+        return list(map(names.index, chosen))
+
+    def rows(self, member: str) -> CalibrationData:
+        if self.data is None:
+            raise rows_removed(member)
+        return self.data
+
+    def uncertainty(self, v: int) -> tuple[Array, SamplingUnits | None]:
+        if v not in self.known:
+            data = self.rows("A curve's band")
+            sampling = self.sampling and self.sampling.narrowed(data.present(v))
+            cov = FirstStep(self.curves[v], data, v).covariance(sampling)
+            self.known[v] = cov, sampling and sampling.without_rows()
+        return self.known[v]
+
+    def without_rows(self) -> CalibrationAnalysis:
+        """Return a copy that holds no row, with the curves' covariances kept."""
+        for v in range(len(self.curves)):
+            # A variable in too few PSUs has no band, with its rows or without them.
+            with suppress(ValueError):
+                self.uncertainty(v)
+        self.within_tests()
+        return replace(
+            self,
+            schema=self.schema.without_data(),
+            data=None,
+            table=None,
+            sampling=self.sampling and self.sampling.without_rows(),
+            known=dict(self.known),
+        )
+
+    def _ranges(self, c: int) -> tuple[Any, Any]:
+        """Return a confounder's extent and bulk, over the rows of all the variables."""
+        bases = [b for curve in self.curves if isinstance(b := curve.bases[c], Basis)]
+        if not bases:
+            return (0, len(self.schema.axes[c].levels) - 1), None
+        ends = np.array([[(b.low, b.high), b.bulk] for b in bases])
+        return tuple(np.c_[ends[:, :, 0].min(axis=0), ends[:, :, 1].max(axis=0)])  # type: ignore[return-value]
+
+    def confounders_in(
+        self, table: Table, given: Any = None, strict: bool = False
+    ) -> Array:
+        """Return the confounders in new rows: by the fit's own names, or as `given`.
+
+        Those beyond the fitted range are held at its ends, or if `strict`, refused.
+        """
+        axes, factors = self.schema.axes, self.schema.confounders
+        if given is None:
+            given = [axis.name for axis in axes]
+        elif isinstance(given, Mapping):
+            given = [given.get(axis.name, axis.name) for axis in axes]
+        elif len(axes) == 1:
+            names = several_columns(given, table) or ()
+            given = [names[0] if len(names) == 1 else given]
+        if isinstance(given, pd.DataFrame):
+            given = [given.get(axis.name, axis.name) for axis in axes]
+        if not isinstance(given, list | tuple) or len(given) != len(axes):
+            raise ValueError(
+                f"confounder must be a list with one entry for each of "
+                f"{some(axis.name for axis in axes)}."
+            )
+        numbers = []
+        for c, (axis, factor, item) in enumerate(zip(axes, factors, given)):
+            values = new_confounder(axis, factor, table, item)
+            low, high = self._ranges(c)[0]
+            if strict and np.any((values < low) | (values > high)):
+                start, end = axis.decode(np.array([low, high]))
+                raise ValueError(
+                    f"{item} is outside the fitted range of the confounder "
+                    f"{axis.name!r}, {start} to {end}. Give a value in its units."
+                )
+            numbers.append(axis.within(values, low, high))
+        return np.array(numbers)
+
+    def distortions_at(
+        self, confounders: Array, variables: Sequence[int]
+    ) -> Iterator[Array]:
+        """NaN where a confounder is missing, or is at a level not seen."""
+        bases, functions = None, np.empty(0)
+        for curve in (self.curves[v] for v in variables):
+            if curve.bases is not bases:
+                bases, functions = curve.bases, functions_of(curve.bases, confounders)
+            yield curve.from_linear(curve.coefficients @ functions + curve.offset)
+
+    def _band(
+        self, v: int, c: int, at: Array, functions: Array, alpha: float | None
+    ) -> Band:
+        curve, half, rows = self.curves[v], np.zeros(len(at)), None
+        undetected = None
+        if alpha is not None:
+            (cov, sampling), x = (
+                self.uncertainty(v),
+                np.vstack([functions, np.ones(len(at))]),
+            )
+            half = band_critical(alpha, sampling) * np.sqrt(
+                np.maximum((cov @ x * x).sum(axis=0), 0)
+            )
+        if self.data is not None and alpha is not None:
+            own = self.data.present(v)
+            rows = self.data.confounders[c, own], self.data.weights[own]
+            undetected = self.data.censored(v)[own]
+        linear = curve.coefficients @ functions + curve.offset
+        return Band(
+            self.names[v],
+            self.schema.axes[c],
+            at,
+            curve.additive,
+            linear,
+            half,
+            rows,
+            undetected,
+        )
+
+    def along(
+        self, c: int, at: Any, alpha: float | None, variables: Sequence[int]
+    ) -> tuple[list[Band], pd.Index]:
+        """Evaluate the curves along one confounder, with the others at their means."""
+        numbers, index = self.schema.axes[c].grid(at, *self._ranges(c))
+        bands = []
+        for v in variables:
+            curve = self.curves[v]
+            functions = curve.means[:, None].repeat(len(numbers), axis=1)
+            functions[curve.blocks()[c]] = curve.bases[c](numbers)
+            bands.append(self._band(v, c, numbers, functions, alpha))
+        return bands, index
+
+    def panels(self, alpha: float, variables: Any = None) -> list[Band]:
+        self.require_curves()
+        chosen, axes = self.positions(variables), range(len(self.schema.axes))
+        return [self.along(c, None, alpha, [v])[0][0] for v in chosen for c in axes]
+
+    def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
+        self.require_curves()
+        axes, every = self.schema.axes, range(len(self.curves))
+        if isinstance(at, Mapping) or hasattr(at, "columns"):
+            table = Table.of(at)
+            numbers = self.confounders_in(table)
+            functions = (functions_of(curve.bases, numbers) for curve in self.curves)
+            return [
+                self._band(v, 0, numbers[0], f, alpha) for v, f in zip(every, functions)
+            ], table.index
+        if len(axes) == 1:
+            return self.along(0, at, alpha, every)
+        if at is not None:
+            raise ValueError(
+                "at must be a frame or dict with the columns "
+                f"{some(a.name for a in axes)}."
+            )
+        parts, indexes = zip(
+            *(self.along(c, None, alpha, every) for c in range(len(axes)))
+        )
+        joined = [
+            own[0]._replace(
+                linear=np.concatenate([b.linear for b in own]),
+                half=np.concatenate([b.half for b in own]),
+            )
+            for own in zip(*parts)
+        ]
+        labels = [
+            (axis.name, value) for axis, index in zip(axes, indexes) for value in index
+        ]
+        return joined, pd.MultiIndex.from_tuples(labels, names=["confounder", "value"])
+
+    def score_plots(self) -> dict[str, tuple[Array, Array]]:
+        """Return each censored variable's expected and actual normal scores."""
+        plots, data = {}, self.rows("plot_diagnostics")
+        for v, (name, curve) in enumerate(zip(self.names, self.curves)):
+            if curve.undetected:
+                step = FirstStep(curve, data, v)
+                plots[name] = quantile_pairs(*step.normal_scores(), step.data.weights)
+        return plots
+
+    def require_curves(self) -> None:
+        if not self.curves:
+            raise ValueError(
+                "No variable is distorted in this model, so it has no curves."
+            )
+
+    def tests(self) -> pd.DataFrame:
+        """Test, for each variable, that its distortion is constant."""
+        numbers = []
+        for v, curve in enumerate(self.curves):
+            cov, sampling = self.uncertainty(v)
+            df = sampling.df if sampling else curve.nobs - 1
+            numbers.append(hotelling(curve.coefficients, cov[:-1, :-1], df))
+        return pd.DataFrame(numbers, pd.Index(self.names, name="variable"))
+
+    def within_tests(self) -> pd.DataFrame | None:
+        """Test each curve within against between people, if some have two samples."""
+        if not self.known_within and self.data and any(c.repeats for c in self.curves):
+            table = within_tests(dict(zip(self.names, self.curves)), self.data)
+            self.known_within.update(table.to_dict("list"))
+        index = pd.Index(self.names, name="variable")
+        return pd.DataFrame(self.known_within, index) if self.known_within else None
+
+    def test(self) -> DistortionTestResults:
+        self.require_curves()
+        table = self.tests()
+        if table["pvalue"].isna().any():
+            raise ValueError(
+                f"A curve has {table['df_num'].max()} coefficients, which is more "
+                "constraints than the design has degrees of freedom. Lower spline_df."
+            )
+        overall = (
+            table.sort_values(["pvalue", "statistic"], ascending=[True, False])
+            .iloc[0]
+            .copy()
+        )
+        overall["pvalue"] = min(overall["pvalue"] * len(table), 1.0)
+        results = DistortionTestResults(overall, table)
+        results._question = "Do the variables depend on the confounder?"
+        results.within_between = self.within_tests()
+        return results

@@ -1,0 +1,164 @@
+"""A two-step model's predictions, on the undistorted and on the observed scale."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import NotAvailableError
+from ...core._types import Array
+from ...inputs._new_rows import new_rows
+from ...inputs.tables._frames import Table
+from ...inputs.tables._text import as_numbers
+from ..calibration._repeats import in_rows
+from ..design._model_rows import TwoStepData
+from ..design._new_rows import adjusted_in, with_expected_columns
+from ..inputs._columns import log_exposure
+from ..inputs._schema import TwoStepSchema
+from ..limits._undetected import Adjusted
+from ._analysis import TwoStepAnalysis
+
+
+def link_of(schema: TwoStepSchema, which: str) -> Any:
+    """Return the link to invert, or None to predict the linear predictor."""
+    if which not in ("mean", "linear"):
+        raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
+    return schema.family.made.link if schema.family and which == "mean" else None
+
+
+def new_offset(
+    schema: TwoStepSchema, table: Table, offset: Any, exposure: Any
+) -> Array | float:
+    """Read new rows' offset from columns' names, vectors or single values."""
+
+    def read(value: Any, label: str) -> Array:
+        if isinstance(value, str):
+            return as_numbers(table.column(value), label)
+        if np.ndim(value) == 0:
+            return np.full(len(table), float(value))
+        return as_numbers(table.vector(value, label), label)
+
+    total: Array | float = 0.0 if offset is None else read(offset, "The offset")
+    if exposure is None:
+        return total
+    if schema.family is None or schema.family.link != "Log":
+        raise ValueError("exposure= is time at risk, and needs a log link.")
+    return total + log_exposure(read(exposure, "The exposure"), "The exposure")
+
+
+def _distorted(
+    schema: TwoStepSchema, mean: Array, distortions: Iterable[Array]
+) -> Array:
+    """Turn the mean of the undistorted response into that of the observed one."""
+    kinds = {kind for kind, _ in schema.reactions.values()} - {"none"}
+    if "other" in kinds or len(kinds) > 1:
+        raise NotAvailableError(
+            f"The response {schema.endog_name!r} is not a multiple or a log of its "
+            "distorted variable, so its mean on the observed scale is unknown. "
+            "predict(exog) gives the undistorted one."
+        )
+    for (name, (kind, amount)), found in zip(schema.reactions.items(), distortions):
+        if kind == "power":
+            mean = mean * found**amount
+        elif kind == "shift":
+            mean = mean + amount * (
+                found if schema.calibration.distorted[name] else np.log(found)
+            )
+    return mean
+
+
+def predict(
+    analysis: TwoStepAnalysis,
+    exog: Any,
+    transform: bool,
+    confounder: Any,
+    which: str,
+    offset: Any,
+    exposure: Any,
+    lod: Any,
+) -> Any:
+    """Predict in new rows: as observed if `confounder` is given, else undistorted."""
+    schema, calibration = analysis.schema, analysis.calibration
+    link, confounders, adjusted = link_of(schema, which), [], dict[str, Any]()
+    read = {v for factor in schema.design.factors.values() for v in factor.variables}
+
+    def adjust(table: Table) -> Table:
+        confounders.append(calibration.confounders_in(table, confounder))
+        names = [name for name in calibration.names if name in read]
+        adjusted.update(
+            adjusted_in(
+                schema.calibration, analysis.curves, table, confounders[0], names, lod
+            )
+        )
+        return table.with_columns({table.key(n): x.values for n, x in adjusted.items()})
+
+    observed = confounder is not None and bool(analysis.curves)
+    if lod is not None and not observed:
+        raise ValueError("lod= is for rows as observed, so it needs confounder= too.")
+    if observed and schema.calibration.average:
+        raise ValueError(
+            "This model is of a person's average, and not of one sample. Adjust the "
+            "samples with calibration.transform(), average them, and leave confounder= "
+            "out."
+        )
+    if observed and not transform:
+        raise ValueError(
+            "confounder= needs the variables as observed, and not design columns: the "
+            "formula is applied after they are adjusted."
+        )
+    matrix, index, table = new_rows(
+        schema, exog, transform, adjust if observed else None
+    )
+    matrix = with_expected_columns(matrix, schema.design, table, adjusted)
+    predicted = matrix @ analysis.fit.params + new_offset(
+        schema, table, offset, exposure
+    )
+    if link is not None:
+        predicted = link.inverse(predicted)
+    if observed and schema.reactions and which == "mean":
+        own = calibration.positions(list(schema.reactions))
+        predicted = _distorted(
+            schema, predicted, calibration.distortions_at(confounders[0], own)
+        )
+    return predicted if index is None else pd.Series(predicted, index)
+
+
+def _response_distortions(data: TwoStepData) -> Iterator[Array]:
+    """Yield the distortion, in each row, of each variable that the response reads."""
+    steps = dict(zip(data.schema.calibration.distorted, data.steps))
+    for step in (steps[name] for name in data.schema.reactions):
+        yield in_rows(
+            Adjusted(step.distortion, step.curve.additive), data.layout
+        ).values
+
+
+def fitted_values(analysis: TwoStepAnalysis, member: str, which: str = "mean") -> Array:
+    data, schema = analysis.rows(member), analysis.schema
+    linear = analysis.fit.params @ data.exog + data.extras.get("offset", 0.0)
+    if (link := link_of(schema, which)) is None:
+        return linear
+    return _distorted(schema, link.inverse(linear), _response_distortions(data))
+
+
+def residuals(analysis: TwoStepAnalysis) -> Array:
+    data, schema = analysis.rows("resid"), analysis.schema
+    if schema.family is None:
+        return np.multiply(*data.fit_outcome().residuals())
+    observed = _distorted(schema, data.endog, _response_distortions(data))
+    return observed - fitted_values(analysis, "resid")
+
+
+def adjusted_data(analysis: TwoStepAnalysis) -> pd.DataFrame:
+    data, schema = analysis.rows("adjusted_data"), analysis.schema
+    factors, columns = (
+        [schema.response, *schema.design.factors.values()],
+        data.adjusted_columns,
+    )
+    names = dict.fromkeys(name for factor in factors for name in factor.variables)
+    chosen = {
+        name: columns[name] for name in names if isinstance(columns[name], pd.Series)
+    }
+    return pd.DataFrame(chosen, copy=True).set_axis(data.index)

@@ -1,0 +1,95 @@
+"""The tables that repeated samples give: reliability, and curves within people."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import NotAvailableError, warn
+from ...core._covariance import SamplingUnits
+from ...core._types import Array, FitError
+from ...exceptions import CARWarning
+from ...post._analysis import critical_value
+from ...post._tables import hotelling
+from ..calibration._first_step import FirstStep
+from ..calibration._reliability import (
+    between_less_within,
+    intraclass_correlation,
+    variance_share,
+)
+from ..curves._curve import LOG, MAGNITUDE, Curve
+from ..curves._rows import CalibrationData
+
+Curves = dict[str, Curve]
+
+
+def _steps(
+    curves: Curves, data: CalibrationData
+) -> Iterator[tuple[str, FirstStep, Array, SamplingUnits]]:
+    """Yield each variable's name, step, people and sampling units."""
+    for v, (name, curve) in enumerate(curves.items()):
+        step = FirstStep(curve, data, v)
+        assert step.data.people is not None and step.data.units is not None
+        yield name, step, step.data.people, step.data.units
+
+
+def reliability(curves: Curves, data: CalibrationData, alpha: float) -> pd.DataFrame:
+    """Tabulate each variable's intraclass correlation, with Fisher's interval."""
+    if data.people is None:
+        raise NotAvailableError("icc needs a calibration made with repeated=.")
+    rows = {}
+    for name, step, people, units in _steps(curves, data):
+        sizes, log = np.bincount(people), step.curve.kind == LOG
+        if np.count_nonzero(sizes > 1) < 3:
+            raise ValueError(
+                f"icc needs at least 3 people with two samples of {name!r}."
+            )
+        if step.curve.kind == MAGNITUDE:
+            warn(
+                CARWarning(
+                    f"{name!r} is zero or negative in {(step.values <= 0).sum()} "
+                    "samples, so its icc is of the values and not of their logs. If "
+                    "those are under a detection limit, declare it with lod=."
+                )
+            )
+        estimate, error = intraclass_correlation(step, people, log, units)
+        others, r = sizes[sizes > 1].mean() - 1, min(estimate, 1 - 1e-12)
+        half = (
+            critical_value(alpha, units.df)
+            * error
+            * (others / (1 + others * r) + 1 / (1 - r))
+        )
+        odds = (1 + others * r) / (1 - r) * np.exp(np.clip([-half, half], -50, 50))
+        low, high = ((odds - 1) / (odds + others)).clip(0)
+        observed = np.log(step.values) if log else step.values
+        rows[name] = (
+            estimate,
+            low,
+            high,
+            variance_share(observed, people, step.data.weights)[0],
+        )
+    columns = ["estimate", "conf_low", "conf_high", "observed"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis(
+        "variable"
+    )
+    table.attrs.update(measure="Intraclass correlation", ratio=False, alpha=alpha)
+    return table
+
+
+def within_tests(curves: Curves, data: CalibrationData) -> pd.DataFrame:
+    """Test whether each curve differs within and between people. NaN if untestable."""
+    rows = {}
+    for name, step, people, units in _steps(curves, data):
+        repeated = int((np.bincount(people) > 1).sum())
+        rows[name] = dict.fromkeys(
+            ["statistic", "df_num", "df_denom", "pvalue"], np.nan
+        )
+        try:
+            if repeated > 2 * step.functions.size:
+                difference, cov = between_less_within(step, units)
+                rows[name] = hotelling(difference, cov, min(units.df, repeated - 1))
+        except FitError:  # the confounder does not vary within people
+            continue
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("variable")

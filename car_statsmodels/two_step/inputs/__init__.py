@@ -1,0 +1,1 @@
+"""A call's arguments, parsed and checked."""

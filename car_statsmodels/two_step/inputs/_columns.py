@@ -1,0 +1,130 @@
+"""Readers of a two-step model's columns. Each checks the values of its role."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import some
+from ...core._types import Array
+from ...inputs._confounder import Axis, read_confounder
+from ...inputs._groupings import read_grouping
+from ...inputs.formulas._complete_rows import CompleteRows
+from ...inputs.formulas._factor import Factor
+from ...inputs.formulas._probes import examined, examined_confounder
+from ...inputs.tables._dtypes import check_finite, plain
+from ...inputs.tables._tally import few_values
+from ...inputs.tables._text import as_numbers, read_text
+
+
+def read_distorted(column: Any, name: str) -> Array:
+    """Return a distorted variable as floats, with NaN where it is missing."""
+    label = f"The distorted variable {name!r}"
+    if not isinstance(column, pd.Series):
+        raise ValueError(f"{label} must be one column.")
+    column = read_text(plain(column, label), label, wanted=column.dtype == object)
+    if column.dtype.kind == "O" and column.notna().any():
+        raise ValueError(
+            f"{label} is categorical ({some(column.dropna().unique(), 3)}), and it "
+            "must be numeric: a distortion acts on an amount. Name the measurement "
+            "itself, and cut it in the formula, as in quantiles(x, 4)."
+        )
+    values = column.to_numpy() if column.dtype == float else as_numbers(column, label)
+    check_finite(values, label)
+    if (few := few_values(values, 2)) is not None:
+        held = ("no value in the rows used", "one value", "two values")[len(few)]
+        raise ValueError(
+            f"{label} has {held}{f' ({some(sorted(few))})' * bool(few)}, so no "
+            "distortion can be acting on it. Leave it out of distorted=."
+        )
+    return values
+
+
+def read_weights(factor: Factor | None, rows: CompleteRows) -> Array:
+    """Return the rows' weights, scaled to mean 1."""
+    if factor is None:
+        return np.broadcast_to(1.0, len(rows))
+    weights = factor.numbers(rows.columns, "The weights")
+    examined(factor, rows.columns, weights[:, None], rows.table.is_whole)
+    return weights / weights.mean()
+
+
+def read_confounders(
+    factors: tuple[Factor, ...], rows: CompleteRows, weights: Array
+) -> tuple[tuple[Factor, ...], tuple[Axis, ...], Array]:
+    """Return the confounders' fitted factors, their axes, and their values."""
+    fitted, axes, columns = [], [], rows.columns
+    numbers = np.empty((len(factors), len(rows)))
+    for factor, target in zip(factors, numbers):
+        factor = factor.learn(columns, weights)
+        values = read_confounder(factor.raw(columns), factor.name)
+        fitted.append(examined_confounder(factor, columns, values, rows.table.is_whole))
+        axes.append(Axis.of(factor.name, values))
+        target[:] = axes[-1].encode(values, not factor.bare)
+    return tuple(fitted), tuple(axes), numbers
+
+
+def read_extras(factors: Mapping[str, Factor], rows: CompleteRows) -> dict[str, Array]:
+    """Return the offset, with the log exposure in it, and Cox's other columns."""
+    extras: dict[str, Any] = {}
+    columns, whole = rows.columns, rows.table.is_whole
+    for grouping in ("strata", "groups"):
+        if parts := [f for role, f in factors.items() if role.startswith(grouping)]:
+            extras[grouping] = read_grouping(parts, columns, grouping, whole).codes
+    for role, factor in factors.items():
+        if role.startswith(("strata", "groups")):
+            continue
+        factor, label = factor.learn(columns), f"The {role} {factor.name!r}"
+        values = np.array(factor.numbers(columns, label))
+        examined(factor, columns, values[:, None], whole)
+        if role == "exposure":
+            role, values = (
+                "offset",
+                extras.get("offset", 0) + log_exposure(values, label),
+            )
+        elif role == "status":
+            _check_status(values, factor.name)
+        elif role == "entry":
+            check_times(values, label)
+        extras[role] = values
+    return extras
+
+
+def _check_status(status: Array, name: str) -> None:
+    """Refuse a status that is not 0 or 1, or that has no event."""
+    if not np.isin(status, (0, 1)).all():
+        codes = np.unique(status)
+        advice = (
+            f"In R's coding 2 is the event: status='{name} == 2'."
+            if codes.tolist() == [1, 2]
+            else f"Name the event's code, as in status='{name} == {codes[-1]:g}'."
+        )
+        raise ValueError(
+            f"The status {name!r} must be 1 for an event and 0 for censoring, and it "
+            f"has the values {some(codes)}. {advice} If it is blank for those with no "
+            f"event, write {name}.fillna(0) in place of {name}."
+        )
+    if not status.any():
+        raise ValueError(
+            f"The status {name!r} is 0 in every row used: there are no events."
+        )
+
+
+def log_exposure(exposure: Array, label: str) -> Array:
+    """Return the log of the time at risk, which must be positive."""
+    if (exposure <= 0).any():
+        raise ValueError(
+            f"{label} must be positive, and is not in {(exposure <= 0).sum()} rows."
+        )
+    return np.log(exposure)
+
+
+def check_times(times: Array, label: str) -> None:
+    """Refuse negative times."""
+    if (times < 0).any():
+        raise ValueError(
+            f"{label} is negative in {(times < 0).sum()} rows. Times start at 0."
+        )

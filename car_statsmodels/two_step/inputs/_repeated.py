@@ -1,0 +1,125 @@
+"""People with several rows, as users declare them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import some
+from ...core._types import Array
+from ...inputs._groupings import grouping_name, parse_grouping
+from ...inputs.formulas._factor import Factor
+from ...inputs.formulas._parsing import Parser
+from ...inputs.tables._categories import Categories
+
+
+@dataclass(frozen=True, eq=False)
+class Repeated:
+    """People with several rows, for ``repeated=``. A column's name stands for this too.
+
+    A *sample* is a person's distinct distorted values and confounders. Rows that repeat
+    one, as split follow-up does, count once in the calibration, knots and cut points.
+    Standard errors are clustered by person, or by PSU under a survey.
+
+    Parameters
+    ----------
+    id : str, array_like or list
+        Each row's person. The columns of a list are crossed.
+    average : bool
+        Fit one outcome a person, on the geometric mean of their calibrated samples, or
+        the mean if the distortion adds or a value is not positive. Only the distorted
+        variables, the confounders and ``given`` may then vary within a person.
+    within : bool
+        Estimate the curves from how each person's own samples differ. The exposure
+        may then be related to the confounder between people.
+
+    Examples
+    --------
+    >>> import car_statsmodels as car
+    >>> data = car.datasets.simulate_biomonitoring(500, seed=0, samples=3)
+    >>> car.logit(
+    ...     "disease ~ np.log2(exposure) + age + male", data, distorted="exposure",
+    ...     confounder="creatinine", repeated=car.Repeated("id", average=True),
+    ... ).fit().nobs
+    500.0
+    """
+
+    __module__ = "car_statsmodels"
+
+    id: Any
+    average: bool = False
+    within: bool = False
+
+    def __post_init__(self) -> None:
+        if self.id is None:
+            raise ValueError("Repeated needs the column that says who each row is.")
+        for option in ("average", "within"):
+            if not isinstance(value := getattr(self, option), bool | np.bool_):
+                raise ValueError(f"{option} must be True or False, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class RepeatedSpec:
+    """``repeated=``, parsed."""
+
+    factors: tuple[Factor, ...]
+    average: bool
+    within: bool
+
+    @property
+    def name(self) -> str:
+        return grouping_name(self.factors)
+
+
+def parse_repeated(repeated: Any, parser: Parser) -> RepeatedSpec | None:
+    """Parse a `Repeated`, or the id that stands for one."""
+    if repeated is None:
+        return None
+    if isinstance(repeated, bool):
+        raise TypeError("repeated must name the column that says who each row is.")
+    given = repeated if isinstance(repeated, Repeated) else Repeated(repeated)
+    factors = parse_grouping(given.id, "repeated", parser)
+    return RepeatedSpec(factors, bool(given.average), bool(given.within))
+
+
+def first_rows(codes: Array) -> Array:
+    """Return the first row of each group, for groups numbered from 0 with no gaps."""
+    first = np.empty(codes.max(initial=-1) + 1, np.intp)
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
+    return first
+
+
+def distinct_codes(codes: Array, columns: Iterable[Any]) -> Array:
+    """Split some groups until no column varies in one, and number them as they come."""
+    for column in columns:
+        for _, values in pd.DataFrame(column, copy=False).items():
+            if codes.max() + 1 == len(codes):
+                return codes
+            parts, levels = pd.factorize(values, use_na_sentinel=False)
+            codes = pd.factorize(codes * len(levels) + parts)[0]
+    return codes
+
+
+def varies_in(groups: Categories, column: Any) -> str | None:
+    """Name one group in which a column is not constant, if there is one."""
+    values = distinct_codes(np.zeros(len(groups.codes), np.intp), [column])
+    differs = values != values[first_rows(groups.codes)][groups.codes]
+    return (
+        some([groups.levels[groups.codes[differs.argmax()]]]) if differs.any() else None
+    )
+
+
+def check_one_a_person(people: Categories, columns: Mapping[str, Any]) -> None:
+    """Refuse, for ``average=True``, a column that varies within a person."""
+    for name, column in columns.items():
+        if (person := varies_in(people, column)) is not None:
+            raise ValueError(
+                f"average=True fits one outcome a person, but {name!r} varies within "
+                f"person {person}. Store its mean as a column, or if it belongs to the "
+                "samples, "
+                "as a visit or a batch does, name it only in given= or the confounder."
+            )

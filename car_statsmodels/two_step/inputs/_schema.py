@@ -1,0 +1,117 @@
+"""What a calibration and a two-step model know of their data without holding a row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ...core._types import Array
+from ...inputs._confounder import Axis
+from ...inputs._schema import Schema
+from ...inputs.formulas._design import Design
+from ...inputs.formulas._factor import Factor
+from ...inputs.tables._missing import Dropped
+from ..limits._declared import Limit
+from ..outcomes._family import Family
+
+
+@dataclass(frozen=True)
+class CovariateCoding:
+    """How to make the calibration's orthonormal covariates in new rows."""
+
+    terms: tuple[tuple[str, ...], ...]
+    factors: dict[str, Factor]
+    levels: dict[str, tuple[Any, ...]]  # of the categorical factors
+    centre: Array
+    whitening: Array
+
+
+@dataclass(frozen=True)
+class CalibrationSchema:
+    """What was calibrated, against what, and on how many rows."""
+
+    distorted: dict[str, bool]  # each variable, and whether its distortion adds
+    confounders: tuple[Factor, ...]
+    axes: tuple[Axis, ...]
+    given: tuple[str, ...]  # the covariates' terms
+    nobs: int
+    dropped: Dropped
+    weights_name: str | None
+    cautions: tuple[str, ...]
+    limits: dict[str, Limit] = field(default_factory=dict)
+    covariates: CovariateCoding | None = None  # kept if there are limits
+    repeated: str | None = None  # the name of the people's id
+    people: int = 0
+    average: bool = False
+    within: bool = False
+
+    def without_data(self) -> CalibrationSchema:
+        """Drop whatever the expressions took from the caller that could hold rows."""
+        coding = self.covariates
+        if coding is not None:
+            factors = {code: f.without_data() for code, f in coding.factors.items()}
+            coding = replace(coding, factors=factors)
+        return replace(
+            self,
+            confounders=tuple(f.without_data() for f in self.confounders),
+            limits={name: limit.without_data() for name, limit in self.limits.items()},
+            covariates=coding,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoStepSchema(Schema):
+    """The outcome model's design and family, and its calibration."""
+
+    design: Design
+    response: Factor
+    calibration: CalibrationSchema
+    family: Family | None  # none for Cox's model and for matched sets
+    ties: str | None
+    extras: dict[str, str]  # the names of the offset, the status and so on
+    events: int  # or cases, if there is no family
+    constant_columns: Array | None
+    # For each distorted variable that the response reads, a `Reaction`.
+    reactions: dict[str, tuple[str, float]]
+
+    @property
+    def is_cox(self) -> bool:
+        return self.family is None and self.ties != "exact"
+
+    @property
+    def exog_names(self) -> list[str]:
+        return [column.name for column in self.design.columns]
+
+    @property
+    def endog_name(self) -> str:
+        return self.response.name
+
+    @property
+    def constant(self) -> Array | None:
+        return self.constant_columns
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What the exponential of a coefficient is called, if it is a ratio."""
+        if self.family is not None:
+            return self.family.ratio_name
+        return "Hazard ratio" if self.is_cox else "Odds ratio"
+
+    @property
+    def distorted_columns(self) -> list[int]:
+        """The design columns that read a distorted variable, or else all the slopes."""
+        reads, names = (
+            self.design.variables_by_column(),
+            set(self.calibration.distorted),
+        )
+        distorted = [c for c, read in enumerate(reads) if read & names]
+        return distorted or [c for c, read in enumerate(reads) if read] or [0]
+
+    def without_data(self) -> TwoStepSchema:
+        """Drop whatever the expressions took from the caller that could hold rows."""
+        return replace(
+            self,
+            design=self.design.without_data(),
+            response=self.response.without_data(),
+            calibration=self.calibration.without_data(),
+        )

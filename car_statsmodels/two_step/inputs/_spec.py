@@ -1,0 +1,349 @@
+"""The arguments of a calibration or a two-step model, parsed and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._messages import some
+from ...inputs._confounder import several_columns
+from ...inputs._groupings import parse_grouping
+from ...inputs._survey import weights_option
+from ...inputs.formulas._complete_rows import CompleteRows
+from ...inputs.formulas._factor import Factor
+from ...inputs.formulas._mixture import with_members_apart
+from ...inputs.formulas._names import additive_names, as_names
+from ...inputs.formulas._parsing import Parser, Terms, parse_right_side, parse_terms
+from ...inputs.formulas._scope import namespace_of
+from ...inputs.formulas._syntax import summands, without_tilde
+from ...inputs.tables._frames import Table
+from ...inputs.tables._missing import check_missing_option, check_rows_left
+from ..limits._declared import Limit, parse_limits, with_flagged_blanks
+from ..outcomes._family import Family
+from ._arguments import Arguments
+from ._repeated import RepeatedSpec, parse_repeated
+
+
+@dataclass(frozen=True)
+class CalibrationSpec:
+    """What to calibrate, against what, and given what."""
+
+    distorted: dict[str, bool]  # each variable, and whether its distortion adds
+    confounders: tuple[Factor, ...]
+    given: Terms | None  # by default, a model's terms that are free of both
+    factors: dict[str, Factor]  # of `given`
+    weights: Factor | None
+    limits: dict[str, Limit] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()  # from reading the user's table
+    repeated: RepeatedSpec | None = None
+
+    @property
+    def required(self) -> list[Factor]:
+        """The factors that a row must have to be used."""
+        weights = [self.weights] if self.weights else []
+        people = self.repeated.factors if self.repeated else ()
+        return [*self.confounders, *self.factors.values(), *weights, *people]
+
+    @property
+    def confounding(self) -> set[str]:
+        """The columns that the confounders read."""
+        return {name for factor in self.confounders for name in factor.variables}
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """A two-step model, before it has seen its rows. Only a GLM has a family."""
+
+    text: str
+    response: Factor
+    terms: Terms
+    factors: dict[str, Factor]
+    calibration: CalibrationSpec
+    family: Family | None
+    ties: str | None
+    # Those given of offset, exposure, status, entry, strata, "strata 2" and so on.
+    extras: dict[str, Factor]
+    missing: str
+    drop_cols: tuple[str, ...]
+    # Factors' levels among all the user's rows, where a contrast refers to them.
+    offered: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    input_cautions: tuple[str, ...] = ()  # from reading the user's table
+
+    @property
+    def required(self) -> list[Factor]:
+        """The factors that a row must have to be used."""
+        return [
+            self.response,
+            *self.factors.values(),
+            *self.extras.values(),
+            # A distorted variable is calibrated before any term could fill its gaps.
+            *map(Factor.of_column, self.calibration.distorted),
+            *self.calibration.required,
+        ]
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether it is conditional logistic regression."""
+        return self.ties == "exact"
+
+    @property
+    def is_cox(self) -> bool:
+        return self.family is None and not self.is_matched
+
+    @property
+    def distorted(self) -> dict[str, Factor]:
+        """The predictors' factors that read a distorted variable."""
+        names = set(self.calibration.distorted)
+        return {c: f for c, f in self.factors.items() if names & set(f.variables)}
+
+    @property
+    def distorted_predictors(self) -> list[int]:
+        """The positions of the distorted variables that some predictor reads."""
+        read = {name for factor in self.factors.values() for name in factor.variables}
+        return [v for v, name in enumerate(self.calibration.distorted) if name in read]
+
+    @property
+    def undistorted(self) -> dict[str, Factor]:
+        """The predictors' other factors."""
+        distorted = self.distorted
+        return {c: f for c, f in self.factors.items() if c not in distorted}
+
+    @property
+    def default_given(self) -> Terms:
+        """The terms that read no distorted variable and no confounder."""
+        names = self.calibration.confounding | set(self.calibration.distorted)
+        return tuple(
+            term
+            for term in self.terms
+            if not any(names & set(self.factors[code].variables) for code in term)
+            and ":".join(term) not in self.drop_cols
+        )
+
+    def cautions(self) -> Iterator[str]:
+        """Caution against the inputs, and against a term that corrects twice."""
+        yield from self.input_cautions
+        given = {
+            name for f in self.calibration.factors.values() for name in f.variables
+        }
+        if self.family and set(self.response.variables) <= given:
+            yield (
+                f"given= holds the response {self.response.name!r}. If that depends on "
+                "the confounder, the curves are then biased. Leave it out of given=."
+            )
+        for factor in (self.response, *self.factors.values()):
+            read = set(factor.variables)
+            distorted = sorted(read & set(self.calibration.distorted))
+            confounders = sorted(read & self.calibration.confounding)
+            if distorted and confounders:
+                yield (
+                    f"{factor.name!r} combines {some(distorted)}, which is adjusted "
+                    f"already, with the confounder {some(confounders)}. Dividing again "
+                    "puts a distortion back in: leave the confounder out of the term, "
+                    "and see compare_corrections() for the ratio. For an interaction, "
+                    "join two terms with ':'."
+                )
+
+
+def parser_for(arguments: Arguments) -> Parser:
+    """Make the parser of the user's table, subset and scope."""
+    table = Table.of(arguments.data).subset(arguments.subset)
+    return Parser(table, namespace_of(arguments.eval_env))
+
+
+def select_rows(spec: ModelSpec | CalibrationSpec, parser: Parser) -> CompleteRows:
+    """Select the rows that are complete and have a positive weight."""
+    calibration = spec.calibration if isinstance(spec, ModelSpec) else spec
+    for name, limit in calibration.limits.items():
+        column = with_flagged_blanks(name, limit, parser.table, parser.vectors)
+        if column is not None:
+            parser.vectors[name] = column
+    missing, weights = getattr(spec, "missing", "drop"), calibration.weights
+    rows = CompleteRows.of(parser.table, spec.required, parser.vectors, missing)
+    rows = rows.weighted(weights)
+    check_rows_left(len(rows), rows.dropped)
+    return rows
+
+
+def parse_calibration(
+    arguments: Arguments, parser: Parser, formula_names: Collection[str] = ()
+) -> CalibrationSpec:
+    """Parse the calibration's arguments. A model passes the names in its formula."""
+    weights = weights_option(arguments.weights, arguments.survey)
+    names = _distorted_names(arguments.distorted, parser, formula_names)
+    confounders = _parse_confounders(arguments.confounder, parser)
+    if names and not confounders:
+        raise ValueError(
+            "A confounder is needed: pass a column name, an expression, a vector, or "
+            "a list of them."
+        )
+    given = parse_covariates(arguments.given, parser.table, "given")
+    additive = additive_names(arguments.distortion, names)
+    spec = CalibrationSpec(
+        distorted={name: name in additive for name in names},
+        confounders=confounders,
+        given=given,
+        factors=parser.factors(given or ()),
+        weights=None if weights is None else parser.argument(weights, "weights"),
+        limits=parse_limits(arguments.lod, names, parser),
+        repeated=parse_repeated(arguments.repeated, parser),
+    )
+    covariates = spec.factors.values()
+    _refuse_reading(confounders, names, "The confounder", "distorted")
+    _refuse_reading(covariates, names, "The given term", "distorted")
+    _refuse_reading(covariates, spec.confounding, "The given term", "a confounder")
+    return spec
+
+
+def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
+    """Parse a model's formula and arguments."""
+    check_missing_option(arguments.missing)
+    family = None if arguments.ties else Family.of(arguments.family)
+    left, terms = parse_terms(arguments.formula)
+    terms = with_members_apart(terms, parser.namespace)
+    response, factors = parser.expression(left), parser.factors(terms)
+    read = {name for f in (response, *factors.values()) for name in f.variables}
+    calibration = parse_calibration(arguments, parser, read)
+    if unused := [name for name in calibration.distorted if name not in read]:
+        raise ValueError(
+            f"distorted names {some(unused)}, which is not in the formula "
+            f"{arguments.formula!r}."
+        )
+    if set(response.variables) & set(calibration.distorted):
+        _check_distortable(response, family)
+    extras = _parse_extras(arguments, parser)
+    for role, factor in extras.items():
+        _refuse_reading([factor], calibration.distorted, f"The {role}", "distorted")
+    if "exposure" in extras and family is not None and family.link != "Log":
+        raise ValueError(
+            "exposure= is time at risk, and needs a log link. A distorted exposure "
+            "is named in distorted=."
+        )
+    return ModelSpec(
+        text=arguments.formula,
+        response=response,
+        terms=terms,
+        factors=factors,
+        calibration=calibration,
+        family=family,
+        ties=arguments.ties,
+        extras=extras,
+        missing=arguments.missing,
+        drop_cols=as_names(arguments.drop_cols),
+        input_cautions=tuple(
+            _tilde_cautions(arguments.status, extras.get("status"), parser)
+        ),
+    )
+
+
+def parse_covariates(given: Any, table: Table, option: str) -> Terms | None:
+    """Parse the right-hand side of a formula, or a list of columns and terms."""
+    if given is None:
+        return None
+    if not isinstance(given, str):
+        given = " + ".join(
+            f"Q({n!r})" if table.key(n) is not None and not n.isidentifier() else n
+            for n in as_names(given)
+        )
+    return parse_right_side(given.strip() or "1", option)
+
+
+def _distorted_names(
+    distorted: Any, parser: Parser, formula_names: Collection[str]
+) -> list[str]:
+    """Check that each name is a column, and spell it as the formula does."""
+    if distorted is None or (
+        hasattr(distorted, "dtype") and np.asarray(distorted).dtype.kind == "f"
+    ):
+        raise TypeError("distorted must be a column's name, or a list of names.")
+    table, names = parser.table, []
+    # Python folds some letters in names, as the micro sign to mu.
+    spellings = {table.key(name) or name: name for name in formula_names}
+    for name in (spellings.get(name, name) for name in as_names(distorted)):
+        name = name if table.key(name) is not None else without_tilde(name).strip("`")
+        if table.key(name) is None and name not in parser.vectors:
+            hint = " Name the variable as measured, and not a term of it."
+            raise ValueError(
+                f"distorted names {name!r}, which is not a column of the data. The "
+                f"columns are {some(table.names, 12)}.{hint * ('(' in name)}"
+            )
+        names.append(name)
+    return list(dict.fromkeys(names))
+
+
+def _parse_confounders(given: Any, parser: Parser) -> tuple[Factor, ...]:
+    """Parse one confounder or several. As in a formula, ``"a + b"`` means both."""
+    if given is None:
+        return ()
+    several = several_columns(given, parser.table)
+    factors: list[Factor] = []
+    for number, item in enumerate([given] if several is None else several, 1):
+        numbered = several is not None and not isinstance(item, str)
+        role = f"confounder {number}" if numbered else "confounder"
+        factor = parser.argument(item, role)
+        parts = summands(factor.code)
+        factors += (
+            [factor]
+            if len(parts) == 1
+            else [parser.argument(part, role) for part in parts]
+        )
+    names = [factor.name for factor in factors]
+    if len(set(names)) < len(names):
+        raise ValueError(f"confounder names a column twice: {some(names)}.")
+    return tuple(factors)
+
+
+def _parse_extras(arguments: Arguments, parser: Parser) -> dict[str, Factor]:
+    """Parse the outcome's columns beside its formula, by their roles."""
+    extras = {
+        role: (parser.condition if role == "status" else parser.argument)(value, role)
+        for role in ("offset", "exposure", "status", "entry")
+        if (value := getattr(arguments, role)) is not None
+    }
+    for role in ("strata", "groups"):
+        for n, factor in enumerate(
+            parse_grouping(getattr(arguments, role), role, parser)
+        ):
+            extras[f"{role} {n + 1}" if n else role] = factor
+    return extras
+
+
+def _tilde_cautions(
+    status: Any, factor: Factor | None, parser: Parser
+) -> Iterator[str]:
+    """Caution against ``~censored`` for a column of numbers, which is not negated."""
+    if factor is not None and factor.bare and parser.has_tilde(status):
+        yield (
+            f"In status={status!r} the column holds numbers, so ~ is read as R's "
+            f"formula sign, and 1 is an event. For \"not\", write '{factor.name} == 0'."
+        )
+
+
+def _check_distortable(response: Factor, family: Family | None) -> None:
+    """Refuse a distorted response that is a time, a count or binary."""
+    if family is not None and not family.is_discrete:
+        return
+    kind = (
+        "a survival time or a case's indicator"
+        if family is None
+        else f"binary or a count, for the {family.name} family"
+    )
+    raise ValueError(
+        f"The response {response.name!r} is named in distorted=, but it is {kind}, "
+        "and no distortion multiplies that. Name only the exposures, or for a "
+        "continuous response use car.ols or the Gamma family."
+    )
+
+
+def _refuse_reading(
+    factors: Iterable[Factor], names: Iterable[str], role: str, what: str
+) -> None:
+    """Refuse a factor that reads one of the names, which have another role."""
+    for factor in factors:
+        if shared := set(factor.variables) & set(names):
+            raise ValueError(
+                f"{role} {factor.name!r} reads {some(sorted(shared))}, which is "
+                f"{what}. It cannot be both."
+            )

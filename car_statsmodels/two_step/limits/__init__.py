@@ -1,0 +1,1 @@
+"""Values under a detection limit."""

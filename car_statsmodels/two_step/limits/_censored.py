@@ -1,0 +1,265 @@
+"""The calibration of a variable with values under a detection limit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ...core._dependence import design_effects
+from ...core._newton import Derivatives, newton_iterates
+from ...core._rows import short_chunks
+from ...core._types import Array
+from ..curves._curve import Bases, Curve
+from ..curves._error_model import ErrorModel, family_misfit, mills_ratio
+from ..curves._regression import (
+    DivergenceError,
+    Regression,
+    invert_gram,
+    rows_spanned,
+    unseen_directions,
+)
+from ..curves._rows import CalibrationData
+
+
+def _loss_in_angle(angle: Array, censored: Array) -> tuple[Array, Array, Array]:
+    """Return each row's loss, and two derivatives in ``asinh`` of its score."""
+    z = np.sinh(angle)
+    squared = 1 + z * z
+    cosh = np.sqrt(squared)
+    loss = (z * z - np.log(squared)) / 2
+    first, second = z * cosh - z / cosh, squared + z * z - 1 / squared
+    z, cosh = z[censored], cosh[censored]
+    ratio = mills_ratio(z)
+    loss[censored], first[censored] = -special.log_ndtr(z), -ratio * cosh
+    second[censored] = ratio * ((z + ratio) * cosh * cosh - z)
+    return loss, first, second
+
+
+def row_likelihood(
+    errors: Array, censored: Array, shape: Array, weights: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Differentiate the rows' losses in the mean, log sigma, nu and log delta.
+
+    `errors` hold the limit's where `censored`, and `shape` is the last three of those
+    four. The results are the losses, the scores as (4, rows), the mean's row of the
+    information likewise, and the weighted total information of the shape, (3, 3).
+    """
+    sigma, delta, detected = np.exp(shape[0]), np.exp(shape[2]), ~censored
+    r = errors / sigma
+    c = 1 / np.sqrt(1 + r * r)
+    stretched = delta * np.arcsinh(r)
+    loss, first, second = _loss_in_angle(stretched - shape[1], censored)
+    loss += detected * (shape[0] - shape[2] - np.log(c))
+
+    # The mean and sigma act only through a = asinh(r).
+    a_mean, a_sigma, cube = -c / sigma, -r * c, c * c * c
+    by_a = first * delta - detected * a_sigma
+    by_aa = second * delta**2 + detected * c * c
+    by_a_nu, by_a_delta = -second * delta, delta * (second * stretched + first)
+    scores = np.array(
+        [
+            -by_a * a_mean,
+            -by_a * a_sigma - detected,
+            first,
+            detected - first * stretched,
+        ]
+    )
+    with_mean = a_mean * np.array(
+        [by_aa * a_mean, by_aa * a_sigma, by_a_nu, by_a_delta]
+    )
+    with_mean[0] -= by_a * r * cube / sigma**2
+    with_mean[1] += by_a * cube / sigma
+    upper = [
+        by_aa * a_sigma**2 + by_a * r * cube,
+        by_a_nu * a_sigma,
+        by_a_delta * a_sigma,
+        second,
+        -second * stretched,
+        (second * stretched + first) * stretched,
+    ]
+    totals = np.array([entry @ weights for entry in upper])
+    return loss, scores, with_mean, totals[[[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
+
+
+def _invert(information: Array) -> Array:
+    """Invert with each curvature's size, since the loss is not convex everywhere."""
+    scale = np.sqrt(np.abs(information.diagonal()))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    keep = np.abs(values) > 1e-11
+    vectors = vectors[:, keep] / scale[:, None]
+    return vectors / np.abs(values[keep]) @ vectors.T
+
+
+class CensoredRegression(Regression):
+    """Weighted maximum likelihood, in which a censored row gives ``P(W < limit)``.
+
+    `theta` ends with log sigma, nu and log delta. The last two have a normal penalty
+    of this `precision`, which keeps small samples steady.
+    """
+
+    precision = 1.0
+
+    def __init__(
+        self,
+        data: CalibrationData,
+        bases: Bases,
+        kind: str,
+        weights: Array,
+        start: Array | None = None,
+    ) -> None:
+        self.data, self.bases, self.kind, self.weights = data, bases, kind, weights
+        self.target, self.censored = data.target(0, kind)
+        self._unseen = ~rows_spanned(data.covariates, ~self.censored & (weights > 0))
+        if start is None:
+            filled = Regression(data, bases, kind, weights)
+            resid = np.concatenate([resid for *_, resid in filled.chunks()])
+            filled.theta[0] += filled.origin[0]
+            start = np.r_[filled.theta, np.log(resid.std() * 1.2 + 1e-300), 0.0, 0.0]
+        for point in newton_iterates(self._derivatives, start, _invert):
+            if point.decrement < 1e-9:
+                self.theta, self.inverse = point.solution, point.inverse
+                return
+        raise DivergenceError(
+            "its censored calibration did not converge. Too few values may be detected "
+            "in part of the confounder's range, or many detected values are tied. "
+            "Check lod=, or lower spline_df."
+        )
+
+    @classmethod
+    def of_curve(
+        cls, curve: Curve, data: CalibrationData, weights: Array
+    ) -> CensoredRegression:
+        """Fit again, starting from a curve's own estimates."""
+        model = curve.errors
+        assert model is not None
+        shape = np.log(model.sigma), model.nu, np.log(model.delta)
+        start = np.r_[model.slopes, curve.coefficients, shape]
+        return cls(data, curve.bases, curve.kind, weights, start)
+
+    @property
+    def coefficients(self) -> Array:
+        return self.theta[len(self.data.covariates) : -3]
+
+    @cached_property
+    def errors(self) -> ErrorModel:
+        sigma, nu, delta = self.theta[-3:].tolist()
+        return ErrorModel(
+            self.theta[: len(self.data.covariates)].copy(),
+            float(np.exp(sigma)),
+            nu,
+            float(np.exp(delta)),
+            float(self.censored.mean()),
+            undetected_level=self.has_undetected_level,
+        )
+
+    @property
+    def has_undetected_level(self) -> bool:
+        """Whether some level of the covariates has no detected value."""
+        return bool(self._unseen.any())
+
+    def _derivatives(self, theta: Array) -> Derivatives:
+        k, shape = len(theta) - 3, theta[-3:]
+        loss, score, information = self._penalty(theta)
+        for part in short_chunks(self.data.nobs):
+            x, weights = self.data.regressors(self.bases, part), self.weights[part]
+            losses, scores, with_mean, of_shape = row_likelihood(
+                self.target[part] - theta[:k] @ x, self.censored[part], shape, weights
+            )
+            x_weighted = x * weights
+            loss += weights @ losses
+            score += np.r_[x_weighted @ scores[0], scores[1:] @ weights]
+            information[:k, :k] += (x_weighted * with_mean[0]) @ x.T
+            information[:k, k:] += x_weighted @ with_mean[1:].T
+            information[k:, k:] += of_shape
+        information[k:, :k] = information[:k, k:].T
+        return loss, score, information
+
+    def _penalty(self, theta: Array) -> Derivatives:
+        """Return the penalties on the shape, and on a level with no detected value.
+
+        That level's mean would run to minus infinity. It gets one imaginary row, at
+        the mean of its limits and with the spread of all the values.
+        """
+        information, centre = np.zeros((len(theta),) * 2), np.zeros(len(theta))
+        information[[-2, -1], [-2, -1]] = self.precision
+        if self.has_undetected_level:
+            gram, anchor = self._anchor
+            information[:-3, :-3], centre[:-3] = gram, anchor
+        score = information @ (centre - theta)
+        return float(score @ (centre - theta) / 2), score, information
+
+    @cached_property
+    def _anchor(self) -> tuple[Array, Array]:
+        """The imaginary row's information, and coefficients that fit it."""
+        x = self.data.regressors(self.bases, self._unseen)  # type: ignore[arg-type]
+        seen = self.data.covariates[:, ~self._unseen]
+        # One row for each level: the mean of its regressors, and of its limits.
+        levels = unseen_directions(seen).T @ x[: len(seen)]
+        levels = np.linalg.qr(levels.T)[0].T / np.sqrt(x.shape[1] / max(len(levels), 1))
+        rows, limits = levels @ x.T, levels @ self.target[self._unseen]
+        return rows.T @ rows / self.target.var(), np.linalg.lstsq(rows, limits, None)[0]
+
+    def _scores(self, linear: Array, part: slice) -> Array:
+        return row_likelihood(
+            self.target[part] - linear,
+            self.censored[part],
+            self.theta[-3:],
+            self.weights[part],
+        )[1]
+
+    def at(self, part: slice) -> tuple[Array, Array, Array]:
+        """Return the regressors, the mean, and the score in the mean's units."""
+        x = self.data.regressors(self.bases, part)
+        linear = self.theta[:-3] @ x
+        return x, linear, self._scores(linear, part)[0] * self._score_unit
+
+    @cached_property
+    def _score_unit(self) -> float:
+        """What turns a row's score into the units of the mean."""
+        shape, errors = self.theta[-3:], self.target - self.means
+        scores = row_likelihood(errors, self.censored, shape, self.weights)[1][0]
+        return float(self.data.nobs / (self.weights @ scores**2))
+
+    @cached_property
+    def means(self) -> Array:
+        """Each row's ``B a + Z b``."""
+        functions = self.data.basis_values(self.bases)
+        return self.errors.slopes @ self.data.covariates + functions.combined(
+            self.coefficients
+        )
+
+    def scores(self, part: slice) -> tuple[Array, Array]:
+        x = self.data.regressors(self.bases, part)
+        scores = self._scores(self.means[part], part) * self.weights[part]
+        return x, np.vstack([x * scores[0], scores[1:]])
+
+    @cached_property
+    def gram_inverse(self) -> Array:
+        parts = list(short_chunks(self.data.nobs))
+        regressors = (self.data.regressors(self.bases, part) for part in parts)
+        gram = sum((x * self.weights[p]) @ x.T for x, p in zip(regressors, parts))
+        return invert_gram(self.data, np.asarray(gram))[0]
+
+
+def checked_errors(regression: Regression) -> ErrorModel:
+    """Return a regression's error model, with how far it misses the data."""
+    model, data = regression.errors, regression.data
+    if not isinstance(regression, CensoredRegression):
+        return model
+    scores = model.scores(regression.target - regression.means)
+    worth = data.nobs**2 / (data.weights @ data.weights)
+    if data.units is not None:
+        signs = np.sign(scores - np.median(scores)) * data.weights
+        worth /= design_effects((signs - signs.mean())[None], data.units)[0]
+    misfit = family_misfit(scores, regression.censored, data.weights, worth)
+    return replace(model, misfit=misfit)
+
+
+def regression_of(data: CalibrationData, bases: Bases, kind: str) -> Regression:
+    """Fit the one variable of `data` by the regression that suits it."""
+    fit = CensoredRegression if data.is_censored(0) else Regression
+    return fit(data, bases, kind, data.weights)

@@ -1,0 +1,52 @@
+"""Values that a laboratory filled in under a detection limit that was not declared."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...core._types import Array
+
+# A filled value holds this share of the rows, and is this many times as frequent as
+# the values above it.
+_LEAST_SHARE, _SPIKE = 0.01, 4.0
+
+
+def filled_values(
+    values: Array, additive: bool
+) -> tuple[tuple[float, ...], float, float]:
+    """Return the low values that are far too frequent, and their share of the rows.
+
+    The third result is the lowest of them over the least value above it. Pooled
+    batches have several, and most are not the minimum. Zeros may be true ones, so they
+    never count.
+    """
+    head = values[:: -(-len(values) // 2000)]
+    if len(np.unique(head)) > 0.995 * len(head):
+        return (), 0.0, 1.0
+    distinct, counts = np.unique(values, return_counts=True)
+    under = (counts.cumsum() - counts) / len(values)
+    frequent = (counts >= max(_LEAST_SHARE * len(values), 5)) & (distinct != 0)
+    filled = np.zeros(len(distinct), bool)
+    for v in np.flatnonzero(frequent)[::-1]:
+        # Rounded values are frequent too, but so are others as far up as twice them.
+        end = v + 11 if additive else distinct.searchsorted(2 * distinct[v], "right")
+        near = slice(v + 1, max(end, v + 4))
+        others = counts[near][~filled[near]]
+        filled[v] = len(others) > 0 and counts[v] > _SPIKE * _typical_peak(others)
+    # Filled values make up most of what lies under them, or are low themselves.
+    detected_under = under - (np.cumsum(counts * filled) - counts * filled) / len(
+        values
+    )
+    filled &= detected_under < 0.3
+    if not filled.any():
+        return (), 0.0, 1.0
+    lowest = distinct[filled][0]
+    above = distinct[~filled & (distinct > lowest)][0]
+    share = float(counts[filled].sum() / len(values))
+    return tuple(distinct[filled].tolist()), share, float(lowest / (above or 1))
+
+
+def _typical_peak(counts: Array) -> float:
+    """Return the largest count but one, so that one other spike is ignored."""
+    ordered = np.sort(counts)
+    return float(ordered[-2] if len(ordered) > 2 else ordered[-1])

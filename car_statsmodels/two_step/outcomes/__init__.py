@@ -1,0 +1,1 @@
+"""Step 2: generalized linear models, Cox's model and matched sets."""

@@ -1,0 +1,276 @@
+"""The score equations of Cox's model. After one sort, each iteration is linear in n."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..._messages import some
+from ...core._newton import Derivatives
+from ...core._rows import short_chunks
+from ...core._types import Array, FitError
+from ...core._whitening import design_whitening
+from ..calibration._derivatives import Scores
+from ._risk_sets import Events, Hazard, RiskSets, band_shifts
+from ._solver import ScoreEquations, no_information
+
+__all__ = ["Cox", "RiskSets"]
+
+
+def _centres(exog: Array, event_weights: Array, strata: Array | None) -> Array:
+    """Return each stratum's mean design over its events, (columns, strata).
+
+    The risk sets' means average to this at the solution, so about it the information
+    loses the fewest digits. A stratum without events takes one of its rows.
+    """
+    if strata is None:
+        return (exog @ event_weights / event_weights.sum())[:, None]
+    totals = np.bincount(strata, event_weights)
+    anchors, events = np.zeros(len(totals), np.intp), np.flatnonzero(event_weights)
+    anchors[strata] = np.arange(len(strata))
+    anchors[strata[events]] = events
+    centres, groups = exog[:, anchors], strata[events]
+    shares = event_weights[events] / totals[groups]
+    for centre, x in zip(centres, exog):
+        centre += np.bincount(
+            groups, (x[events] - centre[groups]) * shares, len(centre)
+        )
+    return centres
+
+
+class Cox:
+    """Cox's model, fitted when it is made.
+
+    `exog` is (columns, rows). `endog` and `weights` are (rows,), and the weights have
+    mean 1. Rows of weight 0 count for nothing.
+    """
+
+    scale = 1.0
+
+    def __init__(
+        self,
+        sets: RiskSets,
+        names: Sequence[str],
+        exog: Array,
+        endog: Array,
+        weights: Array,
+        near: Cox | None = None,
+    ) -> None:
+        """Fit the model. From a fit `near` it, only the params are exact."""
+        self.sets, self.names = sets, names
+        self.exog, self.endog, self.weights = exog, endog, weights
+        self.nobs = int(np.count_nonzero(weights))
+        self.events = Events.of(sets, weights)
+        self._centres = _centres(exog, weights * sets.status, sets.strata)
+        compared = (weights > 0) & (sets.last > sets.first)
+        equations = ScoreEquations(
+            self._derivatives,
+            lambda params: self._linear(params)[compared],
+            exog,
+            names,
+            linear_unit=1.0,
+            loss_unit=float(self.events.weight.sum()),
+            can_separate=True,
+        )
+        if near:
+            solution = equations.solve(near.whitening, near.params, 1e-4, True)
+        else:
+            start = np.zeros(len(exog))
+            solution = equations.solve(self._first_whitening(), start, 1e-9, True)
+        self.params: Array = solution.params
+        self.whitening: Array = solution.whitening
+        self.inverse, self.iterations = solution.inverse, solution.iterations
+        if not near:
+            self._check_precision()
+
+    def refitted(self, exog: Array, endog: Array, weights: Array) -> Array:
+        """Return the params, (columns,), for other values and weights of these rows."""
+        return Cox(self.sets, self.names, exog, endog, weights, self).params
+
+    def _centre(self, part: slice, column: int | slice = slice(None)) -> Array:
+        """Return the centres of some rows, which broadcast against their design."""
+        centres, strata = self._centres[column], self.sets.strata
+        return centres if strata is None else centres.take(strata[part], axis=-1)
+
+    def _first_whitening(self) -> Array:
+        """Whiten the design within strata, or refuse it if it is collinear there."""
+        if self.sets.strata is None:
+            return design_whitening(self.exog, self.weights, self.names, self._centres)
+        centred = self.exog - self._centre(slice(None))
+        unused = self.weights == 0
+        constant = [
+            name
+            for name, x, within in zip(self.names, self.exog, centred)
+            if ((np.abs(within) <= 1e-14 * np.abs(x)) | unused).all()
+        ]
+        if constant:
+            raise no_information(some(constant))
+        return design_whitening(centred, self.weights, self.names)
+
+    def _check_precision(self) -> None:
+        """Refuse a fit whose information is a difference lost in rounding."""
+        means = self._fitted[1]
+        cancelled = (means * (self.inverse @ means)) @ self.events.weight
+        if cancelled.sum() > 1e12:
+            raise FitError(
+                f"The predictor {self.names[cancelled.argmax()]!r} has values so "
+                "extreme that its standard error is lost in rounding. Take its log."
+            )
+
+    def _linear(self, params: Array) -> Array:
+        """Return the rows' log risks, (rows,), about their strata's centres."""
+        parts = short_chunks(len(self.weights))
+        return np.concatenate(
+            [params @ (self.exog[:, p] - self._centre(p)) for p in parts]
+        )
+
+    def _hazard(self, params: Array) -> Hazard | None:
+        """Return the risk sets at some params, unless those are beyond any fit."""
+        linear = self._linear(params)
+        shifts = band_shifts(self.sets, self.events, linear, self.weights)
+        if shifts is None:
+            return None
+        return Hazard(self.sets, self.events, linear, self.weights, shifts)
+
+    def _means(self, hazard: Hazard) -> Array:
+        """Return the centred design's mean in each risk set, (columns, events)."""
+        return np.array(
+            [
+                hazard.mean(x - self._centre(slice(None), column))
+                for column, x in enumerate(self.exog)
+            ]
+        )
+
+    def _squares(
+        self, whitening: Array, hazard: Hazard, weights: Array, trend: Array
+    ) -> Array:
+        """Sum the whitened design's cross-products over the rows' expected events.
+
+        `weights` are (rows,), and `trend`, (events,), multiplies each event's part.
+        """
+        expected = hazard.integrals([trend])
+        squares = np.zeros((len(whitening), len(whitening)))
+        for part in short_chunks(len(weights)):
+            x = whitening @ (self.exog[:, part] - self._centre(part))
+            squares += (x * (weights[part] * expected(hazard.linear[part], part))) @ x.T
+        return squares
+
+    def _information(
+        self, whitening: Array, hazard: Hazard, means: Array, trend: Array
+    ) -> Array:
+        """Return the whitened information, each event's part multiplied by `trend`."""
+        means = whitening @ means
+        squares = self._squares(whitening, hazard, self.weights, trend)
+        return squares - (means * (self.events.weight * trend)) @ means.T
+
+    @cached_property
+    def _event_total(self) -> Array:
+        """The centred design's sum over the events, (columns,), which is rounding."""
+        weights = self.weights * self.sets.status
+        parts = short_chunks(len(weights))
+        sums = [(self.exog[:, p] - self._centre(p)) @ weights[p] for p in parts]
+        return np.sum(sums, axis=0)
+
+    def _derivatives(self, whitening: Array, theta: Array) -> Derivatives:
+        """Return the loss, score and information, for the whitened design."""
+        if (hazard := self._hazard(whitening.T @ theta)) is None:
+            return np.inf, theta, whitening
+        events, means = self.events, self._means(hazard)
+        loss = events.weight @ np.log(hazard.size) + self.weights[events.row] @ (
+            hazard.shifts - hazard.linear[events.row]
+        )
+        score = whitening @ (self._event_total - means @ events.weight)
+        steady = np.ones(len(events.row))
+        return float(loss), score, self._information(whitening, hazard, means, steady)
+
+    @cached_property
+    def _fitted(self) -> tuple[Hazard, Array]:
+        """The risk sets at the estimate, and their means, (columns, events)."""
+        hazard = self._hazard(self.params)
+        assert hazard is not None
+        return hazard, self._means(hazard)
+
+    def _scorer(self, trend: Array) -> Scores:
+        """Make the function of score residuals, each event's part times `trend`.
+
+        The risk sets are held as they are. A row's residual is also its whole effect
+        on the total score, so its differences give the derivative that step 1 needs.
+        """
+        (hazard, means), sets, point = self._fitted, self.sets, self.events.point + 1
+        tied = np.maximum(np.bincount(point, minlength=sets.size + 1), 1)
+        values = [trend, *(means * trend)]
+        at_event = np.array([np.bincount(point, x, len(tied)) / tied for x in values])
+        integrals = hazard.integrals(values)
+
+        def scores(exog: Array, endog: Array, part: slice) -> Array:
+            x = exog - self._centre(part)
+            excess = at_event[:, sets.last[part]] * sets.status[part]
+            excess -= integrals(self.params @ x, part)
+            excess *= self.weights[part]
+            x *= excess[0]
+            x -= excess[1:]
+            return x
+
+        return scores
+
+    @cached_property
+    def scores(self) -> Scores:
+        """The function that gives rows' weighted score residuals, (columns, rows)."""
+        return self._scorer(np.ones(len(self.events.row)))
+
+    def residuals(self) -> tuple[Array, Array]:
+        """Return the martingale residuals over the expected events, and those events.
+
+        Each is (rows,).
+        """
+        hazard = self._fitted[0]
+        integrals = hazard.integrals([np.ones(len(self.events.row))])
+        expected = np.maximum(integrals(hazard.linear, slice(None))[0], 1e-300)
+        return (self.sets.status - expected) / expected, expected
+
+    def bread(self, cov_type: str) -> Array:
+        """Return the inverse information, (columns, columns)."""
+        return self.inverse
+
+    def influence(self, cov_type: str) -> Callable[[slice], Array]:
+        """Make a function that gives rows' influence, were the first step known."""
+        df_ratio = self.nobs / (self.nobs - len(self.exog)) if cov_type == "HC1" else 1
+        bread = self.inverse * np.sqrt(df_ratio)
+        return lambda p: bread @ self.scores(self.exog[:, p], self.endog[p], p)
+
+    def exact_influence(self, cov_type: str) -> Array:
+        """Return no columns, since Cox's model fits no row exactly."""
+        return np.empty((len(self.exog), 0))
+
+    def model_covariance(self) -> Array:
+        """Return the covariance, (columns, columns), were the model true.
+
+        It is the inverse information if the weights are equal. Otherwise it is the
+        sandwich whose middle is the weighted score's variance under the model.
+        """
+        if np.ptp(self.weights) == 0:
+            return self.inverse
+        (hazard, means), events, squared = self._fitted, self.events, self.weights**2
+        heavy = Hazard(self.sets, events, hazard.linear, squared, hazard.shifts)
+        means, heavy_means = self.whitening @ means, self.whitening @ self._means(heavy)
+        steps = events.weight * heavy.size / hazard.size
+        cross = (means * steps) @ (heavy_means - means / 2).T
+        middle = self._squares(self.whitening, hazard, squared, np.ones(len(steps)))
+        bread = np.linalg.solve(self.whitening.T, self.inverse)
+        return bread.T @ (middle - cross - cross.T) @ bread
+
+    def trend_scores(self, transform: Callable[[Array, Array], Array]) -> Scores:
+        """Make the efficient scores for each column times a function of time.
+
+        `transform` is given the events' times and weights, each (events,).
+        """
+        events = self.events
+        trend = transform(self.sets.times[events.point], events.weight)
+        trend = trend - trend @ events.weight / events.weight.sum()
+        back = np.linalg.inv(self.whitening)
+        information = self._information(self.whitening, *self._fitted, trend)
+        overlap = back @ information @ back.T @ self.inverse
+        with_trend = self._scorer(trend)
+        return lambda *rows: with_trend(*rows) - overlap @ self.scores(*rows)

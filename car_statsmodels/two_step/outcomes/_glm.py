@@ -1,0 +1,238 @@
+"""The score equations of a generalized linear model, for statsmodels' families."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from ...core._covariance import FULL_LEVERAGE, residual_scale
+from ...core._newton import Derivatives
+from ...core._rows import short_chunks
+from ...core._types import Array
+from ...core._whitening import design_whitening
+from ._glm_start import natural_units, starting_params
+from ._glm_terms import Terms, is_link, row_terms
+from ._solver import ScoreEquations
+
+# Times at risk that differ over a million-fold were never logged.
+_WIDEST_OFFSET = 14
+
+
+class GLM:
+    """A generalized linear model, fitted when it is made.
+
+    `exog` is (columns, rows). `offset`, `endog` and `weights` are (rows,), and the
+    weights have mean 1. Rows of weight 0 count for nothing.
+    """
+
+    def __init__(
+        self,
+        family: Any,
+        offset: Array | None,
+        names: Sequence[str],
+        exog: Array,
+        endog: Array,
+        weights: Array,
+        near: GLM | None = None,
+        start: Array | None = None,
+    ) -> None:
+        """Fit the model. From a fit `near` it, only the params are exact.
+
+        `start` only shortens the search.
+        """
+        self.family, self.offset, self.names = family, offset, names
+        self.exog, self.endog, self.weights = exog, endog, weights
+        self.nobs = int(np.count_nonzero(weights))
+        self._used = weights > 0 if self.nobs < len(weights) else slice(None)
+        self._terms = row_terms(family)
+        linear_unit, loss_unit = natural_units(family, endog, weights)
+        equations = ScoreEquations(
+            self._derivatives,
+            lambda params: (params @ exog)[self._used],
+            exog,
+            names,
+            linear_unit,
+            loss_unit,
+            self._can_separate(),
+            far_loss=100 * loss_unit,
+        )
+        if near:
+            solution = equations.solve(near.whitening, near.params, 1e-4, True)
+        else:
+            whitening = design_whitening(exog, weights, names)
+            start = self._start(whitening) if start is None else start
+            solution = equations.solve(whitening, start, 1e-9, False)
+        self.params: Array = solution.params
+        self.whitening: Array = solution.whitening
+        self.inverse, self.iterations = solution.inverse, solution.iterations
+
+    def refitted(self, exog: Array, endog: Array, weights: Array) -> Array:
+        """Return the params, (columns,), for other values and weights of these rows."""
+        return GLM(
+            self.family, self.offset, self.names, exog, endog, weights, self
+        ).params
+
+    def _can_separate(self) -> bool:
+        """Tell whether some response is a mean that the link only approaches."""
+        endog = self.endog[self._used]
+        return not isinstance(self.family.link, links.Power) and bool(
+            endog.min() <= 0
+            or (isinstance(self.family, families.Binomial) and endog.max() >= 1)
+        )
+
+    @np.errstate(all="ignore")
+    def _start(self, whitening: Array) -> Array:
+        """Return the starting params, (columns,), that have the least loss."""
+        rows = self.exog, self.endog, self.weights
+        starts = list(starting_params(self.family, self.offset, *rows, whitening))
+
+        def loss(params: Array) -> float:
+            losses = (
+                self._at(params @ self.exog[:, p], self.endog[p], p).loss
+                @ self.weights[p]
+                for p in short_chunks(len(self.weights))
+            )
+            return float(np.nan_to_num(sum(losses), nan=np.inf))
+
+        return min(starts, key=loss) if len(starts) > 1 else starts[0]
+
+    def _at(self, linear: Array, endog: Array, part: slice) -> Terms:
+        """Return some rows' terms, with the offset added. They are 0 at weight 0."""
+        shift = 0.0 if self.offset is None else self.offset[part]
+        with np.errstate(all="ignore"):
+            terms = self._terms(linear + shift, endog)
+        if isinstance(self._used, slice):
+            return terms
+        return Terms(*(np.where(self._used[part], term, 0) for term in terms))
+
+    def _derivatives(
+        self, whitening: Array, theta: Array, use_expected: bool = False
+    ) -> Derivatives:
+        """Return the loss, score and information, for the whitened design."""
+        loss, score = 0.0, np.zeros(len(theta))
+        information = np.zeros((len(theta), len(theta)))
+        for part in short_chunks(len(self.weights)):
+            x, weights = whitening @ self.exog[:, part], self.weights[part]
+            terms = self._at(theta @ x, self.endog[part], part)
+            loss += weights @ terms.loss
+            score += x @ (weights * terms.resid)
+            information += (
+                x * (weights * (terms.expected if use_expected else terms.observed))
+            ) @ x.T
+        # Away from the solution the observed information need not be positive.
+        if not use_expected and np.isfinite(information).all():
+            values = np.linalg.eigvalsh(information)
+            if values[0] <= 1e-14 * values[-1]:
+                return self._derivatives(whitening, theta, use_expected=True)
+        return loss, score, information
+
+    def scores(self, exog: Array, endog: Array, part: slice) -> Array:
+        """Return some rows' weighted scores, (columns, rows), had they these values."""
+        return exog * (
+            self._at(self.params @ exog, endog, part).resid * self.weights[part]
+        )
+
+    def bias_from_spread(self, spread: Array) -> Array:
+        """Return the params' bias if each row's linear predictor varies by `spread`."""
+        linear = self.params @ self.exog
+        up, down, centre = (
+            self._at(linear + sign * spread, self.endog, slice(None)).resid
+            for sign in (1, -1, 0)
+        )
+        return self.inverse @ self.exog @ (self.weights * (centre - (up + down) / 2))
+
+    @cached_property
+    def _fitted(self) -> Terms:
+        """Every row's terms at the solution."""
+        return self._at(self.params @ self.exog, self.endog, slice(None))
+
+    def residuals(self) -> tuple[Array, Array]:
+        """Return the working residuals and their precisions, each (rows,)."""
+        terms = self._fitted
+        precision = np.maximum(terms.expected, 1e-290)
+        return terms.resid / precision, precision
+
+    @cached_property
+    def _expected_inverse(self) -> Array:
+        """The inverse of the whitened design's expected information."""
+        weights, parts = (
+            self.weights * self._fitted.expected,
+            short_chunks(len(self.endog)),
+        )
+        whitened = ((self.whitening @ self.exog[:, part], part) for part in parts)
+        return np.linalg.inv(sum((x * weights[part]) @ x.T for x, part in whitened))
+
+    def bread(self, cov_type: str) -> Array:
+        """Return the inverse information, (columns, columns).
+
+        For an unusual link, R's survey takes the expected and statsmodels the observed.
+        """
+        if cov_type == "survey":
+            return self.whitening.T @ self._expected_inverse @ self.whitening
+        return self.inverse
+
+    @cached_property
+    def _leverage(self) -> Array:
+        """Each row's leverage, (rows,)."""
+        root = np.linalg.cholesky(self._expected_inverse).T @ self.whitening
+        squares = [
+            ((root @ self.exog[:, part]) ** 2).sum(axis=0)
+            for part in short_chunks(len(self.endog))
+        ]
+        return np.concatenate(squares) * self.weights * self._fitted.expected
+
+    def influence(self, cov_type: str) -> Callable[[slice], Array]:
+        """Make a function that gives rows' influence, were the first step known."""
+        bread = self.bread(cov_type)
+        df_ratio = (self.nobs - (cov_type == "cluster")) / (self.nobs - len(bread))
+
+        def of_rows(part: slice) -> Array:
+            resid = self._fitted.resid[part] * self.weights[part]
+            resid *= residual_scale(cov_type, self._leverage[part], df_ratio)
+            return bread @ (self.exog[:, part] * resid)
+
+        return of_rows
+
+    def exact_influence(self, cov_type: str) -> Array:
+        """Return the influence of rows of leverage 1, had they a typical error.
+
+        It is (columns, such rows).
+        """
+        exact = self._leverage >= FULL_LEVERAGE
+        if not exact.any():
+            return np.empty((len(self.exog), 0))
+        errors = np.sqrt(self.residuals()[1][exact] * self._dispersion)
+        return self.bread(cov_type) @ self.exog[:, exact] * self.weights[exact] * errors
+
+    @cached_property
+    def _dispersion(self) -> float:
+        """Pearson's chi-squared over the residual degrees of freedom."""
+        resid, precision = self.residuals()
+        with np.errstate(over="ignore"):
+            mean = self.weights @ (resid * precision * resid) / self.weights.sum()
+        return float(mean) * self.nobs / (self.nobs - len(self.exog))
+
+    @property
+    def scale(self) -> float:
+        """The dispersion: 1 if the family fixes it, and otherwise Pearson's."""
+        fixed = families.Binomial, families.Poisson, families.NegativeBinomial
+        return 1.0 if isinstance(self.family, fixed) else self._dispersion
+
+    def cautions(self) -> tuple[str, ...]:
+        """Return a warning if the offset of a log link cannot be a log itself."""
+        if self.offset is None or not is_link(self.family.link, links.Log):
+            return ()
+        low, high = np.quantile(self.offset[self._used], [0.01, 0.99])
+        if high - low <= _WIDEST_OFFSET:
+            return ()
+        return (
+            f"The offset runs from about {low:.3g} to {high:.3g} and is added to the "
+            "log of the mean, so it makes means differ over a million-fold. If it is "
+            "a time at risk or a population, pass it as exposure=, which takes its "
+            "log.",
+        )

@@ -1,0 +1,204 @@
+"""Conditional logistic regression for matched sets, by the exact likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..._messages import some
+from ...core._newton import Derivatives
+from ...core._rows import chunks
+from ...core._types import Array, FitError
+from ...core._whitening import design_whitening
+from ._solver import ScoreEquations, no_information
+
+# A set's rows, times its cases, times the columns: what the recursion holds in memory.
+_MOST_CELLS = 20_000_000
+_IMPOSSIBLE = -1e30  # the log of zero, kept finite
+
+
+def _subset_sums(linear: Array, x: Array, cases: int) -> tuple[Array, Array]:
+    """Sum over all the ways to choose j cases among a set's first i rows.
+
+    `linear` is (rows, sets) and `x` is (rows, columns, sets). The results are indexed
+    by i and j: the log of the total odds, and the expected sum of the cases' `x`.
+    """
+    size, columns, sets = x.shape
+    logs = np.full((size + 1, cases + 1, sets), _IMPOSSIBLE)
+    means = np.zeros((size + 1, cases + 1, columns, sets))
+    logs[:, 0] = 0.0
+    for i in range(size):
+        chosen = logs[i, :-1] + linear[i]
+        logs[i + 1, 1:] = np.logaddexp(logs[i, 1:], chosen)
+        share = np.exp(chosen - logs[i + 1, 1:])[:, None]
+        means[i + 1, 1:] = means[i, 1:] + share * (means[i, :-1] + x[i] - means[i, 1:])
+    return logs, means
+
+
+def _case_chances(linear: Array, x: Array, cases: int) -> tuple[Array, Array, Array]:
+    """Return the sets' log total odds, and each row's chance of being a case.
+
+    The last result is the covariance of its being one with the sum of the cases' `x`.
+    """
+    logs, means = _subset_sums(linear, x, cases)
+    later_logs, later_means = _subset_sums(linear[::-1], x[::-1], cases - 1)
+    total, expected = logs[-1, -1], means[-1, -1]
+    # Given that row i is a case, j of the others lie before it, and the rest after.
+    ways = np.exp(logs[:-1, :-1] + later_logs[-2::-1, ::-1] + (linear - total)[:, None])
+    sums = means[:-1, :-1] + later_means[-2::-1, ::-1] + (x - expected)[:, None]
+    return total, ways.sum(axis=1), (ways[:, :, None] * sums).sum(axis=1)
+
+
+class ConditionalLogit:
+    """The model, fitted when it is made. It has the members of `GLM` that others use.
+
+    `exog` is (columns, rows), and `sets` numbers the rows' sets from 0. A set's rows
+    share one weight. Rows of weight 0, and sets with no case or no control, count for
+    nothing.
+    """
+
+    scale = 1.0
+
+    def __init__(
+        self,
+        sets: Array,
+        names: Sequence[str],
+        exog: Array,
+        endog: Array,
+        weights: Array,
+        near: ConditionalLogit | None = None,
+    ) -> None:
+        self.sets, self.names, self.exog, self.endog = sets, names, exog, endog
+        self._sizes = np.bincount(sets, weights > 0).astype(np.intp)
+        self._cases = np.bincount(sets, endog * (weights > 0)).astype(np.intp)
+        informative = (self._cases > 0) & (self._cases < self._sizes)
+        if not informative.any():
+            raise FitError("No matched set has both a case and a control.")
+        self.weights = weights = weights * informative[sets]
+        self.nobs, used = int(np.count_nonzero(weights)), weights > 0
+        centres = [
+            np.bincount(sets, x * used) / np.maximum(self._sizes, 1) for x in exog
+        ]
+        self._centres = np.array(centres)[:, sets]
+        self._centred = centred = (exog - self._centres) * used
+        self._batches = list(self._batches_of(used))
+        equations = ScoreEquations(
+            self._derivatives,
+            lambda params: (params @ centred)[used],
+            exog,
+            names,
+            linear_unit=1.0,
+            loss_unit=float(weights @ endog),
+            can_separate=True,
+        )
+        if near:
+            solution = equations.solve(near.whitening, near.params, 1e-4, True)
+        else:
+            solution = equations.solve(
+                self._whitening(), np.zeros(len(exog)), 1e-9, True
+            )
+        self.params: Array = solution.params
+        self.whitening: Array = solution.whitening
+        self.inverse, self.iterations = solution.inverse, solution.iterations
+
+    def refitted(self, exog: Array, endog: Array, weights: Array) -> Array:
+        """Return the params for other values and weights of these rows."""
+        return ConditionalLogit(
+            self.sets, self.names, exog, endog, weights, self
+        ).params
+
+    def _whitening(self) -> Array:
+        """Whiten the design within sets, or refuse a matching variable."""
+        constant = (np.abs(self._centred) <= 1e-14 * np.abs(self.exog)).all(axis=1)
+        if constant.any():
+            raise no_information(some(np.array(self.names, object)[constant]))
+        return design_whitening(self._centred, self.weights, self.names)
+
+    def _batches_of(self, used: Array) -> Iterator[tuple[Array, int]]:
+        """Yield the rows of sets that are alike, (size, sets), and their cases."""
+        rows = np.flatnonzero(used)
+        sets = self.sets[rows]
+        shape = self._sizes[sets] * (self._cases.max() + 1) + self._cases[sets]
+        order = np.lexsort((sets, shape))
+        for alike in np.split(rows[order], np.flatnonzero(np.diff(shape[order])) + 1):
+            size, cases = (
+                self._sizes[self.sets[alike[0]]],
+                self._cases[self.sets[alike[0]]],
+            )
+            if (cells := size * cases * len(self.exog)) > _MOST_CELLS:
+                raise FitError(
+                    f"A set has {cases} cases in {size} rows, which is too large for "
+                    "the exact likelihood. With sets so large, use car.logit with the "
+                    "set as a categorical term."
+                )
+            members = alike.reshape(-1, size)
+            for part in chunks(len(members), max(500_000 // cells, 1)):
+                yield members[part].T, int(cases)
+
+    def _at(self, x: Array, params: Array) -> tuple[float, Array, Array]:
+        """Return the loss, and every row's results of `_case_chances`."""
+        linear, chances = params @ x, self.endog.astype(float)
+        loss, covariances = -(self.weights * self.endog) @ linear, np.zeros(x.shape)
+        for rows, cases in self._batches:
+            totals, chances[rows], moved = _case_chances(
+                linear[rows], x[:, rows].swapaxes(0, 1), cases
+            )
+            covariances[:, rows] = moved.swapaxes(0, 1)
+            loss += self.weights[rows[0]] @ totals
+        return float(loss), chances, covariances
+
+    def _derivatives(self, whitening: Array, theta: Array) -> Derivatives:
+        x = whitening @ self._centred
+        loss, chances, covariances = self._at(x, theta)
+        information = (x * self.weights) @ covariances.T
+        score = x @ (self.weights * (self.endog - chances))
+        return loss, score, (information + information.T) / 2
+
+    @cached_property
+    def _fitted(self) -> tuple[Array, Array]:
+        return self._at(self._centred, self.params)[1:]
+
+    def scores(self, exog: Array, endog: Array, part: slice) -> Array:
+        """Return some rows' scores, with their effect on their sets had they moved."""
+        chances, covariances = self._fitted
+        scores = (exog - self._centres[:, part]) * (endog - chances[part])
+        scores -= covariances[:, part] * (self.params @ (exog - self.exog[:, part]))
+        return scores * self.weights[part]
+
+    def residuals(self) -> tuple[Array, Array]:
+        """Return the working residuals and their precisions."""
+        chances = self._fitted[0]
+        precision = np.maximum(chances * (1 - chances), 1e-290)
+        return (self.endog - chances) / precision, precision
+
+    def bread(self, cov_type: str) -> Array:
+        """Return the inverse information."""
+        return self.inverse
+
+    def influence(self, cov_type: str) -> Callable[[slice], Array]:
+        """Make a function that gives rows' influence, were the first step known.
+
+        For "nonrobust" it is rescaled, so that over the sets its squares add up to the
+        inverse information: the model-based covariance, which the first step adds to.
+        """
+        bread = self.inverse
+        if cov_type == "nonrobust":
+            theta = np.linalg.solve(self.whitening.T, self.params)
+            information = self._derivatives(self.whitening, theta)[2]
+            root = np.linalg.solve(np.linalg.cholesky(information), self.whitening)
+            scores = root @ self.scores(self.exog, self.endog, slice(None))
+            sums = np.array([np.bincount(self.sets, row) for row in scores])
+            values, vectors = np.linalg.eigh(sums @ sums.T)
+            if values[0] < 1e-10:
+                raise FitError(
+                    "There are too few matched sets for so many terms. With a few "
+                    "large sets, use car.logit with the set as a categorical term."
+                )
+            bread = root.T @ (vectors / np.sqrt(values) @ vectors.T) @ root
+        return lambda p: bread @ self.scores(self.exog[:, p], self.endog[p], p)
+
+    def exact_influence(self, cov_type: str) -> Array:
+        """Return no columns, since no row is fitted exactly."""
+        return np.empty((len(self.exog), 0))

@@ -1,0 +1,111 @@
+"""A screen's arguments: its exposures, their limits, and what a worker must be sent."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from ..._messages import some
+from ...inputs.formulas._scope import Borrowed
+from ...inputs.tables._frames import Table
+from ..limits._declared import LimitFlag
+
+# Each exposure's column takes this name in turn, so its own is never run as code.
+STAND_IN = "_exposure_"
+
+
+def exposure_names(exposures: Any, table: Table) -> list[Any]:
+    """Check that the exposures are distinct columns."""
+    names = list(exposures) if pd.api.types.is_list_like(exposures) else [exposures]
+    known = set(table.names)
+    if not names:
+        raise ValueError("exposures is empty: name the columns to screen.")
+    if absent := [name for name in names if name not in known]:
+        raise ValueError(f"exposures names {some(absent)}, which is not a column.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"exposures names {some(repeated)} more than once.")
+    return names
+
+
+def with_stand_in(formula: Any) -> str:
+    """Put the stand-in where the formula has ``{x}``."""
+    if not isinstance(formula, str) or "{x}" not in formula:
+        raise ValueError(
+            "The formula must have {x} where each exposure goes, as in "
+            f"'y ~ np.log2({{x}}) + age', and it is {formula!r}."
+        )
+    return re.sub(r"`\{x\}`|Q\(\s*['\"]\{x\}['\"]\s*\)|\{x\}", STAND_IN, formula)
+
+
+def with_name(text: str, name: Any, as_code: bool) -> str:
+    """Put an exposure's name back in a term, or in a message."""
+    plain = not as_code or str(name).isidentifier()
+    return text.replace(STAND_IN, str(name) if plain else f"Q({name!r})")
+
+
+def limit_of(lod: Any, name: Any, table: Table) -> Any:
+    """Return one exposure's ``lod``. In text, ``{x}`` makes the name of a column."""
+    if isinstance(lod, Mapping):
+        return limit_of(lod.get(name), name, table)
+    if isinstance(lod, LimitFlag):
+        flag, limit = (limit_of(part, name, table) for part in (lod.flag, lod.limit))
+        return replace(lod, flag=flag, limit=limit)
+    if not isinstance(lod, str) or "{x}" not in lod:
+        return lod
+    if (column := lod.replace("{x}", str(name))) not in table:
+        raise ValueError(f"lod names {column!r}, which is not a column of the data.")
+    return column
+
+
+def texts_in(value: Any) -> Iterator[str]:
+    """Yield the text in some options, which is all that can name a column."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping):
+        yield from texts_in(list(value.values()))
+    elif is_dataclass(value):
+        yield from texts_in([getattr(value, part.name) for part in fields(value)])
+    elif isinstance(value, list | tuple) and len(value) <= 1000:
+        for item in value:
+            yield from texts_in(item)
+
+
+def names_read(options: Any, table: Table) -> list[Any]:
+    """List the columns that some options may read."""
+    texts = list(texts_in(options))
+    names = [text for text in texts if text in table]
+    if code := "\n".join(text for text in texts if text not in table):
+        code = unicodedata.normalize("NFKC", code)
+        names += [
+            n for n in table.names if unicodedata.normalize("NFKC", str(n)) in code
+        ]
+    return names
+
+
+def limit_columns(lod: Any, exposures: Iterable[Any], table: Table) -> list[Any]:
+    """List the columns that some exposures' limits may read."""
+    limits = []
+    for name in exposures:
+        with suppress(ValueError):  # it becomes that exposure's note
+            limits.append(limit_of(lod, name, table))
+    return names_read(limits, table)
+
+
+def scope_read(
+    options: Any, namespace: Mapping[str, Any], table: Table
+) -> list[Borrowed]:
+    """Take what some options may name from the caller's scope, ready to travel."""
+    code = "\n".join(text for text in texts_in(options) if text not in table)
+    words = set(re.findall(r"(?<![\w.{])[^\W\d]\w*", code))
+    return [
+        Borrowed.of(word, namespace[word])
+        for word in words
+        if word in namespace and (word not in table or callable(namespace[word]))
+    ]

@@ -1,0 +1,166 @@
+"""A batch of a screen's exposures: the task that one worker runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...core._types import Array
+from ...inputs._options import groups_option
+from ...inputs.formulas._complete_rows import CompleteRows
+from ...inputs.formulas._names import as_names
+from ...inputs.formulas._parsing import Parser
+from ...inputs.formulas._scope import Borrowed, namespace_of
+from ...inputs.tables._frames import Table
+from ..design._calibration_rows import check_share_undetected
+from ..design._model_rows import TwoStepData
+from ..fit._analysis import TwoStepAnalysis, covariance_of
+from ..inputs._variables import read_exposure
+from ._arguments import STAND_IN, limit_of
+from ._shared_rows import calibrated_together, can_share, with_exposure, with_start
+from ._table import Screened, screened
+
+# What one exposure's data can cause. Anything else is a fault in the call.
+_FAILURES = ValueError, ArithmeticError
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some exposures, and all that is needed to fit them. It can be pickled."""
+
+    model: Callable[..., Any]
+    formula: str
+    table: Table
+    names: Sequence[Any]
+    lod: Any
+    options: Mapping[str, Any]  # of the model
+    fit_options: Mapping[str, Any]
+    scope: Sequence[Borrowed]
+
+    def run(self) -> list[Screened]:
+        """Fit every exposure, sharing the work on the covariates where possible."""
+        shared = dict(self._sharing())
+        return [shared.get(name) or self._alone(name) for name in self.names]
+
+    @property
+    def _namespace(self) -> dict[str, Any]:
+        return {held.name: held.get() for held in self.scope}
+
+    def prepared(
+        self, column: Any, name: Any = None
+    ) -> tuple[TwoStepData, CompleteRows]:
+        """Make the model with a column as its exposure, up to the outcome's fit."""
+        options, fit = dict(self.options), self.fit_options
+        others = as_names(options.pop("distorted", None))
+        adjusted = options.get("confounder") is not None
+        if name in others:
+            raise ValueError("It is also named in distorted=, as a covariate.")
+        if isinstance(kinds := options.get("distortion"), Mapping):
+            kinds = {STAND_IN if n == name else n: kind for n, kind in kinds.items()}
+            options["distortion"] = {
+                n: kinds[n] for n in (STAND_IN, *others) if n in kinds
+            }
+        lod = {
+            other: limit_of(self.lod, other, self.table)
+            for other in others
+            if isinstance(self.lod, Mapping)
+        }
+        if name is not None:
+            lod[STAND_IN] = limit_of(self.lod, name, self.table)
+        model = self.model(
+            self.formula,
+            self.table.with_columns({STAND_IN: column}),
+            distorted=[STAND_IN] * adjusted + list(others),
+            lod={n: limit for n, limit in lod.items() if limit is not None},
+            eval_env=self._namespace,
+            **options,
+        )
+        groups = groups_option(fit.get("cov_type") or "default", fit.get("cov_kwds"))
+        if groups is not None or fit.get("spline_df") is not None:
+            model = model._prepared_again(
+                model._prepared, groups, fit.get("spline_df")
+            )[0]
+        return model._prepared, model._rows
+
+    def check(self) -> None:
+        """Raise the errors that are in the call itself, and fail every exposure."""
+        try:
+            data = self.prepared(self.stand_in())[0]
+        except _FAILURES as error:
+            # It may be the stand-in's fault, or that of rows which have no exposure.
+            if self._alone(self.names[0]).note == str(error):
+                raise
+        else:
+            covariance_of(data, self.fit_options.get("cov_type"))
+
+    def _result(self, data: TwoStepData, notes: Sequence[str] = ()) -> Screened:
+        analysis = TwoStepAnalysis.of(data, self.fit_options.get("cov_type"))
+        return screened(analysis, self.fit_options.get("use_t"), notes)
+
+    def _alone(self, name: Any) -> Screened:
+        """Fit one exposure from scratch, or say why it cannot be."""
+        try:
+            data = self.prepared(self.table.column(name), name)[0]
+            if any(
+                name in f.variables
+                for f in (data.spec.response, *data.spec.factors.values())
+            ):
+                raise ValueError("It is also elsewhere in the formula.")
+            return self._result(data)
+        except _FAILURES as error:
+            return Screened(str(error))
+
+    def stand_in(self) -> Array:
+        """Return a complete, positive and skewed column, to prepare the model with."""
+        return np.exp(
+            np.tan(np.arange(self.table.nrows) * 0.6180339887 % 1 * 2.4 - 1.2)
+        )
+
+    def _sharing(self) -> Iterator[tuple[Any, Screened]]:
+        """Yield the results of the exposures that one prepared model can serve."""
+        if isinstance(self.options.get("distortion"), Mapping) or len(self.names) < 2:
+            return
+        try:
+            data, rows = self.prepared(self.stand_in())
+        except _FAILURES:
+            return
+        if not can_share(data):
+            return
+        parser, read = Parser(rows.table, namespace_of(self._namespace)), {}
+        in_model = {name for factor in data.spec.required for name in factor.variables}
+        for name in (name for name in self.names if name not in in_model):
+            with suppress(*_FAILURES):
+                lod = limit_of(self.lod, name, self.table)
+                values, limits, notes = read_exposure(
+                    name, lod, data.spec, rows, parser
+                )
+                check_share_undetected(name, values, limits)
+                read[name] = values, limits, notes
+        yield from self._together(with_start(data), rows, read)
+
+    def _together(
+        self, data: TwoStepData, rows: CompleteRows, read: Mapping[Any, Any]
+    ) -> Iterator[tuple[Any, Screened]]:
+        """Calibrate exposures in one pass, and fit each. A failure halves the group."""
+        names = list(read)
+        values, limits, notes = zip(*read.values()) if read else ((), (), ())
+        try:
+            calibration, curves = calibrated_together(data, values, limits)
+        except _FAILURES:
+            for half in (names[::2], names[1::2]) if len(names) > 1 else ():
+                yield from self._together(
+                    data, rows, {name: read[name] for name in half}
+                )
+            return
+        for v, (name, curve) in enumerate(zip(names, curves)):
+            with suppress(*_FAILURES):
+                yield (
+                    name,
+                    self._result(
+                        with_exposure(data, rows, calibration, v, curve), notes[v]
+                    ),
+                )

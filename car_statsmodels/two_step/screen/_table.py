@@ -1,0 +1,166 @@
+"""A screen's rows for one exposure, and its table for all of them."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.stats.multitest import multipletests
+
+from ..._messages import some
+from ...core._types import Array
+from ...post._tables import measure_of, tidy
+from ..fit._analysis import TwoStepAnalysis
+from ._arguments import STAND_IN, with_name
+
+
+class Screened(NamedTuple):
+    """What the table needs of one exposure's fit. A failure has only a note."""
+
+    note: str
+    terms: Sequence[str] = ()
+    params: Array = np.empty(0)
+    errors: Array = np.empty(0)
+    df: float = np.inf
+    nobs: float = np.nan
+    below_limit: float = np.nan
+    tests: Sequence[str] = ()  # the joint test that each row is in
+    pvalues: Sequence[float] = ()  # of each row's joint test
+    measures: tuple[str, str] | None = None  # as coefficients, and exponentiated
+
+
+def _warnings(analysis: TwoStepAnalysis) -> list[str]:
+    """List a fit's warnings, but for a covariate with one level in these rows.
+
+    That is left out, as it should be: an analyte may be measured in only one cycle.
+    """
+    schema = analysis.schema
+    single = [code for code, levels in schema.design.levels.items() if len(levels) == 1]
+    if STAND_IN not in schema.dropped.by_column:
+        single = []
+    starts = tuple(f"{code!r} is " for code in single if STAND_IN not in code)
+    return [
+        text for text in map(str, analysis.warnings()) if not text.startswith(starts)
+    ]
+
+
+def screened(
+    analysis: TwoStepAnalysis, use_t: bool | None, notes: Sequence[str]
+) -> Screened:
+    """Reduce a fit to its exposure's terms, their joint test, and its warnings."""
+    schema, fit = analysis.schema, analysis.fit
+    reads = schema.design.variables_by_column()
+    columns = [c for c, read in enumerate(reads) if STAND_IN in read]
+    tests = [""] * len(columns)
+    if not columns:  # the exposure is the response, so each term has its own test
+        columns = [c for c, read in enumerate(reads) if read] or [0]
+        tests = [schema.design.columns[c].term for c in columns]
+    df = analysis.t_df(analysis.defaults_to_t if use_t is None else use_t)
+    params, cov = fit.params[columns], fit.cov[np.ix_(columns, columns)]
+    errors, notes = np.sqrt(cov.diagonal()), [*notes, *_warnings(analysis)]
+    z, correlation, pvalues = params / errors, cov / errors / errors[:, None], {}
+    for test, k in Counter(tests).items():
+        if k > analysis.df_inference:
+            what = f"The columns of {test!r}" if test else "Its terms"
+            notes.append(
+                f"{what} outnumber the degrees of freedom, so it has no q-value."
+            )
+            continue
+        tested = np.array(tests) == test
+        wald = z[tested] @ np.linalg.solve(
+            correlation[np.ix_(tested, tested)], z[tested]
+        )
+        pvalues[test] = (
+            special.chdtrc(k, wald) if df is None else special.fdtrc(k, df, wald / k)
+        )
+    curve = dict(zip(schema.calibration.distorted, analysis.curves)).get(STAND_IN)
+    return Screened(
+        note=" ".join(notes),
+        terms=[schema.exog_names[c] for c in columns],
+        params=params,
+        errors=errors,
+        df=np.inf if df is None else df,
+        nobs=schema.nobs,
+        below_limit=curve.undetected if curve else 0.0,
+        tests=tests,
+        pvalues=[pvalues.get(test, np.nan) for test in tests],
+        measures=(measure_of(schema, False), measure_of(schema, True)),
+    )
+
+
+def _qvalues(results: Sequence[Screened]) -> list[float]:
+    """Return each row's q-value: that of its test, among the exposures that have it."""
+    families = defaultdict[str, dict[int, float]](dict)
+    for e, result in enumerate(results):
+        for test, pvalue in zip(result.tests, result.pvalues):
+            if not np.isnan(pvalue):
+                families[test][e] = pvalue
+    qvalues = {
+        (test, e): q
+        for test, family in families.items()
+        for e, q in zip(family, multipletests([*family.values()], method="fdr_bh")[1])
+    }
+    return [qvalues.get((t, e), np.nan) for e, r in enumerate(results) for t in r.tests]
+
+
+def screen_table(
+    names: Sequence[Any], results: Sequence[Screened], alpha: float, exponentiate: bool
+) -> pd.DataFrame:
+    """Stack the exposures' rows, with Benjamini and Hochberg's q-values."""
+    fitted = next((result for result in results if result.terms), None)
+    # A failure takes one row, under the first term that the others have.
+    blank = {
+        "terms": fitted.terms[:1] if fitted else [""],
+        "params": [np.nan],
+        "errors": [np.nan],
+        "tests": [""],
+        "pvalues": [np.nan],
+    }
+    results = [r if r.terms else r._replace(**blank) for r in results]  # type: ignore[arg-type]
+    counts = [len(result.terms) for result in results]
+    index = pd.MultiIndex.from_tuples(
+        [(n, with_name(t, n, True)) for n, r in zip(names, results) for t in r.terms],
+        names=["exposure", "term"],
+    )
+
+    def by_row(values: Any) -> Array:
+        return np.repeat(values, counts)
+
+    params, errors = (
+        np.concatenate([getattr(r, p) for r in results]) for p in ("params", "errors")
+    )
+    table = tidy(
+        params, errors**2, index, alpha, by_row([r.df for r in results]), exponentiate
+    )
+    table["nobs"] = by_row([result.nobs for result in results])
+    table["below_limit"] = by_row([result.below_limit for result in results])
+    table["q_value"] = _qvalues(results)
+    notes = [with_name(r.note, name, False) for name, r in zip(names, results)]
+    table["note"] = by_row(np.array(notes, object))
+    if fitted and fitted.measures:
+        table.attrs["measure"] = fitted.measures[bool(exponentiate)]
+    return table
+
+
+def notes_summary(names: Sequence[Any], results: Sequence[Screened]) -> str | None:
+    """Sum up all the notes in one message, if there are any."""
+    failed = [name for name, r in zip(names, results) if not r.terms]
+    warned = [name for name, r in zip(names, results) if r.terms and r.note]
+    if not failed and not warned:
+        return None
+    parts = [f"{len(failed)} could not be fitted ({some(failed)})"] * bool(failed)
+    parts += [f"{len(warned)} have a warning ({some(warned)})"] * bool(warned)
+    kinds = Counter(result.note[:30] for result in results if result.note)
+    name, note = next(
+        (name, result.note)
+        for name, result in zip(names, results)
+        if result.note[:30] == kinds.most_common(1)[0][0]
+    )
+    return (
+        f"Of {len(names)} exposures, {' and '.join(parts)}. The column 'note' gives "
+        f"each reason. For {name!r}: {with_name(note, name, False)}"
+    )

@@ -1,0 +1,1 @@
+"""The tables of a two-step fit or a calibration."""
