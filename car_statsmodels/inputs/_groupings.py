@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._messages import some, warn
+from ..core._types import Array
 from ..exceptions import CARWarning
 from ._confounder import several_columns
 from .formulas._factor import Factor
@@ -116,3 +117,30 @@ def crossed(parts: Sequence[Categories]) -> Categories:
 def grouping_name(factors: Sequence[Factor]) -> str:
     """Name a grouping in a message."""
     return some(factor.name for factor in factors)
+
+
+def first_rows(codes: Array) -> Array:
+    """Return the first row of each group, for groups numbered from 0 with no gaps."""
+    first = np.empty(codes.max(initial=-1) + 1, np.intp)
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
+    return first
+
+
+def distinct_codes(codes: Array, columns: Iterable[Any]) -> Array:
+    """Split some groups until no column varies in one, and number them as they come."""
+    for column in columns:
+        for _, values in pd.DataFrame(column, copy=False).items():
+            if codes.max() + 1 == len(codes):
+                return codes
+            parts, levels = pd.factorize(values, use_na_sentinel=False)
+            codes = pd.factorize(codes * len(levels) + parts)[0]
+    return codes
+
+
+def varies_in(groups: Categories, column: Any) -> str | None:
+    """Name one group in which a column is not constant, if there is one."""
+    values = distinct_codes(np.zeros(len(groups.codes), np.intp), [column])
+    differs = values != values[first_rows(groups.codes)][groups.codes]
+    return (
+        some([groups.levels[groups.codes[differs.argmax()]]]) if differs.any() else None
+    )

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...core._types import Array
+from ...inputs._groupings import distinct_codes
 from ...inputs.formulas._complete_rows import CompleteRows
 from ..design._points import SAMPLE_KEY
-from ..inputs._repeated import distinct_codes
 from ..inputs._spec import ModelSpec
 
 

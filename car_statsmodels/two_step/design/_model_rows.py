@@ -25,9 +25,14 @@ from ..limits._undetected import Adjusted
 from ..outcomes._cox import Cox
 from ..outcomes._glm import GLM
 from ..outcomes._matched_logit import ConditionalLogit
-from ..outcomes._matched_sets import check_matched, sets_note, units_of_sets
 from ..outcomes._risk_sets import RiskSets
-from ..outcomes._small_strata import SMALL_STRATUM, with_small_strata_whole
+from ..outcomes._small_strata import (
+    SMALL_STRATUM,
+    check_matched,
+    sets_note,
+    units_of_sets,
+    with_small_strata_whole,
+)
 from ._calibration_rows import first_steps, with_predictor_points, with_response_points
 from ._formula import FittedFormula
 from ._points import SAMPLE_KEY, counted_once

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ...core._types import Array
+from ...inputs._groupings import distinct_codes, first_rows
 from ...inputs.formulas._design import Design
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._probes import taken
-from ..inputs._repeated import distinct_codes, first_rows
 from ..limits._undetected import POINTS, Adjusted
 
 # Among a model's columns, each row's sample, if some rows repeat one.

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
-from ...inputs._groupings import read_grouping
+from ...inputs._groupings import distinct_codes, first_rows, read_grouping, varies_in
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.tables._categories import Categories
 from ...inputs.tables._missing import Dropped
 from ..calibration._repeats import SampleRows
-from ..inputs._repeated import check_one_a_person, distinct_codes, first_rows, varies_in
+from ..inputs._repeated import check_one_a_person
 from ..inputs._spec import CalibrationSpec, ModelSpec
 from ..inputs._variables import limit_key
 from ._points import SAMPLE_KEY

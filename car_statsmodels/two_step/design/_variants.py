@@ -13,7 +13,7 @@ import numpy as np
 from ..._messages import some
 from ...core._types import Array, FitError
 from ...core._whitening import whitening
-from ...inputs._groupings import read_grouping
+from ...inputs._groupings import first_rows, read_grouping
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._mixture import member_name
@@ -21,7 +21,7 @@ from ...inputs.formulas._parsing import Parser, Terms
 from ...inputs.formulas._probes import taken
 from ...inputs.tables._categories import Categories
 from ...inputs.tables._missing import Dropped
-from ..inputs._repeated import check_one_a_person, first_rows
+from ..inputs._repeated import check_one_a_person
 from ._first_evaluation import constant_columns, evaluate_design, fit_factors
 from ._model_rows import TwoStepData
 

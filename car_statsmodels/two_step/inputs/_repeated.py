@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..._messages import some
-from ...core._types import Array
-from ...inputs._groupings import grouping_name, parse_grouping
+from ...inputs._groupings import grouping_name, parse_grouping, varies_in
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser
 from ...inputs.tables._categories import Categories
@@ -84,33 +81,6 @@ def parse_repeated(repeated: Any, parser: Parser) -> RepeatedSpec | None:
     given = repeated if isinstance(repeated, Repeated) else Repeated(repeated)
     factors = parse_grouping(given.id, "repeated", parser)
     return RepeatedSpec(factors, bool(given.average), bool(given.within))
-
-
-def first_rows(codes: Array) -> Array:
-    """Return the first row of each group, for groups numbered from 0 with no gaps."""
-    first = np.empty(codes.max(initial=-1) + 1, np.intp)
-    first[codes[::-1]] = np.arange(len(codes))[::-1]
-    return first
-
-
-def distinct_codes(codes: Array, columns: Iterable[Any]) -> Array:
-    """Split some groups until no column varies in one, and number them as they come."""
-    for column in columns:
-        for _, values in pd.DataFrame(column, copy=False).items():
-            if codes.max() + 1 == len(codes):
-                return codes
-            parts, levels = pd.factorize(values, use_na_sentinel=False)
-            codes = pd.factorize(codes * len(levels) + parts)[0]
-    return codes
-
-
-def varies_in(groups: Categories, column: Any) -> str | None:
-    """Name one group in which a column is not constant, if there is one."""
-    values = distinct_codes(np.zeros(len(groups.codes), np.intp), [column])
-    differs = values != values[first_rows(groups.codes)][groups.codes]
-    return (
-        some([groups.levels[groups.codes[differs.argmax()]]]) if differs.any() else None
-    )
 
 
 def check_one_a_person(people: Categories, columns: Mapping[str, Any]) -> None:

@@ -7,8 +7,11 @@ import pytest
 from patsy.parse_formula import parse_formula
 
 import car_statsmodels as car
-from car_statsmodels.inputs.formulas._expansion import _Expansion
-from car_statsmodels.inputs.formulas._parsing import parse_right_side, parse_terms
+from car_statsmodels.inputs.formulas._parsing import (
+    _Expansion,
+    parse_right_side,
+    parse_terms,
+)
 
 
 def joined(count, operator="+", start=0):

@@ -20,8 +20,7 @@ from car_statsmodels.two_step.fit._sandwich import with_covariance
 from car_statsmodels.two_step.outcomes._cox import Cox
 from car_statsmodels.two_step.outcomes._glm import GLM
 from car_statsmodels.two_step.outcomes._glm_terms import row_terms
-from car_statsmodels.two_step.outcomes._ranges import Ranges
-from car_statsmodels.two_step.outcomes._risk_sets import RiskSets
+from car_statsmodels.two_step.outcomes._risk_sets import Ranges, RiskSets
 
 from ...helpers import assert_quiet, two_step
 
