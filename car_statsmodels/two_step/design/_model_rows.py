@@ -26,7 +26,7 @@ from ..outcomes._cox import Cox
 from ..outcomes._glm import GLM
 from ..outcomes._matched_logit import ConditionalLogit
 from ..outcomes._risk_sets import RiskSets
-from ..outcomes._small_strata import (
+from ..outcomes._units import (
     SMALL_STRATUM,
     check_matched,
     sets_note,

@@ -18,7 +18,7 @@ from ...core._rows import short_chunks
 from ...core._types import Array
 from ...core._whitening import whitening
 from ._cox import Cox
-from ._small_strata import SMALL_STRATUM, splits_small_strata
+from ._units import SMALL_STRATUM, splits_small_strata
 
 # Ratios of variances: a rise worth a note, one worth a warning if it is withheld,
 # and the share of the model-based variance below which a sandwich is suspect.
