@@ -5,7 +5,17 @@ from .adjusted import AdjustedGLM, AdjustedPHReg, clogit, glm, logit, ols, phreg
 from .adjusted_results import AdjustedResults
 from .calibration import Calibration, calibrate
 from .distributed import fit_dask
-from .exceptions import BinningBiasWarning, CARWarning, FewBinsWarning, WeakMeanWarning
+from .exceptions import (
+    BinningBiasWarning,
+    CalibrationWarning,
+    CARWarning,
+    DataWarning,
+    DetectionLimitWarning,
+    FewBinsWarning,
+    InferenceWarning,
+    SensitivityWarning,
+    WeakMeanWarning,
+)
 from .inputs._survey import Survey
 from .model import CAR
 from .pooling import pool
@@ -28,9 +38,14 @@ __all__ = [
     "CARResults",
     "CARWarning",
     "Calibration",
+    "CalibrationWarning",
+    "DataWarning",
+    "DetectionLimitWarning",
     "FewBinsWarning",
+    "InferenceWarning",
     "LimitFlag",
     "Repeated",
+    "SensitivityWarning",
     "Survey",
     "WeakMeanWarning",
     "calibrate",

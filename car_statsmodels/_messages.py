@@ -33,7 +33,8 @@ def own_frames() -> int:
 
 def warn(warning: Warning) -> None:
     """Raise a warning at the user's own line, however deep the call."""
-    warnings.warn(warning, stacklevel=own_frames() + 1)
+    # A fit keeps its warnings, and one that is raised as an error gains a traceback.
+    warnings.warn(str(warning), type(warning), stacklevel=own_frames() + 1)
 
 
 def confounder_as_predictor(confounder: str, terms: list[str]) -> str:

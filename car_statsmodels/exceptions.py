@@ -1,12 +1,52 @@
 """The warnings that say when a fit should not be trusted."""
 
-__all__ = ["BinningBiasWarning", "CARWarning", "FewBinsWarning", "WeakMeanWarning"]
+__all__ = [
+    "BinningBiasWarning",
+    "CARWarning",
+    "CalibrationWarning",
+    "DataWarning",
+    "DetectionLimitWarning",
+    "FewBinsWarning",
+    "InferenceWarning",
+    "SensitivityWarning",
+    "WeakMeanWarning",
+]
 
 
 class CARWarning(UserWarning):
     """Base class of this library's warnings.
 
     Those raised by a fit are repeated as notes under its summary.
+    """
+
+
+class DataWarning(CARWarning):
+    """A column or a term is probably not what was meant.
+
+    Examples are codes for missing values, blanks, levels that look alike, and split
+    follow-up without ``repeated``.
+    """
+
+
+class CalibrationWarning(CARWarning):
+    """A distortion is badly fitted, badly identified, left out or corrected twice."""
+
+
+class DetectionLimitWarning(CARWarning):
+    """A limit is undeclared or misstated, or too much rests on undetected values."""
+
+
+class InferenceWarning(CARWarning):
+    """An estimate or its interval is unreliable, for a reason that has no other kind.
+
+    Examples are a rare level in Cox's model, and too few clusters.
+    """
+
+
+class SensitivityWarning(CARWarning):
+    """A finding depends on why the outcome follows the confounder.
+
+    The results' ``sensitivity()`` gives the estimate under each explanation.
     """
 
 

@@ -13,7 +13,6 @@ from statsmodels.stats.contrast import ContrastResults
 from ._messages import warn
 from .base._results import BaseResults, BaseWrapper
 from .core._rubin import Pooled
-from .exceptions import CARWarning
 from .pooled import _checks as _imputations
 from .pooled import _summary as _pooled
 from .post import _contrasts, _tables
@@ -72,7 +71,7 @@ def pool(results: Iterable[Any]) -> PooledResults:
     _imputations.check_one_model(analyses, [fit.method for fit in fits])
     pooled = PooledResults(fits)
     for caution in _imputations.cautions(analyses):
-        warn(CARWarning(caution))
+        warn(caution)
     return pooled
 
 
@@ -137,7 +136,10 @@ class PooledResults:
         ]
         if isinstance(schema, TwoStepSchema):
             self._model.insert(0, ("Model:", _imputations.family_name(schema)))
-        self._notes = [*_imputations.cautions(analyses), *_imputations.notes(analyses)]
+        self._notes = [
+            *map(str, _imputations.cautions(analyses)),
+            *_imputations.notes(analyses),
+        ]
 
     def __repr__(self) -> str:
         return f"<PooledResults of {self.imputations} fits: see summary() or tidy()>"

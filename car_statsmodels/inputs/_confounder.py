@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._messages import some, warn
 from ..core._types import Array
-from ..exceptions import CARWarning
+from ..exceptions import CalibrationWarning, CARWarning, DataWarning
 from .tables._categories import Categories
 from .tables._dtypes import as_dates, as_series, check_finite, plain
 from .tables._frames import Table
@@ -52,7 +52,7 @@ class Axis:
     def categorical(self) -> bool:
         return self.kind == "category"
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[CARWarning]:
         return lookalike_levels(f"The confounder {self.name!r}", self.levels)
 
     def encode(self, values: Any, computed: bool = False) -> Array:
@@ -95,7 +95,7 @@ class Axis:
         if beyond:
             start, end = self.decode(np.array([low, high]))
             warn(
-                CARWarning(
+                CalibrationWarning(
                     f"{beyond} values of the confounder {self.name!r} lie outside the "
                     f"fitted range, {start} to {end}. The distortion is unknown there, "
                     "and the one at the nearest end was used."
@@ -136,14 +136,14 @@ class Axis:
         return dates.tz_localize("UTC").tz_convert(self.timezone)
 
 
-def missing_codes(name: str, confounder: Array) -> Iterator[str]:
+def missing_codes(name: str, confounder: Array) -> Iterator[CARWarning]:
     """A caution for a positive confounder in which -9 or the like means missing."""
     codes = confounder[confounder <= 0]
     if not 0 < len(codes) < len(confounder) / 5:
         return
     distinct = np.unique(codes)
     if len(distinct) <= 3 and distinct[-1] < 0 and not (distinct % 1).any():
-        yield (
+        yield DataWarning(
             f"The confounder {name!r} is positive but for {len(codes)} rows, which "
             f"hold {some(distinct)}. If that is a code for a missing value, set it to "
             "NaN: as a number it bends the curves for every row."

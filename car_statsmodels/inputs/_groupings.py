@@ -11,7 +11,6 @@ import pandas as pd
 
 from .._messages import some, warn
 from ..core._types import Array
-from ..exceptions import CARWarning
 from ._confounder import several_columns
 from .formulas._factor import Factor
 from .formulas._names import quote_backticks
@@ -94,7 +93,7 @@ def read_grouping(
         if not isinstance(value, Categories):
             value = Categories.of(value)
             for caution in lookalike_levels(label, value.levels):
-                warn(CARWarning(caution))
+                warn(caution)
         if not whole:
             examined(factor, columns, value, whole)
         parts.append(value)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._messages import some, warn
 from ..core._types import Array
-from ..exceptions import CARWarning
+from ..exceptions import DataWarning
 from ._confounder import Axis
 from ._schema import Schema
 from .formulas._complete_rows import CompleteRows
@@ -81,7 +81,7 @@ def value_in_new_rows(
     if factor.steps is None:
         if factor.coupled:
             warn(
-                CARWarning(
+                DataWarning(
                     f"{factor.name!r} is computed anew from the rows to predict at, so "
                     "it may not mean what it did in the fit. Make it a column of the "
                     "data, or use center(), standardize() or quantiles(), which "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core._types import Array
+from ..exceptions import CARWarning
 from .formulas._design import Design, widest_factor
 from .tables._missing import Dropped, check_rows_left
 
@@ -24,9 +25,7 @@ class Schema:
     labelled: bool = True  # pandas came in, so pandas goes out
     named: bool = True  # the design's column names are the user's
     read_as_numbers: tuple[str, ...] = ()  # columns that held numbers as text
-    cautions: tuple[
-        str, ...
-    ] = ()  # about the inputs; each fit repeats them as warnings
+    cautions: tuple[CARWarning, ...] = ()  # about the inputs; each fit raises them
 
     def __post_init__(self) -> None:
         check_rows_left(self.nobs, self.dropped)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import some
+from ..exceptions import CARWarning, InferenceWarning
 from ..post._analysis import Analysis
 from ..two_step.inputs._schema import TwoStepSchema
 
@@ -96,17 +97,17 @@ def _check_terms(first: Analysis, other: Analysis, position: int) -> None:
             )
 
 
-def cautions(analyses: list[Analysis]) -> Iterator[str]:
+def cautions(analyses: list[Analysis]) -> Iterator[CARWarning]:
     """Yield the reasons to distrust the pooling itself."""
     distinct = len({analysis.fit.params.tobytes() for analysis in analyses})
     if distinct == 1:
-        yield (
+        yield InferenceWarning(
             "All the fits have the same estimates, so the intervals allow nothing for "
             "imputation. Check that each fit had its own imputed data, and that the "
             "imputer draws values at random."
         )
     if splines := list(_moving_splines(analyses)):
-        yield (
+        yield InferenceWarning(
             f"The knots of {some(splines)} differ between the fits, so its "
             "coefficients do not mean quite the same in each. Fix them in the formula, "
             "with knots=, lower_bound= and upper_bound=."

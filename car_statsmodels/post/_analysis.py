@@ -84,7 +84,7 @@ class Analysis(ABC):
 
     def warnings(self) -> Iterator[CARWarning]:
         """The reasons to distrust the fit. They need no rows."""
-        return map(CARWarning, self.schema.cautions)
+        return iter(self.schema.cautions)
 
     @abstractmethod
     def notes(self) -> Iterator[str]:

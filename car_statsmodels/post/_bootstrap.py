@@ -11,7 +11,7 @@ import pandas as pd
 from .._messages import warn
 from ..core._covariance import resample
 from ..core._types import Array, FitError
-from ..exceptions import CARWarning
+from ..exceptions import InferenceWarning
 from ..inputs._options import check_alpha, whole_number
 from ._analysis import Analysis
 from ._progress import with_progress
@@ -94,6 +94,6 @@ def bootstrap(
         )
         if len(estimates) < 2:
             raise ValueError(report)
-        warn(CARWarning(f"{report} The intervals leave them out."))
+        warn(InferenceWarning(f"{report} The intervals leave them out."))
     names = schema.exog_names if schema.labelled else None
     return BootstrapResults(np.array(estimates), names, dict(failures))

@@ -16,7 +16,7 @@ from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
 from .._messages import some, warn
 from ..core._types import Array
-from ..exceptions import CARWarning
+from ..exceptions import InferenceWarning
 from ..inputs._schema import Schema
 from ..inputs.formulas._names import quote_backticks, spelled, with_design_names
 from ._analysis import Analysis
@@ -148,4 +148,4 @@ def check_testable(analysis: Analysis, matrix: Array) -> None:
     )
     if sampling.is_survey:
         raise ValueError(message)
-    warn(CARWarning(message))
+    warn(InferenceWarning(message))

@@ -20,7 +20,7 @@ from ..core._basis import Basis, Scale
 from ..core._covariance import SamplingUnits
 from ..core._rows import Grid
 from ..core._types import Layout, Options
-from ..exceptions import CARWarning
+from ..exceptions import DataWarning
 from ..inputs._confounder import Axis
 from ..inputs.formulas._design import Column, Design
 from ..inputs.formulas._factor import Factor
@@ -49,7 +49,7 @@ from ..two_step.outcomes._family import Family
 from ._migrations import MIGRATIONS
 from ._values import BUILDERS, taken_apart
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _CLASSES: dict[str, type] = {
     "axis": Axis,
@@ -113,7 +113,7 @@ def _encode(value: Any) -> Any:
     """Lists are kept for tagged nodes: ``[tag, content]``."""
     if isinstance(value, Borrowed) and not value.restorable:
         warn(
-            CARWarning(
+            DataWarning(
                 f"The formula's {value.name!r} cannot be saved, so the loaded model "
                 "will not predict from the formula. Define it in a module that can be "
                 "imported."
@@ -148,7 +148,7 @@ def _without_unused_columns(data: TwoStepData) -> TwoStepData:
     for name, column in data.columns.items():
         if columns[name] is column and isinstance(column, pd.DataFrame):
             warn(
-                CARWarning(
+                DataWarning(
                     f"The formula reads the frame {name!r} as a whole, so all its "
                     "columns are saved. Name the columns, or call remove_data()."
                 )

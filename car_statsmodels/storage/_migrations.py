@@ -66,6 +66,25 @@ def _from_version_2(tree: dict[str, Any]) -> dict[str, Any]:
     return tree
 
 
+_CAUTIONS_OF_VERSION_3 = {
+    "schema": "cautions",
+    "two-step schema": "cautions",
+    "two-step fit": "cautions",
+    "calibration schema": "cautions",
+    "calibration spec": "cautions",
+    "model spec": "input_cautions",
+}
+
+
+def _from_version_3(tree: dict[str, Any]) -> dict[str, Any]:
+    """Turn cautions, which were text, into the plain warnings that they raised."""
+    for tag, name in _CAUTIONS_OF_VERSION_3.items():
+        for node in _tagged(tree, tag):
+            texts = node.get(name, ())
+            node[name] = tuple(["warning", ("CARWarning", text)] for text in texts)
+    return tree
+
+
 def _rename_tags(node: Any, names: dict[str, str]) -> None:
     """Give the tagged nodes of a tree their new tags."""
     if type(node) is list:
@@ -85,4 +104,8 @@ def _tagged(node: Any, tag: str) -> Iterator[dict[str, Any]]:
 
 
 # MIGRATIONS[n] turns a tree of version n into one of version n + 1.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_version_1, 2: _from_version_2}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+}

@@ -1,4 +1,4 @@
-"""NumPy's and pandas' objects as built-in values, which every version of both reads."""
+"""Arrays, pandas' objects and warnings as built-in values, which any version reads."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+
+from .. import exceptions
 
 
 def taken_apart(value: Any) -> tuple[str, Any] | None:
@@ -22,6 +24,8 @@ def taken_apart(value: Any) -> tuple[str, Any] | None:
             array = array.astype(float)
         shape = None if isinstance(value, np.generic) else array.shape
         return "array", (array.dtype.str, shape, array.tobytes())
+    if isinstance(value, exceptions.CARWarning):
+        return "warning", (type(value).__name__, str(value))
     if isinstance(value, pd.Index):
         return "index", _take_apart(value)
     if isinstance(value, pd.Series):
@@ -122,6 +126,7 @@ BUILDERS: dict[str, Callable[[Any], Any]] = {
     "array": lambda parts: _array(*parts),
     "datetime": lambda parts: parts[0].replace(tzinfo=timezone(parts[1])),
     "timestamp": lambda parts: _timestamp(*parts),
+    "warning": lambda parts: getattr(exceptions, parts[0])(parts[1]),
     "zone": time_zone,
     "vector": lambda parts: _column(*parts),
     "frame": pd.DataFrame,

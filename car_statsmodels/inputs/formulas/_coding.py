@@ -10,7 +10,7 @@ import numpy as np
 import patsy
 
 from ..._messages import some, warn
-from ...exceptions import CARWarning
+from ...exceptions import DataWarning
 from ..tables._tally import Tally
 from ..tables._text import decoded
 
@@ -43,7 +43,7 @@ def contrast_for(tally: Tally) -> Any:
             and tally.offered[0] != tally.levels[0]
         ):
             warn(
-                CARWarning(
+                DataWarning(
                     f"The first level of {tally.name!r} is in none of the rows used, "
                     f"so {tally.levels[0]!r} is the reference in its place."
                 )
@@ -87,7 +87,7 @@ def _level(given: Any, tally: Tally) -> Any:
     if is_position and -len(offered) <= given < (1 if numeric else len(offered)):
         if numeric and given == 0:
             warn(
-                CARWarning(
+                DataWarning(
                     f"{tally.name!r} has no level 0, so its lowest level, "
                     f"{offered[0]!r}, is the reference. Name that level, if it is the "
                     "one you mean."

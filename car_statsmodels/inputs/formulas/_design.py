@@ -13,6 +13,7 @@ import patsy
 
 from ..._messages import some
 from ...core._types import Array
+from ...exceptions import CARWarning, DataWarning
 from ..tables._categories import Categories, Value
 from ..tables._tally import Tally
 from ..tables._text import lookalike_levels, numeric_levels
@@ -76,11 +77,11 @@ class Design:
             columns=tuple(c for c in columns if not {c.name, c.term} & set(dropped)),
         )
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[CARWarning]:
         """What looks wrong with the factors' levels."""
         for code, levels in self.levels.items():
             if len(levels) == 1:
-                yield (
+                yield DataWarning(
                     f"{code!r} is {levels[0]!r} in every row used, so it has no effect "
                     "to estimate and is left out. Check its spelling, or remove it."
                 )

@@ -15,7 +15,7 @@ import pandas as pd
 import patsy
 
 from ..._messages import own_frames, warn
-from ...exceptions import CARWarning
+from ...exceptions import DataWarning
 from ._syntax import columns_taken
 
 
@@ -78,7 +78,7 @@ class Borrowed:
         pickled = self.pickled or b""
         if len(pickled) > 1024 or b"DataFrame" in pickled:
             warn(
-                CARWarning(
+                DataWarning(
                     f"The formula's {self.name!r} is large enough to hold rows of "
                     "data, so remove_data() drops it, and the results will not predict "
                     "from the formula. Use its values in the formula, or a column made "

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
+from ...exceptions import CARWarning, DataWarning
 from ._dtypes import SAS_ZERO, is_missing, plain, recast
 
 # Whole numbers with no more values than this may be codes.
@@ -203,7 +204,7 @@ def as_numbers(column: pd.Series, label: str) -> Array:
     )
 
 
-def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[str]:
+def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:
     """A caution for levels that differ only by case, spaces or Unicode form."""
     if set(map(type, levels)) == {str}:  # thousands of ids are folded at once
         text = unicodedata.normalize("NFKC", "\0".join(levels)).casefold()
@@ -218,17 +219,17 @@ def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[str]:
     alike = [found for found in spellings.values() if len(found) > 1]
     if alike:
         shown = "; ".join(" and ".join(map(repr, found)) for found in alike[:5])
-        yield (
+        yield DataWarning(
             f"{label} has levels that differ only by case, spaces or Unicode form: "
             f"{shown}. They are kept apart. If they are the same, spell them alike."
         )
 
 
-def numeric_levels(label: str, levels: Sequence[Any]) -> Iterator[str]:
+def numeric_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:
     """A caution for a column, taken as categories, that may hold amounts."""
     labelled = len(levels) > MOST_CODES and all(isinstance(v, float) for v in levels)
     if labelled or (len(levels) > 2 and _Reading(levels).in_one_unit() is not None):
-        yield (
+        yield DataWarning(
             f"{label} is fitted as {len(levels)} categories, but its values look like "
             f"amounts: {some(levels, 3)}. If they are, convert the column to numbers. "
             f"{_AS_CATEGORIES}"

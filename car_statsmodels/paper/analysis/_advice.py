@@ -11,8 +11,10 @@ from ...core._basis import LACK_OF_FIT
 from ...core._types import Array, Options
 from ...exceptions import (
     BinningBiasWarning,
+    CalibrationWarning,
     CARWarning,
     FewBinsWarning,
+    InferenceWarning,
     WeakMeanWarning,
 )
 from ..binned._checks import Checks
@@ -80,7 +82,7 @@ def _named(schema: PaperSchema, chosen: Array) -> str:
 
 def _stiff_spline(fit: SplineFit) -> Iterator[CARWarning]:
     if fit.lack_of_fit < LACK_OF_FIT:
-        yield CARWarning(
+        yield CalibrationWarning(
             f"Splines with {fit.distortions.basis.size} degrees of freedom do not "
             f"follow the distortions (lack of fit p = {fit.lack_of_fit:.1g}), so the "
             "estimates may be biased. Raise spline_df."
@@ -90,7 +92,7 @@ def _stiff_spline(fit: SplineFit) -> Iterator[CARWarning]:
 def _disagreement(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]:
     apart = fit.disagreement > _DISAGREEMENT
     if apart.any():
-        yield CARWarning(
+        yield InferenceWarning(
             f"The spline and detrended estimates of {_named(schema, apart)} "
             f"differ by up to {fit.disagreement.max():.1f} standard errors. The spline "
             "needs distortions of the stated kind and an even spread, and bins need a "
@@ -130,7 +132,7 @@ def _nonlinear(
         # Rounding can part the two when the fit is exact.
         apart &= gap > 1e-8 * np.abs(fit.params)
     if apart.any():
-        yield CARWarning(
+        yield InferenceWarning(
             f"The relation with {_named(schema, apart)} does not look linear: the mean "
             f"of the bins' slopes is up to {(gap[apart] / bse[apart]).max():.1f} "
             "standard errors from their pooled slope, as happens with a curve and a "
@@ -143,7 +145,7 @@ def _nonlinear(
 
 def _reversal(schema: PaperSchema, reversal: Array | None) -> Iterator[CARWarning]:
     if reversal is not None and reversal.max() > _REVERSAL:
-        yield CARWarning(
+        yield InferenceWarning(
             f"The slope of {_named(schema, reversal > _REVERSAL)} changes sign along "
             "the confounder, which no positive distortion can cause. The confounder "
             "modifies the effect, and the estimate is an average of opposite slopes. "

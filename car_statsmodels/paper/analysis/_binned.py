@@ -11,7 +11,7 @@ import numpy as np
 from ..._messages import NotAvailableError, warn
 from ...core._rows import Rows
 from ...core._types import Array
-from ...exceptions import CARWarning
+from ...exceptions import CARWarning, DataWarning, InferenceWarning
 from ...inputs.formulas._names import known_names
 from ...post._analysis import Items
 from ..binned._bins import BIN_RATE, choose_bins
@@ -171,7 +171,7 @@ class BinnedAnalysis(PaperAnalysis):
     def warn_of_bands(self) -> None:
         if self.sampling is not None:
             warn(
-                CARWarning(
+                InferenceWarning(
                     "The bands around a binned fit's coefficient curves take the rows "
                     "as independent, and ignore the clusters or the survey's design. "
                     "Those of method='spline' follow them."
@@ -188,7 +188,7 @@ class BinnedAnalysis(PaperAnalysis):
         telling = telling_bins(robust, layout)
         if telling.any():
             warn(
-                CARWarning(
+                DataWarning(
                     f"The coefficients of {telling.sum()} bins give the response of "
                     "one or two people, such as the only one in a bin with a rare "
                     "trait. remove_data() "

@@ -11,7 +11,7 @@ from statsmodels.genmod import families
 from ..._messages import warn
 from ...core._rows import Block
 from ...core._types import FitError, Layout, Options
-from ...exceptions import CARWarning
+from ...exceptions import InferenceWarning
 from ...post._analysis import Estimates, Unadjusted
 from ...post._tables import tidy
 from ...two_step.calibration._derivatives import Changes
@@ -102,7 +102,7 @@ def compare_methods(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.Da
         try:
             fit = fitted(method)
         except FitError as error:
-            warn(CARWarning(f"The method {method!r} is left out. {error}"))
+            warn(InferenceWarning(f"The method {method!r} is left out. {error}"))
             continue
         df = analysis.t_df(use_t, fit)
         tables[method] = tidy(fit.params, fit.cov, schema.term_index, alpha, df)

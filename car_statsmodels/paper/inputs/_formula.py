@@ -17,6 +17,7 @@ from ..._messages import confounder_as_predictor
 from ...core._covariance import SamplingUnits
 from ...core._rows import Block, Rows
 from ...core._types import Array
+from ...exceptions import DataWarning
 from ...inputs._confounder import Axis, one_confounder, read_confounder
 from ...inputs.formulas._complete_rows import CompleteRows, read_as_numbers, tally_of
 from ...inputs.formulas._design import Design
@@ -152,10 +153,12 @@ class Formula:
         cautions = list(design.cautions())
         if len(parts := summands(self.confounder.code)) > 1:
             cautions.append(
-                f"CAR takes one confounder, so {axis.name!r} is the sum of these "
-                f"columns. If you mean that, write 'I({axis.name})'. car.ols takes "
-                f"several: car.ols({self.text!r}, data, "
-                f"distorted={list(roles.distorted)}, confounder={parts})."
+                DataWarning(
+                    f"CAR takes one confounder, so {axis.name!r} is the sum of these "
+                    f"columns. If you mean that, write 'I({axis.name})'. car.ols takes "
+                    f"several: car.ols({self.text!r}, data, "
+                    f"distorted={list(roles.distorted)}, confounder={parts})."
+                )
             )
         return schema_of(
             names,

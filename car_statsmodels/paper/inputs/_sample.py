@@ -14,6 +14,7 @@ from ..._messages import confounder_as_predictor
 from ...core._covariance import SamplingUnits
 from ...core._rows import Block, Rows, chunks
 from ...core._types import UNDISTORTED, Array, Layout
+from ...exceptions import CalibrationWarning, CARWarning, DataWarning
 from ...inputs._confounder import Axis, monotone_in
 from ...inputs._schema import Schema
 from ...inputs.tables._missing import Dropped
@@ -113,7 +114,7 @@ def schema_of(
     rows: Rows,
     intercept: tuple[int, float] | None,
     two_valued_response: bool,
-    cautions: Iterable[str] = (),
+    cautions: Iterable[CARWarning] = (),
     **described: Any,
 ) -> PaperSchema:
     """`intercept` is the position and value of a constant column, if one is known."""
@@ -143,13 +144,17 @@ def schema_of(
     cautions = [*cautions, *axis.cautions()]
     if two_valued_response:
         cautions.append(
-            f"The response {schema.endog_name!r} has two values, so no distortion "
-            "multiplies it, as the paper's model has it. For odds ratios of a 0/1 "
-            f"response use {schema.two_step_call('logit')}, and for differences in "
-            "risk, car.ols with the same arguments."
+            DataWarning(
+                f"The response {schema.endog_name!r} has two values, so no distortion "
+                "multiplies it, as the paper's model has it. For odds ratios of a 0/1 "
+                f"response use {schema.two_step_call('logit')}, and for differences in "
+                "risk, car.ols with the same arguments."
+            )
         )
     cautions += [
-        f"{fault} The two-step model allows this: {schema.two_step_call()}."
+        CalibrationWarning(
+            f"{fault} The two-step model allows this: {schema.two_step_call()}."
+        )
         for fault in faults
     ]
     return replace(schema, cautions=tuple(cautions)) if cautions else schema

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._messages import some
 from ...core._types import Array
+from ...exceptions import CARWarning, DetectionLimitWarning
 from ..design._model_rows import TwoStepData
 from ..fit._sandwich import Outcome, TwoStepFit
 from ..limits._undetected import POINTS
@@ -23,7 +24,7 @@ _STRONG_STEP = 8.0
 
 def approximation_cautions(
     data: TwoStepData, outcome: Outcome, fit: TwoStepFit
-) -> Iterator[str]:
+) -> Iterator[CARWarning]:
     """Caution against a strong effect among the undetected values."""
     censored = [data.steps[v].curve.undetected for v in data.spec.distorted_predictors]
     if max(censored, default=0) < 0.05:
@@ -37,7 +38,7 @@ def approximation_cautions(
         bias = np.abs(outcome.bias_from_spread(spread)) / errors
         bias[[not column.parts for column in data.schema.design.columns]] = 0
         if bias.max() > _MATERIAL_BIAS:
-            yield (
+            yield DetectionLimitWarning(
                 "The effect is so strong that the undetected values' spread matters "
                 f"under this link: {some(names[bias > _MATERIAL_BIAS])} may be biased "
                 f"by about {bias.max():.1f} standard errors."
@@ -53,14 +54,14 @@ def approximation_cautions(
         and _uncertain_share(data.exog[c]) > 0.2
     ]
     if groups:
-        yield (
+        yield DetectionLimitWarning(
             f"{some(names[groups])} compares groups whose boundary lies among the "
             "undetected values. If the true effect is smooth, that overstates the "
             "contrast, by up to a fifth. Use a log or a spline."
         )
 
 
-def _censored_pairs(data: TwoStepData, strength: Array) -> Iterator[str]:
+def _censored_pairs(data: TwoStepData, strength: Array) -> Iterator[CARWarning]:
     """Caution against a response that is often undetected together with a predictor.
 
     Its points take the predictor's average as exact. In simulations that flattens the
@@ -75,7 +76,7 @@ def _censored_pairs(data: TwoStepData, strength: Array) -> Iterator[str]:
             r = abs(np.corrcoef(x.linear(), y.linear())[0, 1]) if both else 0.0
             z = max(strength[[predictor in read for read in reads]], default=0)
             if 0.2 * r * both * z > _MATERIAL_BIAS:
-                yield (
+                yield DetectionLimitWarning(
                     f"{response!r} and {predictor!r} are both undetected in {both:.0%} "
                     "of the rows, which flattens the slope between them by about "
                     f"{0.2 * r * both:.0%}. calibration.corr() has no such bias."

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ...exceptions import CARWarning, DataWarning
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser
@@ -22,7 +23,7 @@ _MANY_BLANK = 0.22
 
 def blank_cautions(
     spec: ModelSpec, rows: CompleteRows, parser: Parser
-) -> Iterator[str]:
+) -> Iterator[CARWarning]:
     """Caution against losing rows to a question that was not asked of them."""
     outcome = spec.extras.get("status") if spec.is_cox else spec.response
     if outcome is None:
@@ -49,7 +50,7 @@ def blank_cautions(
         if np.isin(values, (0, 1)).all() and _means_no(
             column, outcome, lost / offered, role
         ):
-            yield (
+            yield DataWarning(
                 f"The {role} {outcome.name!r} loses {lost} of {offered} rows, in which "
                 f'{name!r} is blank. If a blank means "no", as a survivor\'s cause of '
                 "death or a question that was not asked does, dropping them biases the "

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core._types import Array
+from ...exceptions import CARWarning, DataWarning
 from ...inputs._groupings import distinct_codes
 from ...inputs.formulas._complete_rows import CompleteRows
 from ..design._points import SAMPLE_KEY
@@ -20,10 +21,10 @@ def repeat_cautions(
     coupled: list[str],
     endog: Array,
     extras: Mapping[str, Array],
-) -> Iterator[str]:
+) -> Iterator[CARWarning]:
     """Caution against rows that count more often than the people behind them."""
     if SAMPLE_KEY in rows.columns and coupled:
-        yield (
+        yield DataWarning(
             f"{coupled[0]!r} depends on other rows, and counts every row that repeats "
             "a sample. Use center(), standardize() or quantiles(), which count it once."
         )
@@ -32,7 +33,7 @@ def repeat_cautions(
         names = [*calibration.distorted, *sorted(calibration.confounding)]
         columns = [rows.columns[name] for name in names]
         if names and _looks_split(columns, extras["entry"], endog):
-            yield (
+            yield DataWarning(
                 "Many rows begin where another row with the same sample ends, as split "
                 "follow-up does, and each is taken for another person. That moves the "
                 "calibration and the cut points. Name the person with repeated=."

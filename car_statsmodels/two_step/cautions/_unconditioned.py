@@ -10,6 +10,7 @@ import pandas as pd
 from ..._messages import some
 from ...core._types import Array
 from ...core._whitening import less_fit
+from ...exceptions import CARWarning, DetectionLimitWarning
 from ...inputs.formulas._design import Design
 from ..calibration._first_step import FirstStep
 from ..calibration._repeats import SampleRows
@@ -23,7 +24,7 @@ def unconditioned_covariates(
     exog: Array,
     steps: Sequence[FirstStep],
     layout: SampleRows | None,
-) -> Iterator[str]:
+) -> Iterator[CARWarning]:
     """Caution against a ``given`` without a predictor that tells of the exposure."""
     censored = [
         steps[v] for v in spec.distorted_predictors if steps[v].curve.undetected > 0.1
@@ -47,7 +48,7 @@ def unconditioned_covariates(
         and max(abs(correlation_of(x, e)) for e in errors) > max(0.1, 5 / len(x) ** 0.5)
     }
     if lacking:
-        yield (
+        yield DetectionLimitWarning(
             f"given= lacks {some(sorted(lacking))}, which the exposure depends on. "
             "Undetected values are then estimated without it, which biases its "
             "coefficient. Add it to given=, or leave given= out."
@@ -56,7 +57,7 @@ def unconditioned_covariates(
 
 def unconditioned_strata(
     extras: Mapping[str, Array], steps: Sequence[FirstStep], layout: SampleRows | None
-) -> Iterator[str]:
+) -> Iterator[CARWarning]:
     """Caution against strata or sets that differ in an often undetected exposure."""
     groups = extras.get("strata", extras.get("groups"))
     if groups is None:
@@ -79,7 +80,7 @@ def unconditioned_strata(
         if between - len(sizes) > max(
             4 * (2 * len(sizes)) ** 0.5, 0.05 * (len(groups) - len(sizes))
         ):
-            yield (
+            yield DetectionLimitWarning(
                 "The exposure differs between the strata or matched sets, and "
                 "undetected "
                 "values are estimated without them, which flattens its effect. Add the "

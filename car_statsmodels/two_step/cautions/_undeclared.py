@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
+from ...exceptions import CalibrationWarning, CARWarning
 from ...inputs.formulas._design import Design
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import MOST_CODES
@@ -27,7 +28,7 @@ def undeclared_distortions(
     design: Design,
     columns: Mapping[str, Any],
     steps: Sequence[FirstStep],
-) -> Iterator[str]:
+) -> Iterator[CARWarning]:
     """Caution against an amount that follows the confounder as a distorted one does."""
     if not steps:
         return
@@ -61,7 +62,7 @@ def undeclared_distortions(
         ([n for n in suspects if n in responses], "add the confounder as a predictor"),
     ):
         if names:
-            yield (
+            yield CalibrationWarning(
                 f"{some(names)} follows the confounder about as a distorted variable "
                 "does, but is not named in distorted=. If it was measured in the same "
                 "sample, name it there: left out, it biases every coefficient. If it "

@@ -10,6 +10,7 @@ import numpy as np
 from ..._messages import some
 from ...core._types import Array
 from ...core._whitening import with_constant
+from ...exceptions import CARWarning
 from ...inputs._confounder import Axis, missing_codes, monotone_in
 from ...inputs._groupings import read_grouping
 from ...inputs.formulas._design import Design
@@ -145,7 +146,9 @@ def calibration_data(
     )
 
 
-def _confounder_cautions(axes: Sequence[Axis], confounders: Array) -> Iterator[str]:
+def _confounder_cautions(
+    axes: Sequence[Axis], confounders: Array
+) -> Iterator[CARWarning]:
     """Caution against the confounders' values, such as codes for a missing one."""
     for axis, numbers in zip(axes, confounders):
         yield from axis.cautions()

@@ -164,7 +164,7 @@ class TwoStepAnalysis(Analysis):
 
     def warnings(self) -> Iterator[CARWarning]:
         yield from super().warnings()
-        yield from map(CARWarning, self.fit.cautions)
+        yield from self.fit.cautions
         yield from calibration_warnings(self.calibration)
 
     def notes(self) -> Iterator[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 from ..._messages import NotAvailableError, warn
 from ...core._covariance import SamplingUnits
 from ...core._types import Array, FitError
-from ...exceptions import CARWarning
+from ...exceptions import DetectionLimitWarning
 from ...post._analysis import critical_value
 from ...post._tables import hotelling
 from ..calibration._first_step import FirstStep
@@ -48,7 +48,7 @@ def reliability(curves: Curves, data: CalibrationData, alpha: float) -> pd.DataF
             )
         if step.curve.kind == MAGNITUDE:
             warn(
-                CARWarning(
+                DetectionLimitWarning(
                     f"{name!r} is zero or negative in {(step.values <= 0).sum()} "
                     "samples, so its icc is of the values and not of their logs. If "
                     "those are under a detection limit, declare it with lod=."

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ...core._covariance import SamplingUnits, covariance_by_chunks
 from ...core._rows import short_chunks
 from ...core._types import Array
+from ...exceptions import CARWarning
 from ..calibration._derivatives import Formula, Scores, Sensitivity
 from ..calibration._first_step import Influence
 from ..calibration._repeats import Step
@@ -29,7 +30,7 @@ class TwoStepFit:
     exact_rows: int  # those of leverage 1
     iterations: int
     scale: float | None = None  # the dispersion, which older saved fits lack
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[CARWarning, ...] = ()
     notes: tuple[str, ...] = ()
     floor: bool = False  # whether a Cox model's rare levels get a floor
 

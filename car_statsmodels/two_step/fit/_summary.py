@@ -9,7 +9,12 @@ import pandas as pd
 
 from ..._messages import some
 from ...core._basis import LACK_OF_FIT, Basis
-from ...exceptions import CARWarning
+from ...exceptions import (
+    CalibrationWarning,
+    CARWarning,
+    DetectionLimitWarning,
+    InferenceWarning,
+)
 from ...post._analysis import Items
 from ...post.reports._markup import Summary
 from ...post.reports._notes import sampling_notes
@@ -44,24 +49,24 @@ def people_items(schema: CalibrationSchema) -> Items:
 
 def calibration_warnings(analysis: CalibrationAnalysis) -> Iterator[CARWarning]:
     schema, curves = analysis.schema, dict(zip(analysis.names, analysis.curves))
-    yield from map(CARWarning, schema.cautions)
-    yield from map(CARWarning, _undeclared_limits(analysis, grave=True))
-    yield from map(CARWarning, _limit_cautions(curves))
+    yield from (schema.cautions)
+    yield from map(DetectionLimitWarning, _undeclared_limits(analysis, grave=True))
+    yield from (_limit_cautions(curves))
     if 0 < schema.people < _FEW_PEOPLE:
-        yield CARWarning(
+        yield InferenceWarning(
             f"repeated={schema.repeated} has only {schema.people} values, which is too "
             "few for clustered errors. It should say who each row is."
         )
     few = [name for name, curve in curves.items() if curve.repeats < _FEW_REPEATS]
     if schema.within and few:
-        yield CARWarning(
+        yield CalibrationWarning(
             f"Only {curves[few[0]].repeats} people have two or more samples of "
             f"{some(few)}, and with within=True the curve rests on them. It is noisy, "
             "and its intervals may be too short."
         )
     determined = max((curve.determined for curve in curves.values()), default=0)
     if determined > _NEARLY_DETERMINED:
-        yield CARWarning(
+        yield CalibrationWarning(
             f"The calibration's covariates ({some(schema.given)}) nearly determine the "
             f"confounder {some(axis.name for axis in schema.axes)} (R-squared "
             f"{determined:.3f}), so little is left to estimate the distortion from, "
@@ -69,7 +74,7 @@ def calibration_warnings(analysis: CalibrationAnalysis) -> Iterator[CARWarning]:
             "given=."
         )
     if signed := [name for name, curve in curves.items() if curve.signs < _SIGNS]:
-        yield CARWarning(
+        yield CalibrationWarning(
             f"Whether {some(signed)} is positive, zero or negative depends on the "
             "confounder, which no multiplying distortion can cause. If it is a log, "
             "pass distortion='additive'. If its zeros are values under a detection "
@@ -78,7 +83,7 @@ def calibration_warnings(analysis: CalibrationAnalysis) -> Iterator[CARWarning]:
     stiff = {name: c for name, c in curves.items() if c.lack_of_fit < LACK_OF_FIT}
     if stiff:
         worst = min(stiff.values(), key=lambda curve: curve.lack_of_fit)
-        yield CARWarning(
+        yield CalibrationWarning(
             f"A curve with {size_of(worst)} degrees of freedom does not fit the "
             f"distortion of {some(stiff)} (lack of fit p = {worst.lack_of_fit:.1g}), "
             "so some of it is left in. Raise spline_df, and see plot_distortions()."
@@ -120,7 +125,7 @@ def _flag_for(name: str, curve: Curve) -> str:
     return f"car.LimitFlag({flag!r}{option})"
 
 
-def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[str]:
+def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[CARWarning]:
     """Say where the undetected values rest on too little."""
     models = {name: c.errors for name, c in curves.items() if c.errors is not None}
     if mostly := [
@@ -128,20 +133,20 @@ def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[str]:
         for name, model in models.items()
         if model.undetected > _MOSTLY_UNDETECTED
     ]:
-        yield (
+        yield DetectionLimitWarning(
             f"Most values are under the detection limit in {', '.join(mostly)}, so the "
             "estimates lean on the error family more than on the data. Prefer terms "
             "that compare the detected values with the rest, and report the share."
         )
     if misfit := [n for n, m in models.items() if m.misfit * m.undetected > _MISFIT]:
-        yield (
+        yield DetectionLimitWarning(
             f"The error family does not fit the detected values of {some(misfit)}, so "
             "it may misplace the undetected ones. See plot_diagnostics(). If there are "
             "two kinds of people, such as smokers and others, add what tells them "
             "apart to the covariates."
         )
     if levels := [name for name, model in models.items() if model.undetected_level]:
-        yield (
+        yield DetectionLimitWarning(
             f"{some(levels)} is never detected in some level of the calibration's "
             "covariates, so its values there are a guess, and so is that level's "
             "coefficient. Pool the level with another."

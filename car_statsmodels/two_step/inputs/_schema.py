@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ...core._types import Array
+from ...exceptions import CARWarning
 from ...inputs._confounder import Axis
 from ...inputs._schema import Schema
 from ...inputs.formulas._design import Design
@@ -37,7 +38,7 @@ class CalibrationSchema:
     nobs: int
     dropped: Dropped
     weights_name: str | None
-    cautions: tuple[str, ...]
+    cautions: tuple[CARWarning, ...]
     limits: dict[str, Limit] = field(default_factory=dict)
     covariates: CovariateCoding | None = None  # kept if there are limits
     repeated: str | None = None  # the name of the people's id

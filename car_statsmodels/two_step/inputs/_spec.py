@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._messages import some
+from ...exceptions import CalibrationWarning, CARWarning, DataWarning
 from ...inputs._confounder import several_columns
 from ...inputs._groupings import parse_grouping
 from ...inputs._survey import weights_option
@@ -37,7 +38,7 @@ class CalibrationSpec:
     factors: dict[str, Factor]  # of `given`
     weights: Factor | None
     limits: dict[str, Limit] = field(default_factory=dict)
-    cautions: tuple[str, ...] = ()  # from reading the user's table
+    cautions: tuple[CARWarning, ...] = ()  # from reading the user's table
     repeated: RepeatedSpec | None = None
 
     @property
@@ -70,7 +71,7 @@ class ModelSpec:
     drop_cols: tuple[str, ...]
     # Factors' levels among all the user's rows, where a contrast refers to them.
     offered: dict[str, tuple[Any, ...]] = field(default_factory=dict)
-    input_cautions: tuple[str, ...] = ()  # from reading the user's table
+    input_cautions: tuple[CARWarning, ...] = ()  # from reading the user's table
 
     @property
     def required(self) -> list[Factor]:
@@ -122,14 +123,14 @@ class ModelSpec:
             and ":".join(term) not in self.drop_cols
         )
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[CARWarning]:
         """Caution against the inputs, and against a term that corrects twice."""
         yield from self.input_cautions
         given = {
             name for f in self.calibration.factors.values() for name in f.variables
         }
         if self.family and set(self.response.variables) <= given:
-            yield (
+            yield CalibrationWarning(
                 f"given= holds the response {self.response.name!r}. If that depends on "
                 "the confounder, the curves are then biased. Leave it out of given=."
             )
@@ -138,7 +139,7 @@ class ModelSpec:
             distorted = sorted(read & set(self.calibration.distorted))
             confounders = sorted(read & self.calibration.confounding)
             if distorted and confounders:
-                yield (
+                yield CalibrationWarning(
                     f"{factor.name!r} combines {some(distorted)}, which is adjusted "
                     f"already, with the confounder {some(confounders)}. Dividing again "
                     "puts a distortion back in: leave the confounder out of the term, "
@@ -312,10 +313,10 @@ def _parse_extras(arguments: Arguments, parser: Parser) -> dict[str, Factor]:
 
 def _tilde_cautions(
     status: Any, factor: Factor | None, parser: Parser
-) -> Iterator[str]:
+) -> Iterator[CARWarning]:
     """Caution against ``~censored`` for a column of numbers, which is not negated."""
     if factor is not None and factor.bare and parser.has_tilde(status):
-        yield (
+        yield DataWarning(
             f"In status={status!r} the column holds numbers, so ~ is read as R's "
             f"formula sign, and 1 is an event. For \"not\", write '{factor.name} == 0'."
         )

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from ...core._types import Array
+from ...exceptions import CARWarning, DetectionLimitWarning
 from ...inputs.formulas._complete_rows import CompleteRows, fetch
 from ...inputs.formulas._parsing import Parser
 from ...inputs.tables._dtypes import is_missing
@@ -62,7 +63,7 @@ def rows_with_limits(
 
 def dilute_blanks(
     spec: ModelSpec | CalibrationSpec, rows: CompleteRows, parser: Parser
-) -> Iterator[str]:
+) -> Iterator[CARWarning]:
     """Caution against blanks that gather in dilute samples, as undetected values do."""
     calibration = spec.calibration if isinstance(spec, ModelSpec) else spec
     names, offered = set(calibration.distorted), None
@@ -80,9 +81,9 @@ def dilute_blanks(
             yield _dilute_caution(name, column)
 
 
-def _dilute_caution(name: Any, column: pd.Series) -> str:
+def _dilute_caution(name: Any, column: pd.Series) -> CARWarning:
     """Word the caution against blanks that look like undetected values."""
-    return (
+    return DetectionLimitWarning(
         f"{name!r} is blank in {is_missing(column).sum()} rows, mostly of the dilute "
         "samples, as values under a detection limit are. Dropping them biases the fit. "
         "If that is what they are, flag them: "
@@ -92,7 +93,7 @@ def _dilute_caution(name: Any, column: pd.Series) -> str:
 
 def read_exposure(
     name: Any, lod: Any, spec: ModelSpec, rows: CompleteRows, parser: Parser
-) -> tuple[Array, Array | None, list[str]]:
+) -> tuple[Array, Array | None, list[CARWarning]]:
     """Read a column in place of a model's one distorted variable, in the model's rows.
 
     Return its values with NaN where it is blank, its limits, and cautions.
@@ -105,7 +106,7 @@ def read_exposure(
         is not None
     ):
         column = table.vector(filled, name)
-    limits, cautions = None, list[str]()
+    limits, cautions = None, list[CARWarning]()
     if read := read_limits(name, column, limit, additive, table, parser.vectors):
         column, limits = pd.Series(read[0]), read[1]
         cautions += implied_limit_cautions(
@@ -148,7 +149,7 @@ def _gather(column: pd.Series, ranks: Array) -> bool:
 
 def implied_limit_cautions(
     name: str, limit: Limit, values: pd.Series, limits: pd.Series
-) -> Iterator[str]:
+) -> Iterator[CARWarning]:
     """Caution against a `filled` that puts the limit far from the least value."""
     if (
         limit.flag is None
@@ -161,7 +162,7 @@ def implied_limit_cautions(
     too_high = (detected < lowest / 1.25).mean() > 0.01
     too_low = (limits == lowest).sum() >= 30 and detected.min() > 1.3 * lowest
     if too_high or too_low:
-        yield (
+        yield DetectionLimitWarning(
             f"With filled={limit.filled:.3g}, the lowest limit of {name!r} is "
             f"{lowest:.3g}, but its detected values start at {detected.min():.3g}. A "
             "wrong limit biases the fit. Give LimitFlag the right filled=, or limit=."

@@ -17,6 +17,7 @@ from ...core._covariance import SamplingUnits
 from ...core._rows import short_chunks
 from ...core._types import Array
 from ...core._whitening import whitening
+from ...exceptions import CARWarning, InferenceWarning
 from ._cox import Cox
 from ._units import SMALL_STRATUM, splits_small_strata
 
@@ -33,7 +34,7 @@ class Checked(NamedTuple):
     """A covariance, (columns, columns), and what the user should know about it."""
 
     cov: Array
-    cautions: tuple[str, ...]
+    cautions: tuple[CARWarning, ...]
     notes: tuple[str, ...]
 
 
@@ -72,7 +73,8 @@ def checked_covariance(
         cautions.append(_split_strata(floor))
     elif (low := after < _FAR_BELOW * chance * np.diag(model)).any():
         cautions.append(_far_below(names[low], (after / np.diag(model))[low].min()))
-    return Checked(floored if floor else cov, tuple(cautions), tuple(notes))
+    warnings = tuple(map(InferenceWarning, cautions))
+    return Checked(floored if floor else cov, warnings, tuple(notes))
 
 
 def _counted(outcome: Cox, sampling: SamplingUnits | None) -> Array:

@@ -15,6 +15,7 @@ from ...core._newton import Derivatives
 from ...core._rows import short_chunks
 from ...core._types import Array
 from ...core._whitening import design_whitening
+from ...exceptions import CARWarning, DataWarning
 from ._glm_start import natural_units, starting_params
 from ._glm_terms import Terms, is_link, row_terms
 from ._solver import ScoreEquations
@@ -223,16 +224,17 @@ class GLM:
         fixed = families.Binomial, families.Poisson, families.NegativeBinomial
         return 1.0 if isinstance(self.family, fixed) else self._dispersion
 
-    def cautions(self) -> tuple[str, ...]:
+    def cautions(self) -> tuple[CARWarning, ...]:
         """Return a warning if the offset of a log link cannot be a log itself."""
         if self.offset is None or not is_link(self.family.link, links.Log):
             return ()
         low, high = np.quantile(self.offset[self._used], [0.01, 0.99])
         if high - low <= _WIDEST_OFFSET:
             return ()
-        return (
+        warning = DataWarning(
             f"The offset runs from about {low:.3g} to {high:.3g} and is added to the "
             "log of the mean, so it makes means differ over a million-fold. If it is "
             "a time at risk or a population, pass it as exposure=, which takes its "
-            "log.",
+            "log."
         )
+        return (warning,)

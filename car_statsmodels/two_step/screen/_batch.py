@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...core._types import Array
+from ...exceptions import CARWarning
 from ...inputs._options import groups_option
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._names import as_names
@@ -97,7 +98,7 @@ class Batch:
         else:
             covariance_of(data, self.fit_options.get("cov_type"))
 
-    def _result(self, data: TwoStepData, notes: Sequence[str] = ()) -> Screened:
+    def _result(self, data: TwoStepData, notes: Sequence[CARWarning] = ()) -> Screened:
         analysis = TwoStepAnalysis.of(data, self.fit_options.get("cov_type"))
         return screened(analysis, self.fit_options.get("use_t"), notes)
 

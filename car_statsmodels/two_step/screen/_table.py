@@ -13,6 +13,7 @@ from statsmodels.stats.multitest import multipletests
 
 from ..._messages import some
 from ...core._types import Array
+from ...exceptions import CARWarning
 from ...post._tables import measure_of, tidy
 from ..fit._analysis import TwoStepAnalysis
 from ._arguments import STAND_IN, with_name
@@ -49,7 +50,7 @@ def _warnings(analysis: TwoStepAnalysis) -> list[str]:
 
 
 def screened(
-    analysis: TwoStepAnalysis, use_t: bool | None, notes: Sequence[str]
+    analysis: TwoStepAnalysis, use_t: bool | None, cautions: Sequence[CARWarning]
 ) -> Screened:
     """Reduce a fit to its exposure's terms, their joint test, and its warnings."""
     schema, fit = analysis.schema, analysis.fit
@@ -61,7 +62,7 @@ def screened(
         tests = [schema.design.columns[c].term for c in columns]
     df = analysis.t_df(analysis.defaults_to_t if use_t is None else use_t)
     params, cov = fit.params[columns], fit.cov[np.ix_(columns, columns)]
-    errors, notes = np.sqrt(cov.diagonal()), [*notes, *_warnings(analysis)]
+    errors, notes = np.sqrt(cov.diagonal()), [*map(str, cautions), *_warnings(analysis)]
     z, correlation, pvalues = params / errors, cov / errors / errors[:, None], {}
     for test, k in Counter(tests).items():
         if k > analysis.df_inference:

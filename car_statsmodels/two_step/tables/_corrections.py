@@ -11,7 +11,7 @@ from scipy import linalg
 from ..._messages import some, warn
 from ...core._types import Array, FitError
 from ...core._whitening import less_fit, whitening, with_constant
-from ...exceptions import CARWarning
+from ...exceptions import DataWarning, InferenceWarning
 from ...inputs.formulas._probes import reaction
 from ...inputs.tables._text import as_numbers
 from ...post._tables import tidy
@@ -80,7 +80,7 @@ def _corrections(
         if (adds or x.min() < 0 < x.max()) and not _is_amount(x, confounder)
     ]:
         warn(
-            CARWarning(
+            DataWarning(
                 f"The corrections that divide are left out: {some(logs)} looks like a "
                 "log, and a log is not divided by the confounder. To compare them, "
                 "name the variable as measured, and take its log in the formula."
@@ -132,7 +132,7 @@ def compare_corrections(
         try:
             fits[name] = analysis.refit_with(values, added), values
         except FitError as error:
-            warn(CARWarning(f"The correction {name!r} is left out. {error}"))
+            warn(InferenceWarning(f"The correction {name!r} is left out. {error}"))
     fits["calibrated"] = analysis.fit, [step.adjusted.values for step in data.steps]
 
     k, tables = len(data.exog), {}

@@ -11,7 +11,7 @@ import pandas as pd
 from ..._messages import NotAvailableError, warn
 from ...core._covariance import SamplingUnits, covariance
 from ...core._types import Array, FitError
-from ...exceptions import CARWarning
+from ...exceptions import DataWarning
 from ...inputs._groupings import parse_grouping
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._parsing import Parser
@@ -198,7 +198,7 @@ def _levels(by: Any, table: Table | None, nobs: int) -> list[tuple[str, Array]]:
     factors = list(parse_grouping(by, "by", parser))
     rows = CompleteRows.of(table, factors, parser.vectors, "drop")
     if rows.dropped.total:
-        warn(CARWarning(f"Some rows are in no level of by. {rows.dropped.describe()}"))
+        warn(DataWarning(f"Some rows are in no level of by. {rows.dropped.describe()}"))
     levels = []
     for label, members in named_levels(factors, rows.columns, "by"):
         mask = np.zeros(nobs, bool)

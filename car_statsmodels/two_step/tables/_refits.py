@@ -12,7 +12,7 @@ import pandas as pd
 from ..._messages import some, warn
 from ...core._covariance import covariance
 from ...core._types import Array, FitError
-from ...exceptions import CARWarning
+from ...exceptions import CARWarning, DataWarning, InferenceWarning
 from ...inputs._groupings import parse_grouping, read_grouping
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser
@@ -51,7 +51,7 @@ class _Refit(NamedTuple):
     cov: Array
     influence: Array  # (terms, all the fit's rows)
     df: int
-    cautions: tuple[str, ...]
+    cautions: tuple[CARWarning, ...]
 
     def table(self, style: Style) -> pd.DataFrame:
         index, df = pd.Index(self.terms, name="term"), self.df if style.use_t else None
@@ -154,7 +154,7 @@ def _refit_level(analysis: TwoStepAnalysis, data: TwoStepData, used: Array) -> _
         f"{empty.sum()} rows add nothing: their category of {some(names)} has no "
         "events here."
     )
-    return refit._replace(cautions=(note, *refit.cautions))
+    return refit._replace(cautions=(InferenceWarning(note), *refit.cautions))
 
 
 def _stacked(
@@ -205,7 +205,7 @@ def compare_models(
     added, used = columns_beside(data, list(factors.values()), parser)
     if not used.all():
         warn(
-            CARWarning(
+            DataWarning(
                 f"Every model leaves out the same rows. {added.dropped.describe()}"
             )
         )
@@ -218,7 +218,7 @@ def compare_models(
         except FitError as error:
             raise FitError(f"The model {name!r} cannot be fitted. {error}") from None
         for caution in refit.cautions:
-            warn(CARWarning(f"In the model {name!r}: {caution}"))
+            warn(type(caution)(f"In the model {name!r}: {caution}"))
         tables[name] = refit.table(style).assign(nobs=int(used.sum()))
     return _stacked(tables, ["model"], analysis, style)
 
@@ -233,7 +233,7 @@ def levels_of(
     name = group if isinstance(group, str) else ", ".join(f.name for f in factors)
     if not complete.all():
         warn(
-            CARWarning(
+            DataWarning(
                 f"{np.sum(~complete)} rows lack {name!r}, and are in none of its "
                 "levels."
             )
@@ -286,14 +286,14 @@ def subgroups(
             try:
                 refits.append(refit := _refit_level(analysis, data, used))
             except FitError as error:
-                refit = blank._replace(cautions=(str(error),))
+                refit = blank._replace(cautions=(InferenceWarning(error),))
                 failed.append(f"{name}: {label}")
             events = data.events[used].sum() if data.events is not None else np.nan
             block[name, label] = refit.table(style).assign(
                 nobs=int(used.sum()),
                 events=events,
                 p_interaction=np.nan,
-                note=" ".join(refit.cautions),
+                note=" ".join(map(str, refit.cautions)),
             )
         pvalue = _interaction(analysis, refits)
         tables |= {
@@ -303,7 +303,7 @@ def subgroups(
         raise ValueError("groups is empty: name a column, or a condition.")
     if failed:
         warn(
-            CARWarning(
+            InferenceWarning(
                 f"{some(failed)} could not be fitted. The column 'note' says why."
             )
         )

@@ -187,7 +187,9 @@ def test_undeclared_limits_in_real_analytes(shared):
             share = (data[f"{name}_below"][data[name].notna()] == 1).mean()
             if not 0.05 <= share < 0.25:
                 report = car.calibrate(data, name, confounder="creatinine").summary()
-                caught[share >= 0.25].append("CARWarning: Many values" in flat(report))
+                caught[share >= 0.25].append(
+                    "DetectionLimitWarning: Many values" in flat(report)
+                )
     assert sum(caught[True]) >= 19
     assert sum(caught[False]) <= 2
 
