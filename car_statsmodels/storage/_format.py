@@ -40,12 +40,12 @@ from ..two_step.curves._error_model import ErrorModel
 from ..two_step.curves._rows import CalibrationData
 from ..two_step.design._model_rows import TwoStepData
 from ..two_step.fit._calibration_analysis import CalibrationAnalysis
-from ..two_step.fit._sandwich import TwoStepFit
 from ..two_step.inputs._repeated import RepeatedSpec
 from ..two_step.inputs._schema import CalibrationSchema, CovariateCoding, TwoStepSchema
 from ..two_step.inputs._spec import CalibrationSpec, ModelSpec
 from ..two_step.limits._declared import Limit
 from ..two_step.outcomes._family import Family
+from ..two_step.outcomes._sandwich import TwoStepFit
 from ._migrations import MIGRATIONS
 from ._values import BUILDERS, taken_apart
 

@@ -16,9 +16,9 @@ from ...post._analysis import Estimates, Unadjusted
 from ...post._tables import tidy
 from ...two_step.calibration._derivatives import Changes
 from ...two_step.calibration._first_step import FirstStep
-from ...two_step.fit._sandwich import TwoStepFit, total_influence, with_covariance
 from ...two_step.limits._undetected import Adjusted
 from ...two_step.outcomes._glm import GLM
+from ...two_step.outcomes._sandwich import TwoStepFit, total_influence, with_covariance
 from ..binned._fit import uncertainty
 from ._analysis import PaperAnalysis
 from ._distortions import first_steps

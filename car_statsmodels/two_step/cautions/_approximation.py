@@ -11,9 +11,9 @@ from ..._messages import some
 from ...core._types import Array
 from ...exceptions import CARWarning, DetectionLimitWarning
 from ..design._model_rows import TwoStepData
-from ..fit._sandwich import Outcome, TwoStepFit
 from ..limits._undetected import POINTS
 from ..outcomes._glm import GLM
+from ..outcomes._sandwich import Outcome, TwoStepFit
 
 # A bias of this many standard errors takes coverage to about 91%.
 _MATERIAL_BIAS = 0.6

@@ -18,7 +18,6 @@ from ..calibration._first_step import FirstStep
 from ..calibration._repeats import SampleRows, Step, in_outcome_rows
 from ..curves._curve import Curve
 from ..curves._rows import CalibrationData
-from ..fit._sandwich import Outcome
 from ..inputs._schema import TwoStepSchema
 from ..inputs._spec import ModelSpec
 from ..limits._undetected import Adjusted
@@ -26,6 +25,7 @@ from ..outcomes._cox import Cox
 from ..outcomes._glm import GLM
 from ..outcomes._matched_logit import ConditionalLogit
 from ..outcomes._risk_sets import RiskSets
+from ..outcomes._sandwich import Outcome
 from ..outcomes._units import (
     SMALL_STRATUM,
     check_matched,

@@ -27,8 +27,8 @@ from ..curves._curve import Curve
 from ..design._model_rows import TwoStepData
 from ..inputs._schema import TwoStepSchema
 from ..limits._undetected import Adjusted
+from ..outcomes._sandwich import Outcome, TwoStepFit, total_influence, with_covariance
 from ._calibration_analysis import CalibrationAnalysis
-from ._sandwich import Outcome, TwoStepFit, total_influence, with_covariance
 from ._steps import fit_model
 from ._summary import (
     calibration_notes,

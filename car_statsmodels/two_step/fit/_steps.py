@@ -29,6 +29,7 @@ from ..design._calibration_rows import (
     with_predictor_points,
     with_response_points,
 )
+from ..design._description import describe_model, with_cautions
 from ..design._first_evaluation import evaluate_design, fit_factors, fit_response
 from ..design._model_rows import TwoStepData, adjusted_of
 from ..design._samples import find_samples
@@ -44,8 +45,7 @@ from ..inputs._spec import (
     select_rows,
 )
 from ..inputs._variables import dilute_blanks, rows_with_limits
-from ._description import describe_model, with_cautions
-from ._sandwich import TwoStepFit, total_influence, with_covariance
+from ..outcomes._sandwich import TwoStepFit, total_influence, with_covariance
 
 
 def read_model(arguments: Arguments) -> tuple[TwoStepData, CompleteRows]:

@@ -11,8 +11,8 @@ from ...core._rows import short_chunks
 from ...core._types import Array
 from ...post._tables import hotelling
 from ..fit._analysis import TwoStepAnalysis
-from ..fit._sandwich import calibration_influence
 from ..outcomes._cox import Cox
+from ..outcomes._sandwich import calibration_influence
 
 
 def _ranks(times: Array, weights: Array) -> Array:

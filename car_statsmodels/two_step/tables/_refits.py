@@ -26,8 +26,8 @@ from ..design._variants import (
     without_redundant_columns,
 )
 from ..fit._analysis import TwoStepAnalysis
-from ..fit._sandwich import TwoStepFit, total_influence, with_covariance
 from ..inputs._spec import parse_covariates
+from ..outcomes._sandwich import TwoStepFit, total_influence, with_covariance
 from ..outcomes._solver import SeparationError
 from ._mixture import member_columns
 

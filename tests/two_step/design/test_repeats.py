@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import car_statsmodels as car
-from car_statsmodels.two_step.fit._sandwich import total_influence
+from car_statsmodels.two_step.outcomes._sandwich import total_influence
 
 from ...helpers import assert_quiet, assert_same_fit, cox_of, flat, two_step
 

@@ -14,7 +14,7 @@ from statsmodels.genmod.families import links
 
 import car_statsmodels as car
 from car_statsmodels.core import _rows
-from car_statsmodels.two_step.fit._sandwich import total_influence
+from car_statsmodels.two_step.outcomes._sandwich import total_influence
 
 from ...helpers import assert_same_fit, cox_of, two_step
 

@@ -14,9 +14,9 @@ from scipy import optimize, stats
 import car_statsmodels as car
 from car_statsmodels.inputs.formulas._quantiles import weighted_quantiles
 from car_statsmodels.post._diagnostics import stability
-from car_statsmodels.two_step.fit._sandwich import total_influence
 from car_statsmodels.two_step.limits._joint_scores import conditional_scores
 from car_statsmodels.two_step.limits._undetected import SHARES, truncated_scores
+from car_statsmodels.two_step.outcomes._sandwich import total_influence
 
 from ...helpers import SURVEY, assert_quiet, assert_same_fit, flat, model_of, two_step
 

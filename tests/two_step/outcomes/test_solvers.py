@@ -16,11 +16,11 @@ from statsmodels.genmod.families import links, varfuncs
 from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 import car_statsmodels as car
-from car_statsmodels.two_step.fit._sandwich import with_covariance
 from car_statsmodels.two_step.outcomes._cox import Cox
 from car_statsmodels.two_step.outcomes._glm import GLM
 from car_statsmodels.two_step.outcomes._glm_terms import row_terms
 from car_statsmodels.two_step.outcomes._risk_sets import Ranges, RiskSets
+from car_statsmodels.two_step.outcomes._sandwich import with_covariance
 
 from ...helpers import assert_quiet, two_step
 

@@ -16,11 +16,11 @@ from ...inputs.formulas._probes import reaction
 from ..cautions._split_rows import repeat_cautions
 from ..cautions._unconditioned import unconditioned_covariates, unconditioned_strata
 from ..cautions._undeclared import undeclared_distortions
-from ..design._first_evaluation import constant_columns
-from ..design._model_rows import TwoStepData
-from ..design._samples import Samples
 from ..inputs._schema import CalibrationSchema, TwoStepSchema
 from ..inputs._spec import ModelSpec
+from ._first_evaluation import constant_columns
+from ._model_rows import TwoStepData
+from ._samples import Samples
 
 
 def describe_model(

@@ -12,10 +12,10 @@ from ...exceptions import CARWarning
 from ..calibration._derivatives import Formula, Scores, Sensitivity
 from ..calibration._first_step import Influence
 from ..calibration._repeats import Step
-from ..outcomes._cox import Cox
-from ..outcomes._cox_floor import checked_covariance
-from ..outcomes._glm import GLM
-from ..outcomes._matched_logit import ConditionalLogit
+from ._cox import Cox
+from ._cox_floor import checked_covariance
+from ._glm import GLM
+from ._matched_logit import ConditionalLogit
 
 Outcome = GLM | Cox | ConditionalLogit
 
