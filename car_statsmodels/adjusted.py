@@ -21,9 +21,10 @@ from .inputs._survey import Survey, read_clusters
 from .inputs.formulas._complete_rows import CompleteRows
 from .inputs.tables._missing import check_rows_left
 from .storage import _format
-from .two_step.design._model_rows import TwoStepData
-from .two_step.fit._analysis import TwoStepAnalysis, covariance_of
-from .two_step.fit._steps import prepare_rows, read_model
+from .two_step.design._model_rows import PreparedRows, TwoStepData
+from .two_step.fit._analysis import TwoStepAnalysis
+from .two_step.fit._step_two import Covariance
+from .two_step.fit._steps import fit_model, prepare_rows, read_model
 from .two_step.inputs._arguments import Arguments
 from .two_step.inputs._schema import TwoStepSchema
 
@@ -101,12 +102,12 @@ class _TwoStepModel(BaseModel):
         if self._prepared is None:
             raise ValueError("This model holds no rows, so it cannot be fitted again.")
         model, data = self, self._prepared
-        covariance_of(data, cov_type)
+        covariance = Covariance.of(data.schema, cov_type)
         spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
         groups = groups_option(cov_type or "default", cov_kwds)
         if groups is not None or data.clustered or spline_df != data.spline_df:
             model, data = self._prepared_again(data, groups, spline_df)
-        analysis = TwoStepAnalysis.of(data, cov_type)
+        analysis = TwoStepAnalysis.of(fit_model(PreparedRows.of(data), covariance))
         for warning in analysis.warnings():
             warn(warning)
         return AdjustedResultsWrapper(AdjustedResults(model, analysis, use_t))
@@ -121,10 +122,8 @@ class _TwoStepModel(BaseModel):
                 groups, rows.table, data.spec.missing, self._rows is not None
             )
             check_rows_left(len(codes), rows.dropped + dropped)
-            rows, clusters = (
-                rows.narrowed(keep, dropped),
-                SamplingUnits.of_clusters(codes),
-            )
+            rows = rows.narrowed(keep, dropped)
+            clusters = SamplingUnits.of_clusters(codes)
         data = prepare_rows(data.spec, rows, {}, data.survey, spline_df, clusters)
         return self._of(data.schema, data, rows if self._rows else None), data
 
@@ -221,7 +220,7 @@ class AdjustedGLM(_TwoStepModel):
     @property
     def family(self) -> Any:
         """The statsmodels family."""
-        return self._schema.family.made if self._schema.family else None
+        return self._schema.kind.family
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """The mean response at undistorted design columns.

@@ -1,4 +1,4 @@
-"""The results of a two-step fit. Each member hands its work to ``post``."""
+"""The results of a two-step fit. Each member hands its work to ``two_step``."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .inputs.formulas._scope import namespace_of
 from .post import _prediction
 from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
-from .post._tables import measure_of
+from .two_step.design._samples import sample_rows
 from .two_step.fit import _prediction as _fitted
 from .two_step.fit._analysis import TwoStepAnalysis
 from .two_step.plots import _corrections as _corrections_plot
@@ -75,13 +75,9 @@ class AdjustedResults(BaseResults):
         """The first step. Removing its data leaves those of these results."""
         analysis, calibration = self._cache.get("calibration", (None, None))
         if analysis is not self._analysis:
-            first, data, rows = (
-                self._analysis.calibration,
-                self._analysis.data,
-                self.model._rows,
-            )
-            table = data.sample_rows(rows).table if data else None
-            calibration = Calibration(replace(first, table=table))
+            data = self._analysis.data
+            table = sample_rows(data, self.model._rows).table if data else None
+            calibration = Calibration(replace(self._analysis.calibration, table=table))
             self._cache = self._cache | {"calibration": (self._analysis, calibration)}
         return calibration
 
@@ -159,11 +155,8 @@ class AdjustedResults(BaseResults):
             just one distorted variable it is the largest. Calibration makes it about 0
             by construction.
         """
-        table = _corrections.compare_corrections(
-            self._analysis, alpha, exponentiate, self.use_t
-        )
-        table.attrs["measure"] = measure_of(self._analysis.schema, exponentiate)
-        return table
+        style = _refits.Style(alpha, exponentiate, self.use_t)
+        return _corrections.compare_corrections(self._analysis, style)
 
     def plot_comparison(
         self, alpha: float = 0.05, terms: Any = None, *, fig: Any = None, ax: Any = None
@@ -357,10 +350,8 @@ class AdjustedResults(BaseResults):
         DataFrame
             The columns of `tidy`, and nobs, indexed by model and term.
         """
-        style, parser = (
-            _refits.Style(alpha, exponentiate, self.use_t),
-            self._parser("compare_models"),
-        )
+        style = _refits.Style(alpha, exponentiate, self.use_t)
+        parser = self._parser("compare_models")
         return _refits.compare_models(self._analysis, models, parser, style)
 
     def subgroups(
@@ -388,10 +379,8 @@ class AdjustedResults(BaseResults):
             level that cannot be fitted has one row, with the reason in note, and is
             left out of that test.
         """
-        style, parser = (
-            _refits.Style(alpha, exponentiate, self.use_t),
-            self._parser("subgroups"),
-        )
+        style = _refits.Style(alpha, exponentiate, self.use_t)
+        parser = self._parser("subgroups")
         return _refits.subgroups(self._analysis, groups, parser, style)
 
     def _parser(self, member: str) -> Parser:

@@ -17,6 +17,7 @@ from .post._pictures import band_table
 from .post.plots import _distortions
 from .storage import _format
 from .storage._loading import load_file
+from .two_step.cautions._curves import calibration_warnings
 from .two_step.fit import _reliability, _transform
 from .two_step.fit import _summary as _reports
 from .two_step.fit._calibration_analysis import CalibrationAnalysis
@@ -104,7 +105,7 @@ def calibrate(
     spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
     schema, curves, rows, table = fit_calibration(arguments, spline_df)
     analysis = CalibrationAnalysis(schema, curves, rows, rows.units, table=table)
-    for warning in _reports.calibration_warnings(analysis):
+    for warning in calibration_warnings(schema, curves):
         warn(warning)
     return Calibration(analysis)
 

@@ -135,7 +135,7 @@ class PooledResults:
             ("Covariance Type:", ", ".join(sorted({fit.cov_type for fit in fits}))),
         ]
         if isinstance(schema, TwoStepSchema):
-            self._model.insert(0, ("Model:", _imputations.family_name(schema)))
+            self._model.insert(0, ("Model:", schema.kind.full_name))
         self._notes = [
             *map(str, _imputations.cautions(analyses)),
             *_imputations.notes(analyses),

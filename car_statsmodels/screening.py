@@ -12,7 +12,6 @@ from typing import Any
 import pandas as pd
 
 from ._messages import some, warn
-from .exceptions import CARWarning
 from .inputs._options import check_alpha, check_choices, whole_number
 from .inputs.formulas._names import as_names
 from .inputs.formulas._scope import namespace_of
@@ -126,8 +125,8 @@ def screen(
         next(batches()).check()
     results = chain([first], results)
     done = list(with_progress(results, len(names), "Screen") if progress else results)
-    if message := notes_summary(names, done):
-        warn(CARWarning(message))
+    if warning := notes_summary(names, done):
+        warn(warning)
     return screen_table(names, done, alpha, exponentiate)
 
 

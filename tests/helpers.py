@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import car_statsmodels as car
+from car_statsmodels.two_step.fit._step_two import Covariance, fit_outcome
 
 FORMULA = "Y ~ X1 + X2 + X3"
 TRUTH = np.array([4, -1, 0.3, 3])
@@ -105,3 +106,8 @@ def assert_quiet(call):
     with warnings.catch_warnings():
         warnings.simplefilter("error", car.CARWarning)
         return call()
+
+
+def influence_of(rows):
+    """Each row's influence on the params by both steps, with no small-sample factor."""
+    return fit_outcome(rows, Covariance("HC0", as_named=True)).influence(slice(None))

@@ -1,4 +1,4 @@
-"""Newton's method with a line search, for every estimator of the two-step family."""
+"""Newton's method with a line search, for every estimator that iterates."""
 
 from __future__ import annotations
 

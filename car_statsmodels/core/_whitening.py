@@ -67,3 +67,21 @@ def with_constant(covariates: Sequence[Array] | Array, weights: Array) -> Array:
     for part in short_chunks(len(weights)):
         basis[1 : len(matrix) + 1, part] = matrix @ (basis[1:, part] - centre)
     return basis[: len(matrix) + 1]
+
+
+def independent_columns(
+    columns: Array, weights: Array, centred: bool, expendable: Sequence[int]
+) -> tuple[Array, Array]:
+    """Drop redundant columns of (columns, rows), trying the `expendable` in order.
+
+    If `centred`, a constant is redundant too. The results mark the columns that are
+    kept, and those of them that are still redundant.
+    """
+    kept = np.ones(len(columns), bool)
+    centre = np.average(columns, 1, weights)[:, None] * centred
+    while True:
+        redundant = np.zeros(len(columns), bool)
+        redundant[kept] = whitening(columns[kept], weights, centre[kept])[1]
+        if (drop := next((c for c in expendable if redundant[c]), None)) is None:
+            return kept, redundant
+        kept[drop] = False

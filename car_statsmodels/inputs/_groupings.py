@@ -19,8 +19,10 @@ from .formulas._probes import examined
 from .formulas._syntax import names_in, tree_of, without_tilde
 from .tables._categories import Categories
 from .tables._dtypes import as_series, plain
+from .tables._tally import Tally
 from .tables._text import lookalike_levels
 
+_MOST_LEVELS = 30  # of a grouping whose levels are reported apart
 _CROSSING = ast.Add, ast.Mult, ast.Div, ast.MatMult
 
 
@@ -143,3 +145,30 @@ def varies_in(groups: Categories, column: Any) -> str | None:
     return (
         some([groups.levels[groups.codes[differs.argmax()]]]) if differs.any() else None
     )
+
+
+def named_levels(
+    factors: list[Factor], columns: Mapping[str, Any], name: str
+) -> list[tuple[str, Array]]:
+    """List a grouping's levels in order, each as text and with a mask of its rows."""
+    groups = read_grouping(factors, columns, "group")
+    if len(groups.levels) > _MOST_LEVELS:
+        raise ValueError(
+            f"{name!r} has {len(groups.levels)} levels, and the limit is "
+            f"{_MOST_LEVELS}. Cut it, as in 'age >= 60'."
+        )
+    order = Tally.of(name, groups).levels
+    if len(factors) == 1:  # a categorical column has an order of its own
+        value = factors[0].learn(columns).evaluate(columns, True)
+        order = Tally.of(name, value).levels
+
+    def text(level: Any) -> str:
+        if isinstance(level, tuple):
+            return ", ".join(map(text, level))
+        return str(
+            int(level) if isinstance(level, float) and level.is_integer() else level
+        )
+
+    return [
+        (text(level), groups.codes == groups.levels.index(level)) for level in order
+    ]

@@ -62,7 +62,7 @@ def survey_cov_type(cov_type: str | None, has_survey: bool) -> str | None:
 
 
 def two_step_cov_type(
-    cov_type: str | None, has_survey: bool, is_cox: bool, repeated: bool = False
+    cov_type: str | None, has_survey: bool, has_leverages: bool, repeated: bool
 ) -> str:
     """Check a two-step model's covariance, or choose its default."""
     check_choices(cov_type=cov_type)
@@ -80,12 +80,12 @@ def two_step_cov_type(
             "sandwich to include the calibration. Leave it out, or choose 'HC0' to "
             "'HC3' or 'cluster'."
         )
-    if is_cox and cov_type in ("HC2", "HC3"):
+    if not has_leverages and cov_type in ("HC2", "HC3"):
         raise ValueError(
             f"cov_type={cov_type!r} needs leverages, which this model lacks. Choose "
             "'HC0', 'HC1' or 'cluster'."
         )
-    return cov_type or ("HC0" if is_cox else "HC2")
+    return cov_type or ("HC2" if has_leverages else "HC0")
 
 
 def groups_option(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Any:
@@ -114,12 +114,3 @@ def refuse_lod(lod: Any) -> None:
             "detection limits: car.ols(formula, data, distorted=[...], confounder=..., "
             "lod=...)."
         )
-
-
-def matched_cov_type(cov_type: str | None, has_survey: bool, plain: bool) -> str:
-    """Check matched sets' covariance. If `plain`, it is model-based by default."""
-    if plain and not has_survey and cov_type in (None, "nonrobust"):
-        return "nonrobust"
-    if cov_type == "HC1":
-        raise ValueError("For a robust covariance of matched sets, choose 'HC0'.")
-    return two_step_cov_type(cov_type, has_survey, is_cox=True)

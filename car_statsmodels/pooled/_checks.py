@@ -41,7 +41,7 @@ def _description(analysis: Analysis, method: str) -> dict[str, Any]:
     found = {"method": method, "response": schema.endog_name}
     if isinstance(schema, TwoStepSchema):
         distorted, axes = schema.calibration.distorted, schema.calibration.axes
-        found["family"] = family_name(schema)
+        found["family"] = schema.kind.full_name
         found["offset, status or strata"] = schema.extras
         calibration = schema.calibration
         found["variables with limits"] = sorted(calibration.limits)
@@ -60,15 +60,6 @@ def _description(analysis: Analysis, method: str) -> dict[str, Any]:
     found["use of a survey design"] = schema.has_survey
     found["use of weights"] = schema.weights_name is not None
     return found
-
-
-def family_name(schema: TwoStepSchema) -> str:
-    """Name the outcome's model, with its link."""
-    family = schema.family
-    if family is None:
-        return "Cox" if schema.is_cox else "Conditional logit"
-    powers = "".join(f" {value:g}" for value in family.link_arguments.values())
-    return f"{family.name}, {family.link}{powers}"
 
 
 def _check_terms(first: Analysis, other: Analysis, position: int) -> None:

@@ -138,7 +138,7 @@ def _encode(value: Any) -> Any:
 
 
 def _without_unused_columns(data: TwoStepData) -> TwoStepData:
-    """Keep only ``age`` of a frame that the formula names as ``df.age``."""
+    """Keep the data alone, and only ``age`` of a frame that is named as ``df.age``."""
     codes = [factor.code for factor in data.spec.required]
 
     def used(columns: dict[str, Any]) -> dict[str, Any]:
@@ -154,7 +154,9 @@ def _without_unused_columns(data: TwoStepData) -> TwoStepData:
                 )
             )
     rows = (used(rows[0]), rows[1]) if rows else None
-    return dataclasses.replace(data, columns=columns, averaged_rows=rows)
+    stored = {f.name: getattr(data, f.name) for f in dataclasses.fields(TwoStepData)}
+    stored.update(columns=columns, averaged_rows=rows)
+    return TwoStepData(**stored)
 
 
 def _decode(node: Any) -> Any:

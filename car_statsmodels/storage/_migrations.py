@@ -77,7 +77,9 @@ _CAUTIONS_OF_VERSION_3 = {
 
 
 def _from_version_3(tree: dict[str, Any]) -> dict[str, Any]:
-    """Turn cautions, which were text, into the plain warnings that they raised."""
+    """Rename a field, and turn cautions from text into the warnings they raised."""
+    for data in _tagged(tree, "two-step data"):
+        data["row_map"] = data.pop("layout", None)
     for tag, name in _CAUTIONS_OF_VERSION_3.items():
         for node in _tagged(tree, tag):
             texts = node.get(name, ())

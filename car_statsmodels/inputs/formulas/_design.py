@@ -77,14 +77,18 @@ class Design:
             columns=tuple(c for c in columns if not {c.name, c.term} & set(dropped)),
         )
 
-    def cautions(self) -> Iterator[CARWarning]:
-        """What looks wrong with the factors' levels."""
+    def constant_factors(self, codes: Collection[str]) -> Iterator[CARWarning]:
+        """Caution against those of some factors that have one level."""
         for code, levels in self.levels.items():
-            if len(levels) == 1:
+            if code in codes and len(levels) == 1:
                 yield DataWarning(
                     f"{code!r} is {levels[0]!r} in every row used, so it has no effect "
                     "to estimate and is left out. Check its spelling, or remove it."
                 )
+
+    def doubtful_levels(self) -> Iterator[CARWarning]:
+        """Caution against levels that look alike, or that look like amounts."""
+        for code, levels in self.levels.items():
             yield from lookalike_levels(repr(code), levels)
             if self.factors[code].bare:
                 yield from numeric_levels(repr(code), levels)

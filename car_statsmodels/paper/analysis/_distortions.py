@@ -8,6 +8,7 @@ from ...core._covariance import covariance
 from ...core._rows import Block
 from ...core._types import Array, FitError, Layout
 from ...core._whitening import with_constant
+from ...two_step.calibration._completion import apply_curves
 from ...two_step.calibration._estimate import estimate_curves
 from ...two_step.calibration._first_step import FirstStep
 from ...two_step.curves._rows import CalibrationData
@@ -28,7 +29,7 @@ def first_steps(block: Block, layout: Layout) -> list[FirstStep]:
             weights=weights,
         )
         curves = estimate_curves(data, zip(names, layout.adds.tolist()))
-        return [FirstStep(curve, data, v) for v, curve in enumerate(curves)]
+        return apply_curves(data, curves)
 
     try:
         return given(layout.covariates)

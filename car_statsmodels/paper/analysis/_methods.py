@@ -26,7 +26,7 @@ from ._fit import fit_rows
 
 
 class _Columns:
-    """The core's `Formula`, for design columns that follow the variables they carry."""
+    """A `Formula` of design columns that follow the variables they carry."""
 
     def __init__(self, block: Block, layout: Layout, steps: list[FirstStep]) -> None:
         self.values, self.layout, self.steps = block.values, layout, steps
@@ -70,7 +70,7 @@ def _two_step(block: Block, layout: Layout, cov_type: str) -> TwoStepFit:
         formula.endog,
         block.unit_weights,
     )
-    influence = total_influence(outcome, steps, formula, cov_type)
+    influence = total_influence(outcome, dict(enumerate(steps)), formula, cov_type)
     return with_covariance(outcome, influence, cov_type, block.sampling)
 
 

@@ -150,7 +150,7 @@ class Formula:
         numeric = [
             f for f in numeric if f is not self.confounder or not axis.categorical
         ]
-        cautions = list(design.cautions())
+        cautions = [*design.constant_factors(design.levels), *design.doubtful_levels()]
         if len(parts := summands(self.confounder.code)) > 1:
             cautions.append(
                 DataWarning(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core._newton import Derivatives, newton_iterates
 from ...core._types import Array
 from ._likelihood import Likelihood
 
@@ -21,7 +22,7 @@ class Minimum(NamedTuple):
 
 
 def minimize(likelihood: Likelihood, max_iterations: int = 100) -> Minimum | None:
-    """None unless it converges. Many rows start from the minimum of a part of them."""
+    """Minimize the loss, or return None. Many rows start from a part's minimum."""
     theta, nobs = likelihood.start, len(likelihood.weights)
     if (every := nobs // max(_FEW_ROWS, 40 * len(theta))) >= 4:
         rows = slice(None, None, every)
@@ -98,31 +99,31 @@ def solve_along(
 def _newton(
     likelihood: Likelihood, theta: Array, max_iterations: int, tolerance: float = 1e-9
 ) -> Minimum | None:
-    """With damping and a line search."""
-    loss = None
-    for iteration in range(1, max_iterations + 1):
+    """Minimize by damped Newton steps, or return None."""
+    damped = False
+
+    def derivatives(theta: Array) -> Derivatives:
+        if not np.isfinite(loss := likelihood.loss(theta)):
+            return np.inf, theta, theta
         gradient, hessian = likelihood.derivatives(theta)
-        if not np.isfinite(hessian).all():
-            return None
+        return loss, -gradient, hessian
+
+    def invert(hessian: Array) -> Array:
+        nonlocal damped
         inverse, damped = _damped_inverse(hessian)
-        step = -inverse @ gradient
+        return inverse
+
+    for point in newton_iterates(
+        derivatives, theta, invert, most_iterations=max_iterations
+    ):
         # In squared standard errors: the step just taken leaves the square of it.
-        decrement = -gradient @ step
-        if decrement < tolerance and not damped:
-            return Minimum(theta + step, inverse, iteration)
-        loss = likelihood.loss(theta) if loss is None else loss
-        for length in 0.5 ** np.arange(30):
-            trial = likelihood.loss(theta + length * step)
-            # So near the minimum the fall in the loss is lost in rounding.
-            if trial <= loss - 1e-4 * length * decrement or decrement < 1e-4:
-                break
-        else:
-            return None
-        theta, loss = theta + length * step, trial
+        if point.decrement < tolerance and not damped:
+            return Minimum(point.solution, point.inverse, point.number)
     return None
 
 
 def _damped_inverse(hessian: Array) -> tuple[Array, bool]:
+    """Invert a Hessian, and say whether it had to be made positive first."""
     scale = np.sqrt(np.abs(hessian.diagonal())) + 1e-150
     scaled = hessian / np.outer(scale, scale)
     try:

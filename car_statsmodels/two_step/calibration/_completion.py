@@ -1,15 +1,16 @@
-"""From the curves to the points of every undetected value."""
+"""From the curves to the adjusted values, and the points of the undetected ones."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ...core._types import Array
 from ...core._whitening import with_constant
-from ..curves._curve import MAGNITUDE
+from ..curves._curve import MAGNITUDE, Curve
+from ..curves._rows import CalibrationData
 from ..limits._censored import CensoredRegression
 from ..limits._joint_scores import conditional_scores
 from ..limits._undetected import Undetected
@@ -19,50 +20,51 @@ from ._first_step import FirstStep
 MOST_CONDITIONED = 30
 
 
-def completed(
-    steps: Sequence[FirstStep],
-    together: Sequence[int],
-    present: Sequence[Array] | None = None,
+def apply_curves(
+    data: CalibrationData,
+    curves: Sequence[Curve],
+    together: Iterable[int] | None = None,
     people: Array | None = None,
-    fitted: bool = False,
 ) -> list[FirstStep]:
-    """Give the censored rows their points, with the variables `together` conditioned.
+    """Adjust each variable in the rows that have it, and give censored rows points.
 
-    `present` marks each variable's rows, if they differ. With `people`, a person's
-    samples are conditioned on each other. If `fitted`, the rows are new, and the
-    curves' own correlations are used.
+    The variables `together` tell of each other's undetected values, and with `people`
+    so do a person's samples. By default the variables and their correlations are those
+    that the curves recorded when they were first applied.
     """
-    steps = list(steps)
-    together = [v for v in together if steps[v].curve.kind != MAGNITUDE]
-    conditioned = len(together) <= MOST_CONDITIONED and any(
-        steps[v].data.is_censored(0) for v in together
-    )
-    together = together if conditioned else []
-    for group in [together, *([v] for v in range(len(steps)) if v not in together)]:
-        if any(steps[v].data.is_censored(0) for v in group):
-            _complete(steps, group, present, people, fitted)
+    steps = [FirstStep(curve, data, v) for v, curve in enumerate(curves)]
+    if recorded := together is None:
+        together = [v for v, curve in enumerate(curves) if curve.is_conditioned]
+    censored = {v for v in range(len(steps)) if steps[v].data.is_censored(0)}
+    joint = [
+        v for v in together or () if curves[v].kind != MAGNITUDE and steps[v].data.nobs
+    ]
+    if len(joint) > MOST_CONDITIONED or not censored & set(joint):
+        joint = []
+    for group in [joint, *([v] for v in sorted(censored - set(joint)))]:
+        if group:
+            _complete(steps, group, [data.present(v) for v in group], people, recorded)
     return steps
 
 
 def _complete(
     steps: list[FirstStep],
     group: Sequence[int],
-    present: Sequence[Array] | None,
+    masks: Sequence[Array],
     people: Array | None,
-    fitted: bool,
+    recorded: bool,
 ) -> None:
-    """Replace the `steps` of one group of variables by completed ones."""
-    masks = [
-        np.ones(steps[v].data.nobs, bool) if present is None else present[v]
-        for v in group
-    ]
+    """Replace the `steps` of one group of variables by completed ones.
+
+    `masks` mark the rows that have each variable.
+    """
     scores = np.full((len(group), len(masks[0])), np.nan)
     censored, weights = np.zeros(scores.shape, bool), np.zeros(len(masks[0]))
     for g, (v, rows) in enumerate(zip(group, masks)):
         scores[g, rows], censored[g, rows] = steps[v].normal_scores()
         weights[rows] = steps[v].data.weights
     known = None
-    if fitted and len(group) > 1:
+    if recorded and len(group) > 1:
         known = np.array([steps[v].errors.correlations[group] for v in group])  # type: ignore[index]
     joint = conditional_scores(scores, censored, weights, people, known)
     for g, (v, rows) in enumerate(zip(group, masks)):

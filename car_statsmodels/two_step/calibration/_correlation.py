@@ -67,10 +67,7 @@ def adjusted_correlation(
         slope = np.zeros(len(step.values))
         slope[both[rows]] = share * (z[1 - v] - r * z[v]) / spread[v] * moves[v]
         slope /= max(1 - r**2, 1e-15)
-        by_curve = step.influence(
-            step.functions.sums(slope)[None], slope.sum()[None], "HC0"
-        )
-        influence[:, rows] += by_curve(slice(None))
+        influence[:, rows] += step.influence_on_statistic(slope)
     return r, float(np.sqrt(covariance(influence, sampling)[0, 0]))
 
 
@@ -90,9 +87,5 @@ def _with_undetected(
     for step, rows, in_pair in zip(steps, present, derivatives):
         slopes = np.zeros((len(in_pair), step.data.nobs))
         slopes[:, both[rows]] = in_pair
-        by_basis, totals = step.functions.sums(slopes[0])[None], slopes.sum(axis=1)
-        influence[:, rows] += step.influence(by_basis, totals[:1], "HC0")(slice(None))
-        if len(slopes) > 1:
-            by_points = step.error_influence(slopes[1:2], totals[None, 2:], "HC0")
-            influence[:, rows] += by_points(slice(None))
+        influence[:, rows] += step.influence_on_statistic(slopes[0], slopes[1:])
     return r, float(np.sqrt(covariance(influence, sampling)[0, 0]) / (1 - r * r))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -35,18 +35,18 @@ class Formula(Protocol):
     endog: Array
 
     def changed(
-        self, variable: int, values: Adjusted, hold_cuts: bool = False
+        self, variable: Any, values: Adjusted, hold_cuts: bool = False
     ) -> Changes:
         """Return the columns that read a variable, had it these values.
 
         Quantiles' cut points move with the values, unless they are held.
         """
 
-    def is_coupled(self, variable: int) -> bool:
+    def is_coupled(self, variable: Any) -> bool:
         """Tell whether a row's columns depend on the variable in other rows."""
 
 
-class Sensitivity:
+class ScoreDerivatives:
     """Differences of the scores in one adjusted variable.
 
     A term that jumps, as a threshold does, has a derivative only on average. It gets
@@ -54,12 +54,12 @@ class Sensitivity:
     """
 
     def __init__(
-        self, scores: Scores, formula: Formula, step: Step, variable: int
+        self, scores: Scores, formula: Formula, step: Step, variable: Any
     ) -> None:
         self.scores, self.formula = scores, formula
         self.step, self.variable = step, variable
         unit = float(step.adjusted.values.std()) if step.adjusted.additive else 1.0
-        independent = min(len(formula.endog), step.curve.nobs)
+        independent = min(len(formula.endog), step.nobs)
         self.fine, self.wide = _FINE_STEP * unit, unit / np.sqrt(independent)
         self.size = self.wide  # until the terms are found to be smooth
 
@@ -120,13 +120,14 @@ class Sensitivity:
         return sides[0], sides[1], share
 
     def _by_row(self) -> tuple[Array, Array]:
-        """Move all rows at once, which gives each row's own derivative."""
+        """Move all rows at once, which gives each row's own derivative, D.
+
+        Return the totals of ``D B'``, (columns, functions), and of ``D``, (columns,).
+        """
         size = self.wide
         up, down, share = self._up_and_down(size)
-        bend, fitted = (
-            self._bend(up, down, share == 1),
-            [*self.formula.exog, self.formula.endog],
-        )
+        bend = self._bend(up, down, share == 1)
+        fitted = [*self.formula.exog, self.formula.endog]
         if bend < _STRAIGHT:  # as a log is, so a shorter step needs no evaluation
             size = self.size = self.fine
             shrunk = {c: (up[c] - down[c]) * (size / self.wide / 2) for c in up}
@@ -148,7 +149,7 @@ class Sensitivity:
 
     def _by_direction(self) -> tuple[Array, Array]:
         """Move the variable along each basis function in turn, and then all alike."""
-        means, nobs = self.step.curve.means, len(self.formula.endog)
+        means, nobs = self.step.function_means, len(self.formula.endog)
         centred = self.step.functions.whole() - means[:, None]
         root = np.linalg.cholesky(
             centred @ centred.T / nobs + 1e-14 * np.eye(len(means))

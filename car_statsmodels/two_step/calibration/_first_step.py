@@ -36,6 +36,7 @@ class FirstStep:
     def __init__(self, curve: Curve, data: CalibrationData, variable: int) -> None:
         self.curve, self.data = curve, data.of_variables([variable])
         (self.values,) = self.data.values
+        self.nobs, self.function_means = curve.nobs, curve.means
         self.functions = self.data.basis_values(curve.bases)
         self._linear = self.functions.combined(curve.coefficients)
         self.distortion = curve.from_linear(self._linear + curve.offset)
@@ -85,7 +86,7 @@ class FirstStep:
             )
         return step
 
-    def refitted(self, weights: Array) -> FirstStep:
+    def refitted(self, weights: Array) -> Curve:
         """Fit the curve again under other weights, with the same bases."""
         curve, data = self.curve, replace(self.data, weights=weights)
         start = self.regression.theta
@@ -94,13 +95,12 @@ class FirstStep:
             refit.coefficients @ self.functions.whole() + curve.offset
         )
         mean = distortion @ weights / weights.sum()
-        curve = replace(
+        return replace(
             curve,
             coefficients=refit.coefficients,
             offset=curve.offset - (mean if curve.additive else np.log(mean)),
             errors=curve.errors and refit.errors,
         )
-        return FirstStep(curve, data, 0)
 
     def influence(
         self, basis_derivative: Array, scale_derivative: Array, cov_type: str
@@ -149,6 +149,28 @@ class FirstStep:
         )
         bread = np.c_[by_slopes, by_shape] @ regression.inverse
         return lambda part: bread @ regression.corrected_scores(part, cov_type)
+
+    def influence_on_statistic(
+        self,
+        by_value: Array,
+        by_errors: Array | None = None,
+        cov_type: str = "HC0",
+        stated_at: Array | None = None,
+    ) -> Array:
+        """Return each row's influence, by this step, on one statistic: (rows,).
+
+        `by_value` is the statistic's derivative in each row's log adjusted value, and
+        `by_errors`, (4, rows), in its mean, log sigma, nu and log delta. `stated_at` is
+        the basis at a confounder to which the values are put back, if they are.
+        """
+        by_basis, total = self.functions.sums(by_value), by_value.sum()
+        if stated_at is not None:
+            by_basis, total = by_basis - total * stated_at, 0.0
+        parts = [self.influence(by_basis[None], np.array([total]), cov_type)]
+        if by_errors is not None and len(by_errors):
+            by_shape = by_errors[1:].sum(axis=1)[None]
+            parts.append(self.error_influence(by_errors[:1], by_shape, "HC0"))
+        return np.sum([part(slice(None))[0] for part in parts], axis=0)
 
     def covariance(self, sampling: SamplingUnits | None) -> Array:
         """Return the covariance of the curve's coefficients, with its offset last."""

@@ -74,14 +74,8 @@ def intraclass_correlation(
             measured, people, step.data.weights
         )
         slopes = slopes * (1.0 if log or step.curve.additive else values)
-    by_curve = step.influence(
-        step.functions.sums(slopes)[None], slopes.sum()[None], "HC3"
-    )
-    influence = influence + by_curve(slice(None))
-    if by_points is not None:
-        by_shape = by_points[1:].sum(axis=1)[None]
-        influence += step.error_influence(by_points[:1], by_shape, "HC0")(slice(None))
-    return estimate, float(np.sqrt(covariance(influence, sampling)[0, 0]))
+    influence = influence + step.influence_on_statistic(slopes, by_points, "HC3")
+    return estimate, float(np.sqrt(covariance(influence[None], sampling)[0, 0]))
 
 
 def _by_pairs(step: FirstStep, people: Array, log: bool) -> tuple[float, Array, Array]:

@@ -36,15 +36,15 @@ class SampleRows:
         )
 
 
-def in_rows(samples: Adjusted, layout: SampleRows | None) -> Adjusted:
+def in_rows(samples: Adjusted, row_map: SampleRows | None) -> Adjusted:
     """Repeat the samples for their rows, or average each person's, point by point."""
-    if layout is None:
+    if row_map is None:
         return samples
-    if layout.sample_of_row is not None:
-        return samples.taken(layout.sample_of_row)
+    if row_map.sample_of_row is not None:
+        return samples.taken(row_map.sample_of_row)
     geometric, person = (
         not samples.additive and samples.extent[0] > 0,
-        layout.row_of_sample,
+        row_map.row_of_sample,
     )
     to, back = (np.log, np.exp) if geometric else (np.asarray, np.asarray)
     values, rows = to(samples.values), np.unique(person[samples.rows])
@@ -77,13 +77,14 @@ class _RowFunctions:
 class RepeatedStep:
     """A `FirstStep` on samples, seen from the outcome's rows."""
 
-    def __init__(self, step: FirstStep, layout: SampleRows) -> None:
-        self.step, self.layout, self.curve = step, layout, step.curve
-        self.adjusted = in_rows(step.adjusted, layout)
+    def __init__(self, step: FirstStep, row_map: SampleRows) -> None:
+        self.step, self.row_map = step, row_map
+        self.nobs, self.function_means = step.nobs, step.function_means
+        self.adjusted = in_rows(step.adjusted, row_map)
 
     def _shares(self) -> Array:
         """Return each sample's part in a change of its person's log (or value)."""
-        samples, person = self.step.adjusted, self.layout.row_of_sample
+        samples, person = self.step.adjusted, self.row_map.row_of_sample
         shares = 1 / np.bincount(person)[person]
         if not samples.additive and samples.extent[0] <= 0:
             means = self.adjusted.values[person]
@@ -94,14 +95,14 @@ class RepeatedStep:
 
     @cached_property
     def functions(self) -> _RowFunctions:
-        functions, layout = self.step.functions.whole(), self.layout
-        if layout.sample_of_row is None:
-            return _RowFunctions(layout.gathered(functions * self._shares()))
-        return _RowFunctions(functions[:, layout.sample_of_row])
+        functions, row_map = self.step.functions.whole(), self.row_map
+        if row_map.sample_of_row is None:
+            return _RowFunctions(row_map.gathered(functions * self._shares()))
+        return _RowFunctions(functions[:, row_map.sample_of_row])
 
     def _in_rows(self, by_sample: Influence) -> Influence:
         """Move each sample's influence to its row."""
-        influence = self.layout.gathered(by_sample(slice(None)))
+        influence = self.row_map.gathered(by_sample(slice(None)))
         return lambda part: influence[:, part]
 
     def influence(
@@ -118,16 +119,16 @@ class RepeatedStep:
 
     def point_derivatives(self) -> Array:
         """Do as `FirstStep.point_derivatives` does, for the outcome's rows."""
-        derivatives, layout = self._sample_derivatives, self.layout
-        if layout.sample_of_row is None:
+        derivatives, row_map = self._sample_derivatives, self.row_map
+        if row_map.sample_of_row is None:
             return np.array(
                 [
-                    _by_person(d, self.step.adjusted.rows, layout.row_of_sample)
+                    _by_person(d, self.step.adjusted.rows, row_map.row_of_sample)
                     for d in derivatives
                 ]
             )
         place = self.step.adjusted.rows.searchsorted(
-            layout.sample_of_row[self.adjusted.rows]
+            row_map.sample_of_row[self.adjusted.rows]
         )
         return derivatives[:, :, place]
 
@@ -135,14 +136,14 @@ class RepeatedStep:
         self, by_mean: Array, by_shape: Array, cov_type: str
     ) -> Influence:
         """Do as `FirstStep.error_influence` does, from derivatives in the rows."""
-        layout, size = self.layout, self.step.data.nobs
-        if layout.sample_of_row is not None:
+        row_map, size = self.row_map, self.step.data.nobs
+        if row_map.sample_of_row is not None:
             by_sample = np.array(
-                [np.bincount(layout.sample_of_row, x, size) for x in by_mean]
+                [np.bincount(row_map.sample_of_row, x, size) for x in by_mean]
             )
         else:
             # A person's derivative is shared out by how far each sample's points move.
-            moves, person = np.zeros(size), layout.row_of_sample
+            moves, person = np.zeros(size), row_map.row_of_sample
             moves[self.step.adjusted.rows] = self._sample_derivatives[0].mean(axis=0)
             totals = np.bincount(person, moves)[person]
             by_sample = by_mean[:, person] * np.divide(
@@ -152,8 +153,3 @@ class RepeatedStep:
 
 
 Step = FirstStep | RepeatedStep
-
-
-def in_outcome_rows(steps: list[FirstStep], layout: SampleRows | None) -> list[Step]:
-    """Return the steps as the outcome model sees them."""
-    return [step if layout is None else RepeatedStep(step, layout) for step in steps]

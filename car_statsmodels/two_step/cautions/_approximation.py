@@ -10,10 +10,9 @@ import numpy as np
 from ..._messages import some
 from ...core._types import Array
 from ...exceptions import CARWarning, DetectionLimitWarning
-from ..design._model_rows import TwoStepData
+from ..design._model_rows import PreparedRows
 from ..limits._undetected import POINTS
-from ..outcomes._glm import GLM
-from ..outcomes._sandwich import Outcome, TwoStepFit
+from ._findings import Fitted
 
 # A bias of this many standard errors takes coverage to about 91%.
 _MATERIAL_BIAS = 0.6
@@ -22,18 +21,13 @@ _MATERIAL_BIAS = 0.6
 _STRONG_STEP = 8.0
 
 
-def approximation_cautions(
-    data: TwoStepData, outcome: Outcome, fit: TwoStepFit
-) -> Iterator[CARWarning]:
+def strong_undetected_effects(fitted: Fitted) -> Iterator[CARWarning]:
     """Caution against a strong effect among the undetected values."""
-    censored = [data.steps[v].curve.undetected for v in data.spec.distorted_predictors]
-    if max(censored, default=0) < 0.05:
+    data, outcome, fit = fitted.rows, fitted.outcome, fitted.fit
+    if all(s.curve.undetected < 0.05 for s in data.censored_predictors.values()):
         return
     names, errors = np.array(data.schema.exog_names), np.sqrt(fit.cov.diagonal())
-    if (
-        isinstance(outcome, GLM)
-        and outcome.family.link.__class__.__name__ != "Identity"
-    ):
+    if data.spec.kind.has_intercept and not data.spec.kind.is_linear:
         spread = _spread(data, fit.params)
         bias = np.abs(outcome.bias_from_spread(spread)) / errors
         bias[[not column.parts for column in data.schema.design.columns]] = 0
@@ -61,7 +55,7 @@ def approximation_cautions(
         )
 
 
-def _censored_pairs(data: TwoStepData, strength: Array) -> Iterator[CARWarning]:
+def _censored_pairs(data: PreparedRows, strength: Array) -> Iterator[CARWarning]:
     """Caution against a response that is often undetected together with a predictor.
 
     Its points take the predictor's average as exact. In simulations that flattens the
@@ -88,17 +82,15 @@ def _uncertain_share(dummy: Array) -> float:
     return float((np.abs(dummy - dummy.round()) > 0.1).mean())
 
 
-def _spread(data: TwoStepData, params: Array) -> Array:
+def _spread(data: PreparedRows, params: Array) -> Array:
     """Estimate the linear predictor's standard deviation over each row's points."""
     formula, variance = data.formula, np.zeros(len(data.endog))
-    for v in data.spec.distorted_predictors:
-        adjusted = formula.adjusted[formula.names[v]]
-        if not len(adjusted.rows):
-            continue
+    for name in data.censored_predictors:
+        adjusted = formula.adjusted[name]
         ordered, sides = np.sort(adjusted.points, axis=0), []
         for point in (2, POINTS - 3):  # about one standard deviation each way
             collapsed = replace(adjusted, points=np.tile(ordered[point], (POINTS, 1)))
-            changes = formula.changed(v, collapsed, hold_cuts=True)
+            changes = formula.changed(name, collapsed, hold_cuts=True)
             sides.append(
                 sum(params[c] * x for c, x in changes.items() if c < len(params))
             )

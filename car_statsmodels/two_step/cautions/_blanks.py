@@ -25,10 +25,9 @@ def blank_cautions(
     spec: ModelSpec, rows: CompleteRows, parser: Parser
 ) -> Iterator[CARWarning]:
     """Caution against losing rows to a question that was not asked of them."""
-    outcome = spec.extras.get("status") if spec.is_cox else spec.response
-    if outcome is None:
+    role = spec.kind.event_role
+    if (outcome := ({"response": spec.response} | spec.extras).get(role)) is None:
         return
-    role = "status" if spec.is_cox else "response"
     for name in outcome.variables:
         if name in outcome.handled or name in spec.calibration.distorted:
             continue

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,29 +10,24 @@ import numpy as np
 from ...core._types import Array
 from ...exceptions import CARWarning, DataWarning
 from ...inputs._groupings import distinct_codes
-from ...inputs.formulas._complete_rows import CompleteRows
 from ..design._points import SAMPLE_KEY
-from ..inputs._spec import ModelSpec
+from ._findings import Fitted
 
 
-def repeat_cautions(
-    spec: ModelSpec,
-    rows: CompleteRows,
-    coupled: list[str],
-    endog: Array,
-    extras: Mapping[str, Array],
-) -> Iterator[CARWarning]:
+def rows_counted_twice(fitted: Fitted) -> Iterator[CARWarning]:
     """Caution against rows that count more often than the people behind them."""
+    rows = fitted.rows
+    coupled = [f.name for f in rows.schema.design.factors.values() if f.coupled]
     if SAMPLE_KEY in rows.columns and coupled:
         yield DataWarning(
             f"{coupled[0]!r} depends on other rows, and counts every row that repeats "
             "a sample. Use center(), standardize() or quantiles(), which count it once."
         )
-    calibration = spec.calibration
-    if calibration.repeated is None and "entry" in extras:
+    calibration = rows.spec.calibration
+    if calibration.repeated is None and "entry" in rows.extras:
         names = [*calibration.distorted, *sorted(calibration.confounding)]
         columns = [rows.columns[name] for name in names]
-        if names and _looks_split(columns, extras["entry"], endog):
+        if names and _looks_split(columns, rows.extras["entry"], rows.endog):
             yield DataWarning(
                 "Many rows begin where another row with the same sample ends, as split "
                 "follow-up does, and each is taken for another person. That moves the "

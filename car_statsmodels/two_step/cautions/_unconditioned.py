@@ -2,49 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
-from ...core._whitening import less_fit
+from ...core._whitening import less_fit, with_constant
 from ...exceptions import CARWarning, DetectionLimitWarning
-from ...inputs.formulas._design import Design
 from ..calibration._first_step import FirstStep
-from ..calibration._repeats import SampleRows
-from ..inputs._spec import ModelSpec
+from ._findings import Fitted
 from ._undeclared import correlation_of
 
 
-def unconditioned_covariates(
-    spec: ModelSpec,
-    design: Design,
-    exog: Array,
-    steps: Sequence[FirstStep],
-    layout: SampleRows | None,
-) -> Iterator[CARWarning]:
+def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
     """Caution against a ``given`` without a predictor that tells of the exposure."""
+    rows = fitted.rows
     censored = [
-        steps[v] for v in spec.distorted_predictors if steps[v].curve.undetected > 0.1
+        s for s in rows.censored_predictors.values() if s.curve.undetected > 0.1
     ]
-    if spec.calibration.given is None or not censored:
+    terms = {":".join(term) for term in rows.spec.default_given}
+    terms -= set(rows.schema.calibration.given)
+    candidates = [
+        (column.term, rows.step_one.in_samples(x))
+        for column, x in zip(rows.schema.design.columns, rows.exog)
+        if censored and column.parts and column.term in terms
+    ]
+    if not candidates:
         return
-    terms = {":".join(term) for term in spec.default_given}
-    columns = [c for c, column in enumerate(design.columns) if column.term in terms]
-    data = censored[0].data
-    exog = exog if layout is None else exog[:, layout.row_of_sample]
-    left = less_fit(exog[columns], data.covariates, data.weights)
-    errors = less_fit(
-        np.array([step.adjusted.linear() for step in censored]),
-        data.covariates,
-        data.weights,
+    columns = np.array([x for _, x in candidates])
+    errors = _unexplained(
+        np.array([s.adjusted.linear() for s in censored]), censored[0]
     )
     lacking = {
-        design.columns[c].term
-        for c, x in zip(columns, left)
-        if x.std() > 1e-6 * exog[c].std()
+        term
+        for (term, whole), x in zip(candidates, _unexplained(columns, censored[0]))
+        if x.std() > 1e-6 * whole.std()
         and max(abs(correlation_of(x, e)) for e in errors) > max(0.1, 5 / len(x) ** 0.5)
     }
     if lacking:
@@ -55,25 +49,22 @@ def unconditioned_covariates(
         )
 
 
-def unconditioned_strata(
-    extras: Mapping[str, Array], steps: Sequence[FirstStep], layout: SampleRows | None
-) -> Iterator[CARWarning]:
+def unconditioned_strata(fitted: Fitted) -> Iterator[CARWarning]:
     """Caution against strata or sets that differ in an often undetected exposure."""
-    groups = extras.get("strata", extras.get("groups"))
+    rows = fitted.rows
+    groups = rows.extras.get("strata", rows.extras.get("groups"))
     if groups is None:
         return
-    groups = pd.factorize(groups if layout is None else groups[layout.row_of_sample])[0]
+    groups = pd.factorize(rows.step_one.in_samples(groups))[0]
     sizes = np.bincount(groups)
-    for step in steps:
+    for step in rows.steps:
         if (
             step.curve.undetected < 0.1
             or not 1 < len(sizes) < len(groups)
             or step.curve.repeats
         ):
             continue
-        left = less_fit(
-            step.adjusted.linear()[None], step.data.covariates, step.data.weights
-        )[0]
+        left = _unexplained(step.adjusted.linear()[None], step)[0]
         left -= left.mean()
         between = np.bincount(groups, left) ** 2 @ (1 / sizes) / left.var()
         # Beyond chance, and over a twentieth of the variance.
@@ -82,8 +73,15 @@ def unconditioned_strata(
         ):
             yield DetectionLimitWarning(
                 "The exposure differs between the strata or matched sets, and "
-                "undetected "
-                "values are estimated without them, which flattens its effect. Add the "
-                "variables that define them to given=."
+                "undetected values are estimated without them, which flattens its "
+                "effect. Add the variables that define them to given=."
             )
             return
+
+
+def _unexplained(columns: Array, step: FirstStep) -> Array:
+    """Return what a step's covariates leave of some (columns, samples)."""
+    data = step.data
+    return less_fit(
+        columns, with_constant(data.covariates[1:], data.weights), data.weights
+    )

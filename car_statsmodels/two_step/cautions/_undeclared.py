@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,10 @@ import pandas as pd
 from ..._messages import some
 from ...core._types import Array
 from ...exceptions import CalibrationWarning, CARWarning
-from ...inputs.formulas._design import Design
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import MOST_CODES
 from ..calibration._first_step import FirstStep
-from ..inputs._spec import ModelSpec
+from ._findings import Fitted
 
 _MOST_ROWS = 3000  # enough to tell a correlation of 0.2 from none
 # A log that rises by this much for each unit of the log distortion is distorted too.
@@ -23,13 +21,15 @@ _MOST_ROWS = 3000  # enough to tell a correlation of 0.2 from none
 _ELASTICITY = 0.4
 
 
-def undeclared_distortions(
-    spec: ModelSpec,
-    design: Design,
-    columns: Mapping[str, Any],
-    steps: Sequence[FirstStep],
-) -> Iterator[CARWarning]:
+def undeclared_distortions(fitted: Fitted) -> Iterator[CARWarning]:
     """Caution against an amount that follows the confounder as a distorted one does."""
+    rows = fitted.rows
+    spec, design, columns, steps = (
+        rows.spec,
+        rows.schema.design,
+        rows.columns,
+        rows.steps,
+    )
     if not steps:
         return
     calibration, stride = spec.calibration, -(-len(steps[0].values) // _MOST_ROWS)
@@ -37,10 +37,10 @@ def undeclared_distortions(
     declared |= {name for f in calibration.factors.values() for name in f.variables}
     read = [name for f in design.factors.values() for name in f.variables]
     has_confounder = calibration.confounding & set(read)
-    if spec.family is not None and not spec.family.is_discrete and not has_confounder:
+    if not spec.kind.undistortable and not has_confounder:
         read += spec.response.variables
     candidates = {
-        name: np.asarray(columns[name], float)[::stride]
+        name: rows.step_one.in_samples(np.asarray(columns[name], float))[::stride]
         for name in read
         if name not in declared
         and isinstance(columns[name], pd.Series)

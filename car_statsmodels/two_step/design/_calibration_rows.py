@@ -1,4 +1,4 @@
-"""Step 1: from the selected rows to each distorted variable's adjusted values."""
+"""What step 1 is fitted to: the selected samples, as arrays."""
 
 from __future__ import annotations
 
@@ -13,15 +13,11 @@ from ...core._whitening import with_constant
 from ...exceptions import CARWarning
 from ...inputs._confounder import Axis, missing_codes, monotone_in
 from ...inputs._groupings import read_grouping
-from ...inputs.formulas._design import Design
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Terms
 from ...inputs.tables._categories import Categories, Value
 from ...inputs.tables._text import lookalike_levels
-from ..calibration._completion import completed, completed_response
-from ..calibration._first_step import FirstStep
 from ..calibration._repeats import SampleRows
-from ..curves._curve import Curve
 from ..curves._rows import CalibrationData
 from ..inputs._columns import read_confounders, read_distorted, read_weights
 from ..inputs._schema import CalibrationSchema
@@ -29,7 +25,7 @@ from ..inputs._spec import CalibrationSpec, ModelSpec
 from ..inputs._variables import implied_limit_cautions, limit_key
 from ..limits._declared import Limit
 from ._covariates import covariate_coding, term_spans
-from ._first_evaluation import fit_factors
+from ._first_evaluation import Covariates, fit_factors
 from ._samples import Samples
 
 # The share of undetected values above which a variable is refused.
@@ -44,20 +40,19 @@ class Given(NamedTuple):
     factors: Mapping[str, Factor] = {}
     values: Mapping[str, Value] = {}
 
-    def of_samples(self, layout: SampleRows | None) -> Given:
+    def of_samples(self, row_map: SampleRows | None) -> Given:
         """Take the values from the outcome's rows to the samples."""
-        if layout is None:
+        if row_map is None:
             return self
         codes = {code for term in self.terms for code in term}
         return self._replace(
-            values={c: self.values[c][layout.row_of_sample] for c in codes}
+            values={c: self.values[c][row_map.row_of_sample] for c in codes}
         )
 
 
 def default_given(
     spec: ModelSpec,
-    factors: Mapping[str, Factor],
-    values: Mapping[str, Value],
+    covariates: Covariates,
     extras: Mapping[str, Array],
     columns: Mapping[str, Any],
 ) -> Given:
@@ -66,7 +61,8 @@ def default_given(
     Cox's entry time is one of them: when age is the time scale, no term holds it. With
     undetected values so are its strata, if large, since they tell of those values.
     """
-    terms, factors, values = list(spec.default_given), dict(factors), dict(values)
+    terms = list(spec.default_given)
+    factors, values = dict(covariates.factors), dict(covariates.values)
     free = {
         role: factor
         for role, factor in spec.extras.items()
@@ -191,50 +187,3 @@ def _without_copies_of_confounders(
         for term, span in spans.items()
         if not (len(span) == 1 and is_copy(span[0]))
     }
-
-
-def first_steps(data: CalibrationData, curves: Sequence[Curve]) -> list[FirstStep]:
-    """Apply each variable's curve to its rows."""
-    return [FirstStep(curve, data, v) for v, curve in enumerate(curves)]
-
-
-def with_predictor_points(
-    spec: ModelSpec, steps: Sequence[FirstStep]
-) -> list[FirstStep]:
-    """Complete the undetected values. Predictors tell of each other.
-
-    The response never tells of a predictor, which would put its error in the design.
-    """
-    repeated = spec.calibration.repeated
-    averaged = steps and repeated and repeated.average
-    people = steps[0].data.people if averaged else None
-    return completed(steps, spec.distorted_predictors, people=people)
-
-
-def with_response_points(
-    spec: ModelSpec,
-    steps: Sequence[FirstStep],
-    design: Design,
-    exog: Array,
-    layout: SampleRows | None,
-) -> list[FirstStep]:
-    """Complete a censored response again, now that the design can tell of it."""
-    steps, predictors = list(steps), spec.distorted_predictors
-    for v in set(range(len(steps))) - set(predictors):
-        if steps[v].undetected is not None:
-            reads, confounding = (
-                design.variables_by_column(),
-                spec.calibration.confounding,
-            )
-            rows = slice(None) if layout is None else layout.row_of_sample
-            known = [
-                x[rows]
-                for x, read in zip(exog, reads)
-                if read and not read & confounding
-            ]
-            amounts = (steps[p].adjusted for p in predictors)
-            known += [
-                np.log(x.values) for x in amounts if not x.additive and x.extent[0] > 0
-            ]
-            steps[v] = completed_response(steps[v], known)
-    return steps

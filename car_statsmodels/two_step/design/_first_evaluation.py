@@ -5,23 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._messages import some
 from ...core._types import Array
-from ...core._whitening import whitening
+from ...core._whitening import independent_columns
 from ...inputs.formulas._complete_rows import CompleteRows, tally_of
 from ...inputs.formulas._design import Design
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._probes import examined
-from ...inputs.tables._categories import Categories, Value
+from ...inputs.tables._categories import Value
 from ...inputs.tables._tally import Tally
-from ..inputs._columns import check_times
 from ..inputs._spec import ModelSpec
 from ..limits._undetected import Adjusted
 from ._points import PointRows, expected_columns
+from ._step_one import StepOne
 
 
 def fit_factors(
@@ -71,92 +70,109 @@ def _fit_adjusted(
     return fitted, value, at
 
 
-def evaluate_design(
+class Covariates(NamedTuple):
+    """The formula's undistorted factors, fitted, with their values and their levels."""
+
+    factors: dict[str, Factor]
+    values: dict[str, Value]
+    tallies: dict[str, Tally]
+
+    @classmethod
+    def of(
+        cls,
+        spec: ModelSpec,
+        rows: CompleteRows,
+        weights: Array,
+        vectors: Mapping[str, Any],
+    ) -> Covariates:
+        """Fit them, and count the levels of rows left out if a contrast needs those."""
+        whole, tallies = rows.table.is_whole, {}
+        factors, values = fit_factors(spec.undistorted, rows.columns, weights, whole)
+        for code, factor in spec.undistorted.items():
+            if code not in spec.offered:
+                tallies[code] = tally_of(factor, values[code], rows.table, vectors)
+                continue
+            tally = Tally.of(code, values[code])
+            counts = dict.fromkeys(spec.offered[code], 0) | (tally.counts or {})
+            tallies[code] = replace(tally, counts=counts)
+        return cls(factors, values, tallies)
+
+    @property
+    def offered(self) -> dict[str, tuple[Any, ...]]:
+        """The levels among all the user's rows, of the factors that have a contrast."""
+        return {c: t.offered for c, t in self.tallies.items() if t.contrast is not None}
+
+
+class Evaluated(NamedTuple):
+    """A formula that has learned from the adjusted variables, and its values."""
+
+    design: Design
+    exog: Array  # (columns, rows)
+    response: Factor
+    endog: Array
+    step_one: StepOne  # in which the design tells of a censored response
+
+
+def evaluate_formula(
     spec: ModelSpec,
     rows: CompleteRows,
-    adjusted: Mapping[str, Adjusted],
+    step_one: StepOne,
     weights: Array,
-    undistorted: tuple[dict[str, Factor], dict[str, Value]],
-    vectors: Mapping[str, Any],
-) -> tuple[Design, Array, dict[str, tuple[Any, ...]]]:
-    """Evaluate the predictors. Return the design, its matrix, and contrasts' levels."""
-    factors, values, sizes = dict(undistorted[0]), dict(undistorted[1]), {}
+    covariates: Covariates | None = None,
+    earlier: Evaluated | None = None,
+) -> Evaluated:
+    """Let the formula learn from the adjusted variables, and evaluate it.
+
+    The `covariates` are fitted here unless they are given. From an `earlier` evaluation
+    in the same rows, whatever reads no distorted variable is kept.
+    """
+    adjusted, factors, values, sizes = step_one.adjusted, {}, {}, {}
     for code, factor in spec.distorted.items():
         factors[code], values[code], at = _fit_adjusted(factor, rows, adjusted, weights)
         sizes[code] = at.size
-    tallies = _tally_factors(spec, values, rows, vectors)
-    design = _code_design(spec, factors, tallies)
-    coded_value = _reusing(design, design.coded(values), sizes)
-    exog = np.empty((len(design.columns), len(rows)))
-    for c, column in expected_columns(
-        design, range(len(exog)), rows.columns, adjusted, coded_value
-    ):
-        exog[c] = column
-    offered = {code: t.offered for code, t in tallies.items() if t.contrast is not None}
-    return *_without_second_constants(design, exog, values, spec), offered
+    tallies = {code: Tally.of(code, value) for code, value in values.items()}
 
+    def value_of(factor: Factor, at: PointRows) -> Value:
+        if factor.code in values and at.size == sizes.get(factor.code, at.size):
+            return values[factor.code]
+        return factor.evaluate(at.columns(factor), factor.code in design.levels)
 
-def refit_distorted(
-    spec: ModelSpec,
-    rows: CompleteRows,
-    adjusted: Mapping[str, Adjusted],
-    weights: Array,
-    design: Design,
-    exog: Array,
-) -> tuple[Design, Array]:
-    """Evaluate only the distorted factors anew, if the design keeps its columns."""
-    factors, coded, sizes = dict(design.factors), {}, {}
-    for code, factor in spec.distorted.items():
-        factors[code], value, at = _fit_adjusted(factor, rows, adjusted, weights)
-        levels = Tally.of(code, value).levels if isinstance(value, Categories) else None
-        if levels != design.levels.get(code):
-            raise ValueError(f"{code!r} has other levels than in the design.")
-        coded[code], sizes[code] = design.coded({code: value})[code], at.size
-    design, exog = replace(design, factors=factors), exog.copy()
-    changed = [
-        c for c, column in enumerate(design.columns) if set(column.parts) & set(coded)
+    if is_reused := earlier is not None and _has_levels(earlier.design, tallies):
+        assert earlier is not None
+        design = replace(earlier.design, factors=earlier.design.factors | factors)
+        exog = earlier.exog.copy()
+    else:
+        covariates = covariates or Covariates.of(spec, rows, weights, {})
+        values |= covariates.values
+        design = _code_design(
+            spec, covariates.factors | factors, covariates.tallies | tallies
+        )
+        exog = np.empty((len(design.columns), len(rows)))
+    positions = [
+        c
+        for c, column in enumerate(design.columns)
+        if not is_reused or set(column.parts) & set(factors)
     ]
     for c, column in expected_columns(
-        design, changed, rows.columns, adjusted, _reusing(design, coded, sizes)
+        design, positions, rows.columns, adjusted, value_of
     ):
         exog[c] = column
-    return design, exog
+    if not is_reused:
+        design, exog = _without_second_constants(design, exog, values, spec)
+
+    step_one = step_one.with_response_points(spec, design, exog)
+    if earlier is not None and not set(spec.response.variables) & set(adjusted):
+        return Evaluated(design, exog, earlier.response, earlier.endog, step_one)
+    response, endog = _fit_response(spec, rows, step_one.adjusted, weights)
+    return Evaluated(design, exog, response, endog, step_one)
 
 
-def _reusing(
-    design: Design, coded: Mapping[str, Array], sizes: Mapping[str, int | None]
-) -> Callable[[Factor, PointRows], Array]:
-    """Make a function that gives a factor's coded value, evaluating it if need be.
-
-    `coded` holds those at hand, and `sizes` the number of points that they are at.
-    """
-
-    def coded_value(factor: Factor, at: PointRows) -> Array:
-        if factor.code in coded and at.size == sizes.get(factor.code, at.size):
-            return coded[factor.code]
-        value = factor.evaluate(at.columns(factor), factor.code in design.levels)
-        return design.coded({factor.code: value})[factor.code]
-
-    return coded_value
-
-
-def _tally_factors(
-    spec: ModelSpec,
-    values: Mapping[str, Value],
-    rows: CompleteRows,
-    vectors: Mapping[str, Any],
-) -> dict[str, Tally]:
-    """Count each factor's levels, with those of rows left out if a contrast needs."""
-    tallies = {}
-    for code, factor in spec.factors.items():
-        tally = Tally.of(code, values[code])
-        if code in spec.undistorted and code not in spec.offered:
-            tally = tally_of(factor, values[code], rows.table, vectors)
-        elif code in spec.undistorted and tally.counts is not None:
-            counts = dict.fromkeys(spec.offered[code], 0) | tally.counts
-            tally = replace(tally, counts=counts)
-        tallies[code] = tally
-    return tallies
+def _has_levels(design: Design, tallies: Mapping[str, Tally]) -> bool:
+    """Tell whether some factors have the levels that a design's columns code."""
+    return all(
+        design.levels.get(code) == (None if tally.counts is None else tally.levels)
+        for code, tally in tallies.items()
+    )
 
 
 def _code_design(
@@ -166,10 +182,11 @@ def _code_design(
 ) -> Design:
     """Choose the design's columns."""
     # Cox's baseline hazard stands in for the intercept, and factors are coded to suit.
-    terms = spec.terms if spec.family else ((), *filter(None, spec.terms))
+    terms = spec.terms if spec.kind.has_intercept else ((), *filter(None, spec.terms))
     ordered = {code: factors[code] for code in spec.factors}
+    tallies = {code: tallies[code] for code in spec.factors}
     design = Design.of(spec.text, terms, ordered, tallies, spec.drop_cols)
-    if spec.family is None:
+    if not spec.kind.has_intercept:
         design = replace(design, columns=tuple(c for c in design.columns if c.parts))
     return design
 
@@ -194,20 +211,14 @@ def _without_second_constants(
         for c, column in enumerate(design.columns)
         if any(column.parts.get(code) == 0 for code in bases)
     ]
-    kept, ones = np.ones(len(exog), bool), np.ones(exog.shape[1])
-    while kept[candidates].any():
-        rows, redundant = exog[kept], np.zeros(len(exog), bool)
-        centre = 0.0 if spec.family else rows.mean(axis=1, keepdims=True)
-        redundant[kept] = whitening(rows, ones, centre)[1]
-        if not redundant[candidates].any():
-            break
-        kept[candidates[redundant[candidates].argmax()]] = False
-    if kept.all():
+    if not candidates:
         return design, exog
+    ones, centred = np.ones(exog.shape[1]), not spec.kind.has_intercept
+    kept = independent_columns(exog, ones, centred, candidates)[0]
     return replace(design, columns=tuple(compress(design.columns, kept))), exog[kept]
 
 
-def fit_response(
+def _fit_response(
     spec: ModelSpec,
     rows: CompleteRows,
     adjusted: Mapping[str, Adjusted],
@@ -223,25 +234,7 @@ def fit_response(
         lambda f, c: f.numbers(c, label)[:, None],
     )
     endog = at.mean(values[:, 0])
-    if spec.is_matched:
-        if not np.isin(endog, (0, 1)).all():
-            raise ValueError(
-                f"{label} must be 1 for a case and 0 for a control, and it has the "
-                "values "
-                f"{some(np.unique(endog))}. Recode it, as in I({response.name} == 1)."
-            )
-        return response, endog
-    if spec.family is None:
-        check_times(endog, f"The time {response.name!r}")
-        return response, endog
-    spec.family.check_response(endog, response.name)
-    if np.ptp(endog) == 0 and not {"offset", "exposure"} & set(spec.extras):
-        advice = ' If a blank means "no", fill it in, as in y.fillna(0).' * int(
-            endog[0] == 1
-        )
-        raise ValueError(
-            f"{label} is constant: it is {endog[0]:g} in every row used.{advice}"
-        )
+    spec.kind.check_response(endog, response.name, spec.extras)
     return response, endog
 
 

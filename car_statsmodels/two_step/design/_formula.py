@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from ._points import PointRows, expected_columns
 
 
 class FittedFormula:
-    """The core's `Formula`. Knots and centres stay as fitted, and quantiles move."""
+    """A `Formula` whose knots and centres stay as fitted, and whose quantiles move."""
 
     def __init__(
         self,
@@ -31,41 +32,39 @@ class FittedFormula:
         endog: Array,
     ) -> None:
         self.design, self.response = schema.design, schema.response
-        self.columns, self.adjusted, self.names = columns, adjusted, list(adjusted)
+        self.columns, self.adjusted = columns, adjusted
         self.weights, self.exog, self.endog = weights, exog, endog
         self._unmoved: dict[str, Array] = {}
 
-    def is_coupled(self, variable: int) -> bool:
+    def is_coupled(self, variable: str) -> bool:
         """Tell whether a row's columns depend on the variable in other rows."""
         return any(
-            (factor.coupled or factor.has_quantiles)
-            and self.names[variable] in factor.variables
+            (factor.coupled or factor.has_quantiles) and variable in factor.variables
             for factor in (*self.design.factors.values(), self.response)
         )
 
     def changed(
-        self, variable: int, values: Adjusted, hold_cuts: bool = False
+        self, variable: str, values: Adjusted, hold_cuts: bool = False
     ) -> Changes:
         """Return the columns that read a variable, had it these values."""
-        learn = "nothing" if hold_cuts else "cuts"
-        return self.with_values({self.names[variable]: values}, self.weights, learn)
+        return self.with_values({variable: values}, None if hold_cuts else self.weights)
 
     def with_values(
-        self, values: Mapping[str, Adjusted], weights: Array, learn: str = "cuts"
+        self, values: Mapping[str, Adjusted], weights: Array | None
     ) -> Changes:
         """Return the columns that change when some variables take other values.
 
-        The transforms `learn` again "nothing", their quantiles' "cuts", or "all".
+        Given `weights`, quantiles are cut anew under them.
         """
         design, adjusted = self.design, {**self.adjusted, **values}
         moved = {c for c, f in design.factors.items() if set(f.variables) & set(values)}
 
         def coded_value(factor: Factor, rows: PointRows) -> Array:
             if factor.code in moved:
-                value = self._evaluated(factor, rows, weights, learn)
+                value = self._evaluated(factor, rows, weights)
                 return self._coded(factor, value, rows)
             if rows.censored:
-                value = self._evaluated(factor, rows, weights, "nothing")
+                value = self._evaluated(factor, rows, None)
                 return self._coded(factor, value, rows)
             if factor.code not in self._unmoved:
                 self._unmoved[factor.code] = self._coded(
@@ -81,7 +80,7 @@ class FittedFormula:
         )
         if set(self.response.variables) & set(values):
             rows = PointRows([self.response], self.columns, adjusted)
-            response = self._evaluated(self.response, rows, weights, learn, False)
+            response = self._evaluated(self.response, rows, weights, False)
             changes[len(design.columns)] = rows.mean(np.ravel(response))
         return changes
 
@@ -95,15 +94,14 @@ class FittedFormula:
 
     def _fitted(self, factor: Factor, spread: bool = False) -> Any:
         """Return a factor's value in the fit: in each row, or if `spread`, point."""
-        rows = PointRows([factor] * spread, self.columns, self.adjusted)
+        rows = PointRows([factor] if spread else [], self.columns, self.adjusted)
         return factor.evaluate(rows.columns(factor), factor.code in self.design.levels)
 
     def _evaluated(
         self,
         factor: Factor,
         rows: PointRows,
-        weights: Array,
-        learn: str,
+        weights: Array | None,
         may_be_categorical: bool = True,
     ) -> Any:
         """Evaluate a factor at other values of its variables."""
@@ -111,17 +109,16 @@ class FittedFormula:
         categorical = may_be_categorical and factor.code in self.design.levels
         if factor.bare and not categorical:
             return np.asarray(columns[factor.variables[0]], float)[:, None]
-        learns = learn == "all" or (learn == "cuts" and factor.has_quantiles)
 
         def evaluate() -> Value:
-            ready = learned(factor, columns, weights, rows) if learns else factor
-            return ready.evaluate(columns, categorical)
+            if weights is None or not factor.has_quantiles:
+                return factor.evaluate(columns, categorical)
+            return learned(factor, columns, weights, rows).evaluate(
+                columns, categorical
+            )
 
-        try:
+        with suppress(ValueError):
             return evaluate()
-        except ValueError as error:
-            if learn == "all":
-                raise FitError(str(error)) from error
         # bs() refuses values beyond its outer knots, as pd.cut does beyond its edges.
         for name in set(columns) & set(self.adjusted):
             columns[name] = columns[name].clip(*self.adjusted[name].extent)

@@ -14,16 +14,16 @@ from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._design import Design
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser
+from ...inputs.tables._categories import Value
 from ...inputs.tables._dtypes import check_finite
 from ...inputs.tables._frames import Table
 from ...inputs.tables._text import as_numbers
-from ..calibration._completion import completed
-from ..calibration._first_step import FirstStep
+from ..calibration._completion import apply_curves
 from ..curves._curve import Curve, functions_of
 from ..curves._rows import CalibrationData
 from ..inputs._schema import CalibrationSchema
 from ..inputs._variables import limit_key, with_limits
-from ..limits._declared import parse_limits, with_flagged_blanks
+from ..limits._declared import parse_limits
 from ..limits._undetected import Adjusted
 from ._covariates import covariates_in
 from ._points import PointRows, censored_variables, expected_columns
@@ -39,10 +39,8 @@ def adjusted_in(
 ) -> dict[str, Adjusted]:
     """Adjust some variables in new rows. They are NaN where they cannot be."""
     columns, adjusted = _variables_in(schema, table, names, lod), {}
-    by_name, known = (
-        dict(zip(schema.distorted, curves)),
-        ~np.isnan(confounders).any(axis=0),
-    )
+    by_name = dict(zip(schema.distorted, curves))
+    known = ~np.isnan(confounders).any(axis=0)
     bases, functions = None, np.empty(0)
     for name in names:
         curve, values = by_name[name], columns[name]
@@ -78,11 +76,6 @@ def _variables_in(
         if name in names
     }
     columns = {name: table.column(name) for name in names}
-    for name, limit in limits.items():
-        if (
-            filled := with_flagged_blanks(name, limit, table, parser.vectors)
-        ) is not None:
-            columns[name] = table.vector(filled, name)
     additive = {name: schema.distorted[name] for name in limits}
     columns = with_limits(columns, additive, limits, table, parser.vectors)
     numbers = {key: as_numbers(c, f"Column {key!r}") for key, c in columns.items()}
@@ -128,14 +121,10 @@ def _undetected_in(
         weights=np.ones(len(table)),
         limits=tuple(columns.get(limit_key(name)) for name in names),
     )
-    present = [data.present(v) for v in range(len(names))]
-    together = [
-        v for v, curve in enumerate(curves) if curve.is_conditioned and present[v].any()
-    ]
-    steps = [FirstStep(curve, data, v) for v, curve in enumerate(curves)]
-    done, results = completed(steps, together, present, fitted=True), {}
-    for name, step, rows, limits in zip(names, done, present, data.limits):
-        if limits is not None:
+    results = {}
+    for v, (name, step) in enumerate(zip(names, apply_curves(data, curves))):
+        if (limits := data.limits[v]) is not None:
+            rows = data.present(v)
             whole = np.where(np.isnan(limits), adjusted[name].values, np.nan)
             whole[rows], part = step.adjusted.values, step.adjusted
             results[name] = Adjusted(
@@ -155,15 +144,13 @@ def with_expected_columns(
     kept = np.flatnonzero(rows.kept)
     adjusted = {name: values.taken(kept) for name, values in adjusted.items()}
 
-    def coded_value(factor: Factor, at: PointRows) -> Array:
-        value = value_in_new_rows(
-            factor, at.columns(factor), factor.code in design.levels
-        )
-        return design.coded({factor.code: value})[factor.code]
+    def value_of(factor: Factor, at: PointRows) -> Value:
+        categorical = factor.code in design.levels
+        return value_in_new_rows(factor, at.columns(factor), categorical)
 
     reads = design.variables_by_column()
     positions = [c for c, read in enumerate(reads) if read & censored and len(kept)]
-    changes = expected_columns(design, positions, rows.columns, adjusted, coded_value)
+    changes = expected_columns(design, positions, rows.columns, adjusted, value_of)
     for c, values in changes:
         exog[kept, c] = values
     return exog

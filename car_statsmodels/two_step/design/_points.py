@@ -14,6 +14,7 @@ from ...inputs._groupings import distinct_codes, first_rows
 from ...inputs.formulas._design import Design
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._probes import taken
+from ...inputs.tables._categories import Value
 from ..limits._undetected import POINTS, Adjusted
 
 # Among a model's columns, each row's sample, if some rows repeat one.
@@ -127,24 +128,27 @@ def expected_columns(
     positions: Iterable[int],
     columns: Mapping[str, Any],
     adjusted: Mapping[str, Adjusted],
-    coded_value: Callable[[Factor, PointRows], Array],
+    value_of: Callable[[Factor, PointRows], Value],
 ) -> Iterator[tuple[int, Array]]:
     """Yield some design columns, each averaged over its undetected rows' points.
 
-    `coded_value` gives a factor's numbers, or its positions among the design's levels.
+    Every evaluation of the design comes here. `value_of` gives a factor's value, and
+    may give categories as their positions among the design's levels.
     """
     groups: dict[tuple[str, ...], list[int]] = {}
     for c in positions:
         factors = (design.factors[code] for code in design.columns[c].parts)
         groups.setdefault(censored_variables(factors, adjusted), []).append(c)
     plain = PointRows([], columns, adjusted)
+
+    def coded_value(code: str, rows: PointRows) -> Array:
+        factor = design.factors[code]
+        if rows is not plain and not censored_variables([factor], adjusted):
+            return rows.repeated(coded_value(code, plain))
+        return design.coded({code: value_of(factor, rows)})[code]
+
     for group in groups.values():
         codes = {code for c in group for code in design.columns[c].parts}
         rows = PointRows([design.factors[code] for code in codes], columns, adjusted)
-        coded = {
-            code: coded_value(design.factors[code], rows)
-            if censored_variables([design.factors[code]], adjusted)
-            else rows.repeated(coded_value(design.factors[code], plain))
-            for code in codes
-        }
+        coded = {code: coded_value(code, rows) for code in codes}
         yield from ((c, rows.mean(design.columns[c].of(coded))) for c in group)

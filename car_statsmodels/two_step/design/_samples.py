@@ -17,6 +17,7 @@ from ..calibration._repeats import SampleRows
 from ..inputs._repeated import check_one_a_person
 from ..inputs._spec import CalibrationSpec, ModelSpec
 from ..inputs._variables import limit_key
+from ._model_rows import TwoStepData
 from ._points import SAMPLE_KEY
 
 
@@ -28,7 +29,7 @@ class Samples(NamedTuple):
     units: SamplingUnits | None  # of the samples
     outcome_rows: CompleteRows
     outcome_units: SamplingUnits | None
-    layout: SampleRows | None  # none if the two are the same rows
+    row_map: SampleRows | None  # none if the two are the same rows
 
 
 def find_samples(
@@ -47,18 +48,15 @@ def find_samples(
     is_first = _representatives(sample, rows, model)
     # Number the samples in the order of those rows.
     sample = sample[is_first].argsort()[sample]
-    samples = (
-        rows.narrowed(is_first, Dropped()),
-        people.codes[is_first],
-        units.narrowed(is_first),
-    )
+    distinct = rows.narrowed(is_first, Dropped())
+    samples = distinct, people.codes[is_first], units.narrowed(is_first)
     if model is not None and spec.repeated.average:
         check_one_a_person(people, _outcome_columns(model, rows))
         one = np.zeros(len(rows), bool)
         one[first_rows(people.codes)] = True
-        layout = SampleRows(people.codes[is_first], None)
+        row_map = SampleRows(people.codes[is_first], None)
         outcome_units = declared and declared.narrowed(one)
-        return Samples(*samples, rows.narrowed(one, Dropped()), outcome_units, layout)
+        return Samples(*samples, rows.narrowed(one, Dropped()), outcome_units, row_map)
     if is_first.all():
         return Samples(*samples, rows, units, None)
     rows = replace(rows, columns=rows.columns | {SAMPLE_KEY: sample})
@@ -85,8 +83,7 @@ def _sample_codes(
     spec: CalibrationSpec, rows: CompleteRows, people: Array, model: ModelSpec | None
 ) -> Array:
     """Number each distinct person, distorted values and confounders."""
-    is_cox = model is not None and model.is_cox
-    if not spec.distorted and not is_cox:
+    if not spec.distorted and not (model and model.kind.takes_rows_as_times):
         return np.arange(len(rows))
     names = [
         *spec.distorted,
@@ -115,3 +112,9 @@ def _outcome_columns(model: ModelSpec, rows: CompleteRows) -> dict[str, Any]:
     factors += [calibration.weights] if calibration.weights else []
     names = (name for factor in factors for name in factor.variables)
     return {n: rows.columns[n] for n in names if n not in calibration.distorted}
+
+
+def sample_rows(data: TwoStepData, rows: CompleteRows | None = None) -> CompleteRows:
+    """Return one of the user's `rows`, or of a model's stored ones, for each sample."""
+    rows = rows or data.complete_rows()
+    return find_samples(data.spec.calibration, rows, None, data.spec).rows

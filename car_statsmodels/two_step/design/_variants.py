@@ -1,35 +1,157 @@
-"""A fit's calibrated rows under other covariates, or with fewer design columns.
+"""Prepared rows that differ from a fit's in one way: rows, covariates or calibration.
 
-The calibration, the exposure's terms and their cut points stay those of the fit.
+Whatever a function does not name stays as it is in the fit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array, FitError
-from ...core._whitening import whitening
+from ...core._whitening import independent_columns
 from ...inputs._groupings import first_rows, read_grouping
 from ...inputs.formulas._complete_rows import CompleteRows
+from ...inputs.formulas._design import Column
 from ...inputs.formulas._factor import Factor
-from ...inputs.formulas._mixture import member_name
 from ...inputs.formulas._parsing import Parser, Terms
 from ...inputs.formulas._probes import taken
 from ...inputs.tables._categories import Categories
+from ...inputs.tables._frames import Table
 from ...inputs.tables._missing import Dropped
 from ..inputs._repeated import check_one_a_person
-from ._first_evaluation import constant_columns, evaluate_design, fit_factors
-from ._model_rows import TwoStepData
+from ._exposures import exposure_contrasts, exposure_factors
+from ._first_evaluation import Evaluated, constant_columns, evaluate_formula
+from ._formula import FittedFormula
+from ._model_rows import PreparedRows, TwoStepData
+from ._step_one import StepOne
 
 
-def exposure_factors(data: TwoStepData) -> set[str]:
-    """Return the codes of the distorted factors, and of a mixture's members."""
-    scored = {code for code in data.spec.factors if member_name(code)}
-    return set(data.spec.distorted) | scored
+def in_subgroup(rows: PreparedRows, used: Array) -> PreparedRows:
+    """Keep the `used` rows for the outcome, less the columns that say nothing there."""
+    design, exposures = rows.schema.design, exposure_factors(rows)
+    if used.sum() <= len(exposure_contrasts(rows)[0]) + 2:
+        raise FitError(f"There are only {used.sum()} rows.")
+    if rows.spec.kind.event_role == "response" and np.ptp(rows.endog[used]) == 0:
+        raise FitError(f"The response is {rows.endog[used][0]:g} in every row.")
+    parts = [set(column.parts) for column in design.columns]
+    # The exposure's interactions go first, then covariates, and never its own terms.
+    expendable = sorted(
+        (c for c, codes in enumerate(parts) if codes - exposures),
+        key=lambda c: (bool(parts[c] & exposures), len(parts[c]), c),
+        reverse=True,
+    )
+    weights = rows.weights[used] / rows.weights[used].mean()
+    kept, redundant = independent_columns(
+        rows.exog[:, used], weights, not rows.spec.kind.has_intercept, expendable
+    )
+    if names := [
+        x.name for x, lost in zip(design.columns, redundant) if lost and x.parts
+    ]:
+        raise FitError(
+            f"{some(names)} cannot be estimated here, as when a group has no rows."
+        )
+    if used.sum() <= kept.sum():
+        raise FitError(f"There are {used.sum()} rows for {kept.sum()} coefficients.")
+    return replace(with_columns_kept(rows, kept), used=None if used.all() else used)
+
+
+def with_columns_kept(rows: PreparedRows, kept: Array) -> PreparedRows:
+    """Keep some of the design's columns."""
+    design = rows.schema.design
+    design = replace(design, columns=tuple(compress(design.columns, kept)))
+    schema = replace(rows.schema, design=design, constant_columns=None)
+    return replace(rows, schema=schema, exog=rows.exog[kept])
+
+
+def with_columns_added(rows: PreparedRows, added: Mapping[str, Array]) -> PreparedRows:
+    """Put further predictors, each (rows,), at the end of the design."""
+    design = rows.schema.design
+    design = replace(
+        design,
+        factors=design.factors | {name: Factor.of_column(name) for name in added},
+        columns=(*design.columns, *(Column(name, name, {name: 0}) for name in added)),
+    )
+    return replace(
+        rows,
+        schema=replace(rows.schema, design=design, constant_columns=None),
+        columns=rows.columns | {name: pd.Series(x) for name, x in added.items()},
+        exog=np.vstack([rows.exog, *added.values()]),
+    )
+
+
+def with_covariates(
+    rows: PreparedRows, terms: Terms, factors: dict[str, Factor], added: CompleteRows
+) -> PreparedRows:
+    """Keep a model's terms of the exposure, and put other terms for the rest."""
+    spec, exposures = rows.spec, exposure_factors(rows)
+    kept = [term for term in spec.terms if exposures & set(term)]
+    # An interaction with the exposure keeps its other part's own term.
+    parts = {code for term in kept for code in term}
+    kept += [term for term in spec.terms if parts >= set(term) and term not in kept]
+    terms = tuple(dict.fromkeys([*kept, *filter(None, terms)]))
+    # Covariates' dummies may have stood in for the intercept.
+    constant, columns = rows.schema.constant, rows.schema.design.columns
+    if constant is not None and not exposures & set(columns[constant.argmax()].parts):
+        terms = ((), *filter(None, terms))
+    every = spec.factors | factors
+    factors = {code: every[code] for term in terms for code in term}
+    rows = replace(
+        rows,
+        spec=replace(spec, terms=terms, factors=factors, drop_cols=()),
+        columns=added.columns | rows.columns,
+    )
+    return _evaluated_again(rows, rows.step_one, added.table, None)
+
+
+def with_step_one(
+    rows: PreparedRows, step_one: StepOne, table: Table | None = None
+) -> PreparedRows:
+    """Let the formula learn from other adjusted values. `table` has the same rows."""
+    schema = rows.schema
+    earlier = Evaluated(schema.design, rows.exog, schema.response, rows.endog, step_one)
+    table = Table({}, len(rows.endog), None) if table is None else table
+    return _evaluated_again(rows, step_one, table, earlier)
+
+
+def _evaluated_again(
+    rows: PreparedRows, step_one: StepOne, table: Table, earlier: Evaluated | None
+) -> PreparedRows:
+    """Evaluate the rows' formula on a step 1, and put the results in place."""
+    selection = CompleteRows(table, rows.columns, Dropped(), np.ones(len(table), bool))
+    design, exog, response, endog, step_one = evaluate_formula(
+        rows.spec, selection, step_one, rows.weights, earlier=earlier
+    )
+    constant = constant_columns(design, exog)
+    schema = replace(
+        rows.schema, design=design, response=response, constant_columns=constant
+    )
+    return replace(rows, schema=schema, exog=exog, endog=endog, step_one=step_one)
+
+
+def resampled(
+    rows: PreparedRows, formula: FittedFormula, times: Array
+) -> tuple[Array, Array, Array]:
+    """Repeat step 1 with each row counted some `times`, on the same bases and knots.
+
+    Return the resample's design, response and weights. `formula` is that of the rows.
+    """
+    weights = rows.weights * times
+    weights /= weights.mean()
+    by_sample = rows.step_one.in_samples(weights)
+    calibration = replace(rows.calibration, weights=by_sample / by_sample.mean())
+    curves = [step.refitted(calibration.weights) for step in rows.steps]
+    step_one = StepOne.of(rows.spec, calibration, curves, rows.row_map)
+    exog, endog = formula.with_changes(formula.with_values(step_one.adjusted, weights))
+    completed = step_one.with_response_points(rows.spec, formula.design, exog)
+    if completed is not step_one:
+        endog = formula.with_values(completed.adjusted, weights)[len(exog)]
+    return exog, endog, weights
 
 
 def columns_beside(
@@ -50,83 +172,6 @@ def columns_beside(
         check_one_a_person(present, rows.columns)
         order = np.argsort(~complete, kind="stable")
         chosen = order[first_rows(people.codes[order])]
-        columns, complete, table = (
-            taken(columns, chosen),
-            complete[chosen],
-            table.narrowed(chosen),
-        )
+        columns, complete = taken(columns, chosen), complete[chosen]
+        table = table.narrowed(chosen)
     return CompleteRows(table, columns, rows.dropped, complete), complete
-
-
-def with_covariates(
-    data: TwoStepData, terms: Terms, factors: dict[str, Factor], added: CompleteRows
-) -> TwoStepData:
-    """Keep a model's terms of the exposure, and put other terms for the rest."""
-    spec, exposures = data.spec, exposure_factors(data)
-    kept = [term for term in spec.terms if exposures & set(term)]
-    # An interaction with the exposure keeps its other part's own term.
-    parts = {code for term in kept for code in term}
-    kept += [term for term in spec.terms if parts >= set(term) and term not in kept]
-    terms = tuple(dict.fromkeys([*kept, *filter(None, terms)]))
-    every = spec.factors | factors
-    spec = replace(
-        spec,
-        terms=terms,
-        factors={code: every[code] for term in terms for code in term},
-        drop_cols=(),
-    )
-    # Covariates' dummies may have stood in for the intercept.
-    constant, columns = data.schema.constant, data.schema.design.columns
-    if constant is not None and not exposures & set(columns[constant.argmax()].parts):
-        spec = replace(spec, terms=((), *filter(None, terms)))
-    rows = CompleteRows(
-        added.table, added.columns | data.columns, Dropped(), added.kept
-    )
-    fitted = fit_factors(spec.undistorted, rows.columns, data.weights, False)
-    design, exog, _ = evaluate_design(
-        spec, rows, data.adjusted, data.weights, fitted, {}
-    )
-    schema = replace(
-        data.schema, design=design, constant_columns=constant_columns(design, exog)
-    )
-    return replace(
-        data,
-        spec=spec,
-        schema=schema,
-        columns=rows.columns,
-        exog=exog,
-        _steps=data.steps,
-    )
-
-
-def without_redundant_columns(data: TwoStepData, weights: Array) -> TwoStepData:
-    """Drop the covariates' columns that say nothing in the rows of positive weight."""
-    design, exposures = data.schema.design, exposure_factors(data)
-    rows, w = data.exog[:, weights > 0], weights[weights > 0]
-    # With no family, a constant is redundant too.
-    centre = np.average(rows, 1, w)[:, None] * (data.spec.family is None)
-    # The exposure's interactions go first, then covariates, and never its own terms.
-    is_own = np.array(
-        [bool(c.parts) and set(c.parts) <= exposures for c in design.columns]
-    )
-    rank = np.array(
-        [len(c.parts) + 10 * bool(set(c.parts) & exposures) for c in design.columns]
-    )
-    rank[is_own], kept = 0, np.ones(len(rows), bool)
-    while True:
-        redundant = np.zeros(len(rows), bool)
-        redundant[kept] = whitening(rows[kept], w / w.mean(), centre[kept])[1]
-        if not (redundant & (rank > 0)).any():
-            break
-        candidates = np.flatnonzero(redundant)
-        kept[candidates[np.lexsort((candidates, rank[candidates]))[-1]]] = False
-    if (redundant & is_own).any():
-        names = np.array(data.schema.exog_names)[redundant & is_own]
-        raise FitError(
-            f"{some(names)} cannot be estimated here, as when a group has no rows."
-        )
-    design = replace(
-        design, columns=tuple(c for c, k in zip(design.columns, kept) if k)
-    )
-    schema = replace(data.schema, design=design, constant_columns=None)
-    return replace(data, schema=schema, exog=data.exog[kept], _steps=data.steps)

@@ -15,39 +15,24 @@ import pandas as pd
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...exceptions import CARWarning
-from ...inputs._options import matched_cov_type, two_step_cov_type
 from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import MOST_CODES, read_text
 from ...post._analysis import Analysis, Items, Unadjusted, rows_removed
 from ...post._pictures import AdjustedRows, Band
 from ...post._tables import measure_of, tidy
-from ..calibration._repeats import in_rows
+from ..cautions._curves import calibration_warnings, size_of
+from ..cautions._findings import Fitted
 from ..curves._curve import Curve
-from ..design._model_rows import TwoStepData
+from ..design._corrections import uncorrected
+from ..design._model_rows import PreparedRows, TwoStepData
+from ..design._variants import resampled
 from ..inputs._schema import TwoStepSchema
-from ..limits._undetected import Adjusted
-from ..outcomes._sandwich import Outcome, TwoStepFit, total_influence, with_covariance
+from ..outcomes._sandwich import TwoStepFit
+from ..outcomes._solver import Outcome
 from ._calibration_analysis import CalibrationAnalysis
-from ._steps import fit_model
-from ._summary import (
-    calibration_notes,
-    calibration_warnings,
-    curves_note,
-    people_items,
-    size_of,
-)
-
-_MODELS = {("Gaussian", "Identity"): "OLS", ("Binomial", "Logit"): "Logit"}
-
-
-def covariance_of(data: TwoStepData, asked: str | None) -> str:
-    """Check the covariance that was asked for, or choose the model's default."""
-    schema, calibration = data.schema, data.schema.calibration
-    repeated = calibration.repeated is not None and not calibration.average
-    if data.spec.is_matched and not repeated:
-        return matched_cov_type(asked, schema.has_survey, schema.weights_name is None)
-    return two_step_cov_type(asked, schema.has_survey, schema.family is None, repeated)
+from ._step_two import Covariance, fit_outcome
+from ._summary import calibration_notes, curves_note, people_items
 
 
 @dataclass(kw_only=True)
@@ -66,27 +51,21 @@ class TwoStepAnalysis(Analysis):
     known_typical: dict[str, tuple[Any, ...]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, data: TwoStepData, cov_type: str | None) -> TwoStepAnalysis:
-        """Fit the outcome model to prepared rows."""
-        covariance, as_named = covariance_of(data, cov_type), cov_type in ("HC0", "HC1")
-        sampling, notes = data.sampling_units(as_named)
-        variables = data.schema.design.variables_by_column()
-        fit = fit_model(
-            data,
-            covariance,
-            sampling,
-            variables=variables,
-            floor=not as_named,
-            notes=notes,
-        )
+    def of(cls, fitted: Fitted) -> TwoStepAnalysis:
+        """Keep of a fit what reports need."""
         return cls(
-            schema=data.schema,
-            fit=fit,
-            sampling=sampling,
-            covariance=covariance,
-            curves=data.curves,
-            data=data,
+            schema=fitted.rows.schema,
+            fit=fitted.fit,
+            sampling=fitted.sampling,
+            covariance=fitted.cov_type,
+            curves=fitted.rows.curves,
+            data=fitted.rows,
         )
+
+    @property
+    def refit_covariance(self) -> Covariance:
+        """The covariance that this fit took, for its refits."""
+        return Covariance(self.covariance, as_named=not self.fit.floor)
 
     def contrasts(
         self,
@@ -114,7 +93,7 @@ class TwoStepAnalysis(Analysis):
     def scale(self) -> float:
         if self.fit.scale is not None:
             return self.fit.scale
-        return self.data.fit_outcome().scale if self.data else np.nan
+        return self.outcome("scale").scale if self.data else np.nan
 
     @cached_property
     def calibration(self) -> CalibrationAnalysis:
@@ -129,26 +108,22 @@ class TwoStepAnalysis(Analysis):
             self.known_within,
         )
 
-    def rows(self, member: str) -> TwoStepData:
+    def rows(self, member: str) -> PreparedRows:
+        """Return the prepared rows, or say that `member` needs them."""
         if self.data is None:
             raise rows_removed(member)
-        return self.data
+        if self.covariance == "cluster" and self.data.units is None:  # an older file
+            self.data = replace(self.data, units=self.sampling)
+        self.data = rows = PreparedRows.of(self.data)
+        return rows
 
-    @property
-    def _model(self) -> str:
-        family = self.schema.family
-        if family is None:
-            return "Cox" if self.schema.is_cox else "Cond. logit"
-        return _MODELS.get((family.name, family.link), "GLM")
+    def outcome(self, member: str) -> Outcome:
+        """Fit the outcome model again, for its residuals and scores."""
+        return self.schema.kind.fit(self.rows(member).outcome_rows)
 
     def header(self) -> tuple[Items, Items]:
-        schema, family = self.schema, self.schema.family
-        if family is None and not schema.is_cox:
-            right = [("Likelihood:", "exact"), ("No. Cases:", str(schema.events))]
-        elif family is None:
-            right = [("Ties:", str(schema.ties)), ("No. Events:", str(schema.events))]
-        else:
-            right = [("Family:", family.name), ("Link:", family.link)]
+        schema = self.schema
+        right = schema.kind.header(schema.events)
         sizes = list(dict.fromkeys(map(size_of, self.curves)))
         right += [
             ("No. Distorted:", str(len(self.curves))),
@@ -158,14 +133,18 @@ class TwoStepAnalysis(Analysis):
         confounders = ", ".join(axis.name for axis in schema.calibration.axes)
         return [
             ("Confounder:", confounders or "none"),
-            ("Model:", self._model),
+            ("Model:", schema.kind.name),
             ("Method:", "two-step"),
         ], right
 
     def warnings(self) -> Iterator[CARWarning]:
-        yield from super().warnings()
-        yield from self.fit.cautions
-        yield from calibration_warnings(self.calibration)
+        # Older files keep some in the schema, and none of the calibration's.
+        found = (
+            *self.schema.cautions,
+            *self.fit.cautions,
+            *calibration_warnings(self.schema.calibration, self.curves),
+        )
+        return iter({str(warning): warning for warning in found}.values())
 
     def notes(self) -> Iterator[str]:
         extras, given = self.schema.extras, self.schema.calibration.given
@@ -195,10 +174,9 @@ class TwoStepAnalysis(Analysis):
             )
 
     def refitter(self) -> Callable[[Array], Array]:
-        data = self.rows("bootstrap")
-        outcome, formula = data.fit_outcome(), data.formula
-
-        return lambda times: outcome.refitted(*data.reweighted(formula, times))
+        rows, outcome = self.rows("bootstrap"), self.outcome("bootstrap")
+        formula = rows.formula
+        return lambda times: outcome.refitted(*resampled(rows, formula, times))
 
     def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
         return self.calibration.bands(at, alpha)
@@ -207,15 +185,8 @@ class TwoStepAnalysis(Analysis):
         return self.calibration.panels(alpha)
 
     def influence(self, member: str) -> Array:
-        data = self.rows(member)
-        cov_type = "HC0" if self.schema.family is None else "HC3"
-        return np.hstack(
-            list(
-                total_influence(
-                    data.fit_outcome(), data.outcome_steps, data.formula, cov_type
-                )
-            )
-        )
+        covariance = Covariance(self.schema.kind.leave_one_out, as_named=True)
+        return fit_outcome(self.rows(member), covariance).influence(slice(None))
 
     def adjusted_rows(self, member: str) -> AdjustedRows:
         data, schema, params = self.rows(member), self.schema, self.fit.params
@@ -224,12 +195,13 @@ class TwoStepAnalysis(Analysis):
         reads = design.variables_by_column()
         values = {name: x.values for name, x in data.adjusted.items()}
         predictors = [name for name in distorted if any(name in read for read in reads)]
-        link = (
-            f"{schema.family.link} of {schema.endog_name}"
-            if schema.family
-            else "Log " + ("hazard" if schema.is_cox else "odds")
+        scale, is_ols = (
+            schema.kind.scale_name(schema.endog_name),
+            schema.kind.name == "OLS",
         )
-        resid, precision = data.fit_outcome().residuals()
+        if is_ols:
+            scale = ("adjusted " if schema.reactions else "") + schema.endog_name
+        resid, precision = self.outcome(member).residuals()
         return AdjustedRows(
             labels=data.index,
             weights=data.weights,
@@ -242,48 +214,19 @@ class TwoStepAnalysis(Analysis):
                 name: (params * [read == {name} for read in reads]) @ data.exog
                 for name in predictors
             },
-            scale="adjusted " * bool(schema.reactions) + schema.endog_name
-            if self._model == "OLS"
-            else link,
+            scale=scale,
             fitted=params @ data.exog,
             resid=resid,
-            precision=None if self._model == "OLS" else precision,
+            precision=None if is_ols else precision,
             undetected={n: x.rows for n, x in data.adjusted.items() if len(x.rows)},
             dispersed={n: x.dispersed() for n, x in data.adjusted.items()},
             scores=self.calibration.score_plots(),
         )
 
-    def refit_with(self, values: list[Array], added: Array | None = None) -> TwoStepFit:
-        """Fit the plain model to other values of the samples, with `added` columns."""
-        data = self.rows("A comparison with other corrections")
-        formula, names = data.formula, self.schema.exog_names
-        others = {
-            name: in_rows(Adjusted(x, curve.additive), data.layout)
-            for name, x, curve in zip(formula.names, values, self.curves)
-        }
-        changes = formula.with_values(others, formula.weights, "all")
-        exog, endog = formula.with_changes(changes)
-        if added is not None:
-            exog, names = (
-                np.vstack([exog, data.in_rows(added)]),
-                names + ["the confounder"] * len(added),
-            )
-        outcome: Outcome = data.fit_outcome(exog, endog, names)
-        influence = total_influence(outcome, [], formula, self.covariance)
-        variables = self.schema.design.variables_by_column()
-        variables += [{name} for name in names[len(variables) :]]
-        return with_covariance(
-            outcome,
-            influence,
-            self.covariance,
-            self.sampling,
-            variables=variables,
-            floor=self.fit.floor,
-        )
-
     def unadjusted(self) -> Unadjusted:
         if self.known_unadjusted is None:
-            fit = self.refit_with(list(self.rows("compare_ols").calibration.values))
+            rows = uncorrected(self.rows("compare_ols"))
+            fit = fit_outcome(rows, self.refit_covariance).fit
             self.known_unadjusted = Unadjusted(fit.params, fit.cov, fit.df_resid)
         return self.known_unadjusted
 

@@ -13,6 +13,7 @@ import pandas as pd
 from ..._messages import some
 from ...core._basis import Basis
 from ...core._covariance import SamplingUnits
+from ...core._hotelling import hotelling
 from ...core._types import Array
 from ...inputs._confounder import several_columns
 from ...inputs._new_rows import new_confounder
@@ -21,7 +22,6 @@ from ...inputs.tables._frames import Table
 from ...post._analysis import band_critical, rows_removed
 from ...post._distortion_test import DistortionTestResults
 from ...post._pictures import Band
-from ...post._tables import hotelling
 from ..calibration._first_step import FirstStep
 from ..curves._curve import Curve, functions_of
 from ..curves._error_model import quantile_pairs

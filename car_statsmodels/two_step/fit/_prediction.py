@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import links
 
 from ..._messages import NotAvailableError
 from ...core._types import Array
@@ -14,7 +15,7 @@ from ...inputs._new_rows import new_rows
 from ...inputs.tables._frames import Table
 from ...inputs.tables._text import as_numbers
 from ..calibration._repeats import in_rows
-from ..design._model_rows import TwoStepData
+from ..design._model_rows import PreparedRows
 from ..design._new_rows import adjusted_in, with_expected_columns
 from ..inputs._columns import log_exposure
 from ..inputs._schema import TwoStepSchema
@@ -26,7 +27,8 @@ def link_of(schema: TwoStepSchema, which: str) -> Any:
     """Return the link to invert, or None to predict the linear predictor."""
     if which not in ("mean", "linear"):
         raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
-    return schema.family.made.link if schema.family and which == "mean" else None
+    family = schema.kind.family
+    return family.link if family and which == "mean" else None
 
 
 def new_offset(
@@ -44,7 +46,7 @@ def new_offset(
     total: Array | float = 0.0 if offset is None else read(offset, "The offset")
     if exposure is None:
         return total
-    if schema.family is None or schema.family.link != "Log":
+    if not isinstance(link_of(schema, "mean"), links.Log):
         raise ValueError("exposure= is time at risk, and needs a log link.")
     return total + log_exposure(read(exposure, "The exposure"), "The exposure")
 
@@ -126,12 +128,11 @@ def predict(
     return predicted if index is None else pd.Series(predicted, index)
 
 
-def _response_distortions(data: TwoStepData) -> Iterator[Array]:
+def _response_distortions(data: PreparedRows) -> Iterator[Array]:
     """Yield the distortion, in each row, of each variable that the response reads."""
-    steps = dict(zip(data.schema.calibration.distorted, data.steps))
-    for step in (steps[name] for name in data.schema.reactions):
+    for step in (data.step_one.calibrated[name] for name in data.schema.reactions):
         yield in_rows(
-            Adjusted(step.distortion, step.curve.additive), data.layout
+            Adjusted(step.distortion, step.curve.additive), data.row_map
         ).values
 
 
@@ -145,18 +146,16 @@ def fitted_values(analysis: TwoStepAnalysis, member: str, which: str = "mean") -
 
 def residuals(analysis: TwoStepAnalysis) -> Array:
     data, schema = analysis.rows("resid"), analysis.schema
-    if schema.family is None:
-        return np.multiply(*data.fit_outcome().residuals())
+    if not schema.kind.has_intercept:  # a baseline stands where the mean would
+        return np.multiply(*analysis.outcome("resid").residuals())
     observed = _distorted(schema, data.endog, _response_distortions(data))
     return observed - fitted_values(analysis, "resid")
 
 
 def adjusted_data(analysis: TwoStepAnalysis) -> pd.DataFrame:
     data, schema = analysis.rows("adjusted_data"), analysis.schema
-    factors, columns = (
-        [schema.response, *schema.design.factors.values()],
-        data.adjusted_columns,
-    )
+    factors = [schema.response, *schema.design.factors.values()]
+    columns = data.adjusted_columns
     names = dict.fromkeys(name for factor in factors for name in factor.variables)
     chosen = {
         name: columns[name] for name in names if isinstance(columns[name], pd.Series)

@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..._messages import NotAvailableError, warn
 from ...core._covariance import SamplingUnits
+from ...core._hotelling import hotelling
 from ...core._types import Array, FitError
 from ...exceptions import DetectionLimitWarning
 from ...post._analysis import critical_value
-from ...post._tables import hotelling
 from ..calibration._first_step import FirstStep
 from ..calibration._reliability import (
     between_less_within,

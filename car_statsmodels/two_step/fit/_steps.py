@@ -1,38 +1,33 @@
 """The two-step method, in the order of its mathematics page.
 
 Making a model runs `read_model`, so that ``model.exog`` is the calibrated design.
-Its ``fit`` runs `fit_model`.
+Its ``fit`` runs `fit_model`, as every subgroup, screen and comparison does.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 from ...core._covariance import SamplingUnits
+from ...core._types import Array
 from ...inputs._survey import sampling_of
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._parsing import Parser
 from ...inputs.tables._frames import Table
-from ..calibration._completion import completed
+from ..calibration._completion import apply_curves
 from ..calibration._estimate import estimate_curves
-from ..cautions._approximation import approximation_cautions
 from ..cautions._blanks import blank_cautions
+from ..cautions._findings import Check, Fitted
 from ..curves._curve import Curve
 from ..curves._rows import CalibrationData
-from ..design._calibration_rows import (
-    Given,
-    calibration_data,
-    default_given,
-    first_steps,
-    with_predictor_points,
-    with_response_points,
-)
-from ..design._description import describe_model, with_cautions
-from ..design._first_evaluation import evaluate_design, fit_factors, fit_response
-from ..design._model_rows import TwoStepData, adjusted_of
+from ..design._calibration_rows import Given, calibration_data, default_given
+from ..design._description import describe_model
+from ..design._first_evaluation import Covariates, evaluate_formula
+from ..design._model_rows import PreparedRows
 from ..design._samples import find_samples
+from ..design._step_one import StepOne
 from ..inputs._arguments import Arguments
 from ..inputs._columns import read_extras, read_weights
 from ..inputs._schema import CalibrationSchema
@@ -45,10 +40,11 @@ from ..inputs._spec import (
     select_rows,
 )
 from ..inputs._variables import dilute_blanks, rows_with_limits
-from ..outcomes._sandwich import TwoStepFit, total_influence, with_covariance
+from ._checks import checked
+from ._step_two import Covariance, fit_outcome
 
 
-def read_model(arguments: Arguments) -> tuple[TwoStepData, CompleteRows]:
+def read_model(arguments: Arguments) -> tuple[PreparedRows, CompleteRows]:
     """Parse the arguments, select the rows, and prepare them for the outcome model."""
     parser = parser_for(arguments)
     spec = parse_model(arguments, parser)
@@ -66,67 +62,54 @@ def prepare_rows(
     survey: SamplingUnits | None,
     spline_df: int | None = None,
     clusters: SamplingUnits | None = None,
-) -> TwoStepData:
+) -> PreparedRows:
     """Calibrate the distorted variables, and then evaluate the formula on them."""
     samples = find_samples(spec.calibration, rows, survey or clusters, spec)
-    used, layout = samples.outcome_rows, samples.layout
+    used, row_map = samples.outcome_rows, samples.row_map
     weights = read_weights(spec.calibration.weights, used)
     extras = read_extras(spec.extras, used)
-    undistorted = fit_factors(
-        spec.undistorted, used.columns, weights, used.table.is_whole
-    )
+    covariates = Covariates.of(spec, used, weights, vectors)
 
     # Step 1: estimate each distortion, and divide it out.
-    given = default_given(spec, *undistorted, extras, used.columns).of_samples(layout)
+    given = default_given(spec, covariates, extras, used.columns).of_samples(row_map)
     calibrated, calibration = calibration_data(spec.calibration, samples, given)
     curves = estimate_curves(calibration, calibrated.distorted.items(), spline_df)
-    steps = with_predictor_points(spec, first_steps(calibration, curves))
+    step_one = StepOne.of(spec, calibration, curves, row_map)
 
     # The formula, on the adjusted variables.
-    design, exog, offered = evaluate_design(
-        spec, used, adjusted_of(spec, steps, layout), weights, undistorted, vectors
-    )
-    steps = with_response_points(spec, steps, design, exog, layout)
-    response, endog = fit_response(
-        spec, used, adjusted_of(spec, steps, layout), weights
-    )
+    evaluated = evaluate_formula(spec, used, step_one, weights, covariates)
 
-    schema = describe_model(
-        spec, used, calibrated, design, response, exog, endog, extras, survey
-    )
-    data = TwoStepData(
-        schema=schema,
-        spec=replace(spec, offered=offered),
+    return PreparedRows(
+        schema=describe_model(spec, used, calibrated, evaluated, extras, survey),
+        spec=replace(spec, offered=covariates.offered),
         columns=dict(used.columns),
         index=used.table.index,
         calibration=calibration,
-        curves=tuple(step.curve for step in steps),
-        exog=exog,
-        endog=endog,
+        curves=step_one.curves,
+        exog=evaluated.exog,
+        endog=evaluated.endog,
         extras=extras,
         survey=survey,
         spline_df=spline_df,
-        layout=layout,
-        row_weights=None if layout is None else weights,
+        row_map=row_map,
+        row_weights=None if row_map is None else weights,
         units=samples.outcome_units,
         clustered=clusters is not None,
         averaged_rows=(rows.columns, rows.table.index)
         if len(used) < len(rows)
         else None,
-        _steps=steps,
+        step_one=evaluated.step_one,
     )
-    return with_cautions(data, samples)
 
 
 def fit_model(
-    data: TwoStepData, cov_type: str, sampling: SamplingUnits | None, **options: Any
-) -> TwoStepFit:
-    """Step 2: fit the outcome, and take a covariance that includes step 1."""
-    outcome = data.fit_outcome()
-    influence = total_influence(outcome, data.outcome_steps, data.formula, cov_type)
-    fit = with_covariance(outcome, influence, cov_type, sampling, **options)
-    cautions = tuple(approximation_cautions(data, outcome, fit))
-    return replace(fit, cautions=fit.cautions + cautions)
+    rows: PreparedRows,
+    covariance: Covariance,
+    start: Array | None = None,
+    skip: Collection[Check] = (),
+) -> Fitted:
+    """Fit the outcome, take a covariance that includes step 1, and check both."""
+    return checked(fit_outcome(rows, covariance, start), skip)
 
 
 def fit_calibration(
@@ -148,8 +131,7 @@ def fit_calibration(
     schema, data = calibration_data(spec, samples, Given())
     curves = estimate_curves(data, schema.distorted.items(), spline_df)
     if schema.limits:  # the variables' correlations are part of the fit
-        present = [data.present(v) for v in range(len(curves))]
-        steps = completed(first_steps(data, curves), range(len(curves)), present)
+        steps = apply_curves(data, curves, together=range(len(curves)))
         curves = tuple(step.curve for step in steps)
     return schema, curves, data, samples.rows.table
 

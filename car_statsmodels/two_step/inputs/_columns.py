@@ -18,6 +18,7 @@ from ...inputs.formulas._probes import examined, examined_confounder
 from ...inputs.tables._dtypes import check_finite, plain
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import as_numbers, read_text
+from ..outcomes._kinds import check_times
 
 
 def read_distorted(column: Any, name: str) -> Array:
@@ -120,11 +121,3 @@ def log_exposure(exposure: Array, label: str) -> Array:
             f"{label} must be positive, and is not in {(exposure <= 0).sum()} rows."
         )
     return np.log(exposure)
-
-
-def check_times(times: Array, label: str) -> None:
-    """Refuse negative times."""
-    if (times < 0).any():
-        raise ValueError(
-            f"{label} is negative in {(times < 0).sum()} rows. Times start at 0."
-        )

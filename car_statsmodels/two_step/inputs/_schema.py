@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from ...core._types import Array
@@ -14,6 +15,7 @@ from ...inputs.formulas._factor import Factor
 from ...inputs.tables._missing import Dropped
 from ..limits._declared import Limit
 from ..outcomes._family import Family
+from ..outcomes._kinds import OutcomeKind, kind_of
 
 
 @dataclass(frozen=True)
@@ -67,17 +69,18 @@ class TwoStepSchema(Schema):
     design: Design
     response: Factor
     calibration: CalibrationSchema
-    family: Family | None  # none for Cox's model and for matched sets
+    family: Family | None  # with `ties`, the saved form of `kind`
     ties: str | None
     extras: dict[str, str]  # the names of the offset, the status and so on
-    events: int  # or cases, if there is no family
+    events: int  # or cases
     constant_columns: Array | None
     # For each distorted variable that the response reads, a `Reaction`.
     reactions: dict[str, tuple[str, float]]
 
-    @property
-    def is_cox(self) -> bool:
-        return self.family is None and self.ties != "exact"
+    @cached_property
+    def kind(self) -> OutcomeKind:
+        """The kind of outcome model."""
+        return kind_of(self.family, self.ties)
 
     @property
     def exog_names(self) -> list[str]:
@@ -94,9 +97,7 @@ class TwoStepSchema(Schema):
     @property
     def ratio_name(self) -> str | None:
         """What the exponential of a coefficient is called, if it is a ratio."""
-        if self.family is not None:
-            return self.family.ratio_name
-        return "Hazard ratio" if self.is_cox else "Odds ratio"
+        return self.kind.ratio_name
 
     @property
     def distorted_columns(self) -> list[int]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._messages import some
-from ...exceptions import CalibrationWarning, CARWarning, DataWarning
+from ...exceptions import CARWarning, DataWarning
 from ...inputs._confounder import several_columns
 from ...inputs._groupings import parse_grouping
 from ...inputs._survey import weights_option
@@ -24,6 +25,7 @@ from ...inputs.tables._frames import Table
 from ...inputs.tables._missing import check_missing_option, check_rows_left
 from ..limits._declared import Limit, parse_limits, with_flagged_blanks
 from ..outcomes._family import Family
+from ..outcomes._kinds import OutcomeKind, kind_of
 from ._arguments import Arguments
 from ._repeated import RepeatedSpec, parse_repeated
 
@@ -56,14 +58,14 @@ class CalibrationSpec:
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """A two-step model, before it has seen its rows. Only a GLM has a family."""
+    """A two-step model, before it has seen its rows."""
 
     text: str
     response: Factor
     terms: Terms
     factors: dict[str, Factor]
     calibration: CalibrationSpec
-    family: Family | None
+    family: Family | None  # with `ties`, the saved form of `kind`
     ties: str | None
     # Those given of offset, exposure, status, entry, strata, "strata 2" and so on.
     extras: dict[str, Factor]
@@ -85,14 +87,10 @@ class ModelSpec:
             *self.calibration.required,
         ]
 
-    @property
-    def is_matched(self) -> bool:
-        """Whether it is conditional logistic regression."""
-        return self.ties == "exact"
-
-    @property
-    def is_cox(self) -> bool:
-        return self.family is None and not self.is_matched
+    @cached_property
+    def kind(self) -> OutcomeKind:
+        """The kind of outcome model."""
+        return kind_of(self.family, self.ties)
 
     @property
     def distorted(self) -> dict[str, Factor]:
@@ -122,30 +120,6 @@ class ModelSpec:
             if not any(names & set(self.factors[code].variables) for code in term)
             and ":".join(term) not in self.drop_cols
         )
-
-    def cautions(self) -> Iterator[CARWarning]:
-        """Caution against the inputs, and against a term that corrects twice."""
-        yield from self.input_cautions
-        given = {
-            name for f in self.calibration.factors.values() for name in f.variables
-        }
-        if self.family and set(self.response.variables) <= given:
-            yield CalibrationWarning(
-                f"given= holds the response {self.response.name!r}. If that depends on "
-                "the confounder, the curves are then biased. Leave it out of given=."
-            )
-        for factor in (self.response, *self.factors.values()):
-            read = set(factor.variables)
-            distorted = sorted(read & set(self.calibration.distorted))
-            confounders = sorted(read & self.calibration.confounding)
-            if distorted and confounders:
-                yield CalibrationWarning(
-                    f"{factor.name!r} combines {some(distorted)}, which is adjusted "
-                    f"already, with the confounder {some(confounders)}. Dividing again "
-                    "puts a distortion back in: leave the confounder out of the term, "
-                    "and see compare_corrections() for the ratio. For an interaction, "
-                    "join two terms with ':'."
-                )
 
 
 def parser_for(arguments: Arguments) -> Parser:
@@ -213,11 +187,11 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
             f"{arguments.formula!r}."
         )
     if set(response.variables) & set(calibration.distorted):
-        _check_distortable(response, family)
+        _check_distortable(response, kind_of(family, arguments.ties))
     extras = _parse_extras(arguments, parser)
     for role, factor in extras.items():
         _refuse_reading([factor], calibration.distorted, f"The {role}", "distorted")
-    if "exposure" in extras and family is not None and family.link != "Log":
+    if "exposure" in extras and family and family.link != "Log":
         raise ValueError(
             "exposure= is time at risk, and needs a log link. A distorted exposure "
             "is named in distorted=."
@@ -322,20 +296,14 @@ def _tilde_cautions(
         )
 
 
-def _check_distortable(response: Factor, family: Family | None) -> None:
+def _check_distortable(response: Factor, kind: OutcomeKind) -> None:
     """Refuse a distorted response that is a time, a count or binary."""
-    if family is not None and not family.is_discrete:
-        return
-    kind = (
-        "a survival time or a case's indicator"
-        if family is None
-        else f"binary or a count, for the {family.name} family"
-    )
-    raise ValueError(
-        f"The response {response.name!r} is named in distorted=, but it is {kind}, "
-        "and no distortion multiplies that. Name only the exposures, or for a "
-        "continuous response use car.ols or the Gamma family."
-    )
+    if kind.undistortable:
+        raise ValueError(
+            f"The response {response.name!r} is named in distorted=, but it is "
+            f"{kind.undistortable}, and no distortion multiplies that. Name only the "
+            "exposures, or for a continuous response use car.ols or the Gamma family."
+        )
 
 
 def _refuse_reading(

@@ -16,7 +16,7 @@ from ...inputs.formulas._complete_rows import CompleteRows, fetch
 from ...inputs.formulas._parsing import Parser
 from ...inputs.tables._dtypes import is_missing
 from ...inputs.tables._frames import Table
-from ..limits._declared import Limit, parse_limits, read_limits, with_flagged_blanks
+from ..limits._declared import Limit, parse_limits, read_limits
 from ._columns import read_distorted
 from ._spec import CalibrationSpec, ModelSpec
 
@@ -77,7 +77,7 @@ def dilute_blanks(
             offered = CompleteRows.of(parser.table, factors, parser.vectors, "drop")
             ranks = [_ranks(f, offered) for f in calibration.confounders]
         column = fetch(name, offered.table, parser.vectors)
-        if any(u is not None and _gather(column, u) for u in ranks):
+        if any(u is not None and _blanks_are_dilute(column, u) for u in ranks):
             yield _dilute_caution(name, column)
 
 
@@ -100,12 +100,6 @@ def read_exposure(
     """
     (additive,), table = spec.calibration.distorted.values(), rows.table
     limit, column = parse_limits({"x": lod}, ["x"], parser).get("x"), table.column(name)
-    if (
-        limit
-        and (filled := with_flagged_blanks(name, limit, table, parser.vectors))
-        is not None
-    ):
-        column = table.vector(filled, name)
     limits, cautions = None, list[CARWarning]()
     if read := read_limits(name, column, limit, additive, table, parser.vectors):
         column, limits = pd.Series(read[0]), read[1]
@@ -116,7 +110,9 @@ def read_exposure(
     if (blanks := np.isnan(values).sum()) and spec.missing != "drop":
         raise ValueError("It has missing values.")
     ranks = (_ranks(factor, rows) for factor in spec.calibration.confounders)
-    if blanks >= 5 and any(u is not None and _gather(column, u) for u in ranks):
+    if blanks >= 5 and any(
+        u is not None and _blanks_are_dilute(column, u) for u in ranks
+    ):
         cautions.append(_dilute_caution(name, column))
     return values, limits, cautions
 
@@ -130,7 +126,7 @@ def _ranks(confounder: Any, rows: CompleteRows) -> Array | None:
     return (stats.rankdata(values) - 0.5) / len(values) - 0.5
 
 
-def _gather(column: pd.Series, ranks: Array) -> bool:
+def _blanks_are_dilute(column: pd.Series, ranks: Array) -> bool:
     """Tell whether the blanks lie at the end of the confounder where values are low."""
     blank = is_missing(column)
     numbers = column if column.dtype.kind == "f" else column.astype(object)

@@ -160,7 +160,10 @@ def _numbers(factor: Factor, table: Table, vectors: Mapping[str, Any]) -> Array:
 def with_flagged_blanks(
     name: str, limit: Limit, table: Table, vectors: Mapping[str, Any]
 ) -> Array | None:
-    """Return a whole column with 0 in its flagged blanks, or None if it has none."""
+    """Return a whole column with 0 in its flagged blanks, so that those rows are kept.
+
+    The result is None if it has none.
+    """
     if limit.flag is None:
         return None
     column = fetch(name, table, vectors)
@@ -205,6 +208,7 @@ def read_limits(
         censored, needed = ~np.isnan(stated) | _under(values, level), present
     else:
         flagged = _flags(limit.flag, table, vectors, present)
+        present |= flagged
         censored = needed = flagged | ~np.isnan(stated)
     if limit.level is not None:
         needed = needed & ~np.isfinite(stated)
@@ -242,7 +246,7 @@ def _level(level: float | Factor, table: Table, vectors: Mapping[str, Any]) -> A
 def _flags(
     flag: Factor, table: Table, vectors: Mapping[str, Any], present: Array
 ) -> Array:
-    """Mark the flagged rows among those `present`, each of which needs a 0 or a 1."""
+    """Mark the flagged rows, blank or not. Each row `present` needs a 0 or a 1."""
     flags = _numbers(flag, table, vectors)
     codes = np.unique(flags[present])
     if not np.isin(codes, (0, 1)).all():
@@ -253,7 +257,7 @@ def _flags(
             f"Recode it, as in LimitFlag('{flag.name}.fillna(0) == 1'), or leave those "
             "rows out."
         )
-    return present & (flags == 1)
+    return flags == 1
 
 
 def _check_level(

@@ -14,9 +14,7 @@ from ...core._types import Array, FitError
 from ...core._whitening import design_whitening
 from ..calibration._derivatives import Scores
 from ._risk_sets import Events, Hazard, RiskSets, band_shifts
-from ._solver import ScoreEquations, no_information
-
-__all__ = ["Cox", "RiskSets"]
+from ._solver import Outcome, ScoreEquations, no_information
 
 
 def _centres(exog: Array, event_weights: Array, strata: Array | None) -> Array:
@@ -40,14 +38,8 @@ def _centres(exog: Array, event_weights: Array, strata: Array | None) -> Array:
     return centres
 
 
-class Cox:
-    """Cox's model, fitted when it is made.
-
-    `exog` is (columns, rows). `endog` and `weights` are (rows,), and the weights have
-    mean 1. Rows of weight 0 count for nothing.
-    """
-
-    scale = 1.0
+class Cox(Outcome):
+    """Cox's model, whose `endog` holds the times."""
 
     def __init__(
         self,
@@ -79,9 +71,7 @@ class Cox:
         else:
             start = np.zeros(len(exog))
             solution = equations.solve(self._first_whitening(), start, 1e-9, True)
-        self.params: Array = solution.params
-        self.whitening: Array = solution.whitening
-        self.inverse, self.iterations = solution.inverse, solution.iterations
+        self._keep(solution)
         if not near:
             self._check_precision()
 
@@ -216,9 +206,12 @@ class Cox:
         return scores
 
     @cached_property
-    def scores(self) -> Scores:
-        """The function that gives rows' weighted score residuals, (columns, rows)."""
+    def _scores(self) -> Scores:
         return self._scorer(np.ones(len(self.events.row)))
+
+    def scores(self, exog: Array, endog: Array, part: slice) -> Array:
+        """Return some rows' weighted score residuals, (columns, rows)."""
+        return self._scores(exog, endog, part)
 
     def residuals(self) -> tuple[Array, Array]:
         """Return the martingale residuals over the expected events, and those events.
@@ -230,19 +223,11 @@ class Cox:
         expected = np.maximum(integrals(hazard.linear, slice(None))[0], 1e-300)
         return (self.sets.status - expected) / expected, expected
 
-    def bread(self, cov_type: str) -> Array:
-        """Return the inverse information, (columns, columns)."""
-        return self.inverse
-
     def influence(self, cov_type: str) -> Callable[[slice], Array]:
         """Make a function that gives rows' influence, were the first step known."""
         df_ratio = self.nobs / (self.nobs - len(self.exog)) if cov_type == "HC1" else 1
         bread = self.inverse * np.sqrt(df_ratio)
         return lambda p: bread @ self.scores(self.exog[:, p], self.endog[p], p)
-
-    def exact_influence(self, cov_type: str) -> Array:
-        """Return no columns, since Cox's model fits no row exactly."""
-        return np.empty((len(self.exog), 0))
 
     def model_covariance(self) -> Array:
         """Return the covariance, (columns, columns), were the model true.
@@ -250,7 +235,7 @@ class Cox:
         It is the inverse information if the weights are equal. Otherwise it is the
         sandwich whose middle is the weighted score's variance under the model.
         """
-        if np.ptp(self.weights) == 0:
+        if np.ptp(self.weights[self.weights > 0]) == 0:
             return self.inverse
         (hazard, means), events, squared = self._fitted, self.events, self.weights**2
         heavy = Hazard(self.sets, events, hazard.linear, squared, hazard.shifts)

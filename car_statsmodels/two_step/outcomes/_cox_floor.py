@@ -19,7 +19,7 @@ from ...core._types import Array
 from ...core._whitening import whitening
 from ...exceptions import CARWarning, InferenceWarning
 from ._cox import Cox
-from ._units import SMALL_STRATUM, splits_small_strata
+from ._units import SMALL_STRATUM
 
 # Ratios of variances: a rise worth a note, one worth a warning if it is withheld,
 # and the share of the model-based variance below which a sandwich is suspect.
@@ -34,8 +34,8 @@ class Checked(NamedTuple):
     """A covariance, (columns, columns), and what the user should know about it."""
 
     cov: Array
-    cautions: tuple[CARWarning, ...]
-    notes: tuple[str, ...]
+    cautions: tuple[CARWarning, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def checked_covariance(
@@ -44,10 +44,12 @@ def checked_covariance(
     sampling: SamplingUnits | None,
     variables: Sequence[set[str]],
     floor: bool,
+    split: bool,
 ) -> Checked:
     """Raise the sandwich `cov` for rare levels if `floor`, and warn where it is short.
 
-    `variables` names those that each column reads.
+    `variables` names those that each column reads. `split` says that the units cut
+    through small strata.
     """
     model, names = outcome.model_covariance(), np.array(outcome.names, object)
     levels = rare_levels(outcome.exog, _counted(outcome, sampling), variables)
@@ -68,8 +70,9 @@ def checked_covariance(
     if floor and (tiny := [x for x in levels if x.size < _TINY_LEVEL]):
         cautions.append(_tiny_levels(names, tiny, np.sqrt(after)))
     # Few units make a sandwich noisy, and so sometimes small by chance.
-    chance = stats.chi2.ppf(0.05, sampling.df) / sampling.df if sampling else 1.0
-    if splits_small_strata(outcome.sets.strata, outcome.sets.status, sampling):
+    df = sampling.narrowed(outcome.weights > 0).df if sampling else None
+    chance = stats.chi2.ppf(0.05, df) / df if df else 1.0
+    if split:
         cautions.append(_split_strata(floor))
     elif (low := after < _FAR_BELOW * chance * np.diag(model)).any():
         cautions.append(_far_below(names[low], (after / np.diag(model))[low].min()))

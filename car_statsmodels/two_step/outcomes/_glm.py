@@ -15,21 +15,15 @@ from ...core._newton import Derivatives
 from ...core._rows import short_chunks
 from ...core._types import Array
 from ...core._whitening import design_whitening
-from ...exceptions import CARWarning, DataWarning
 from ._glm_start import natural_units, starting_params
-from ._glm_terms import Terms, is_link, row_terms
-from ._solver import ScoreEquations
-
-# Times at risk that differ over a million-fold were never logged.
-_WIDEST_OFFSET = 14
+from ._glm_terms import Terms, row_terms
+from ._solver import Outcome, ScoreEquations
 
 
-class GLM:
-    """A generalized linear model, fitted when it is made.
+class GLM(Outcome):
+    """A generalized linear model, whose `offset` is (rows,)."""
 
-    `exog` is (columns, rows). `offset`, `endog` and `weights` are (rows,), and the
-    weights have mean 1. Rows of weight 0 count for nothing.
-    """
+    corrects_for_few_clusters = True
 
     def __init__(
         self,
@@ -68,9 +62,7 @@ class GLM:
             whitening = design_whitening(exog, weights, names)
             start = self._start(whitening) if start is None else start
             solution = equations.solve(whitening, start, 1e-9, False)
-        self.params: Array = solution.params
-        self.whitening: Array = solution.whitening
-        self.inverse, self.iterations = solution.inverse, solution.iterations
+        self._keep(solution)
 
     def refitted(self, exog: Array, endog: Array, weights: Array) -> Array:
         """Return the params, (columns,), for other values and weights of these rows."""
@@ -223,18 +215,3 @@ class GLM:
         """The dispersion: 1 if the family fixes it, and otherwise Pearson's."""
         fixed = families.Binomial, families.Poisson, families.NegativeBinomial
         return 1.0 if isinstance(self.family, fixed) else self._dispersion
-
-    def cautions(self) -> tuple[CARWarning, ...]:
-        """Return a warning if the offset of a log link cannot be a log itself."""
-        if self.offset is None or not is_link(self.family.link, links.Log):
-            return ()
-        low, high = np.quantile(self.offset[self._used], [0.01, 0.99])
-        if high - low <= _WIDEST_OFFSET:
-            return ()
-        warning = DataWarning(
-            f"The offset runs from about {low:.3g} to {high:.3g} and is added to the "
-            "log of the mean, so it makes means differ over a million-fold. If it is "
-            "a time at risk or a population, pass it as exposure=, which takes its "
-            "log."
-        )
-        return (warning,)

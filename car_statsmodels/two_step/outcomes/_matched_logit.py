@@ -12,7 +12,7 @@ from ...core._newton import Derivatives
 from ...core._rows import chunks
 from ...core._types import Array, FitError
 from ...core._whitening import design_whitening
-from ._solver import ScoreEquations, no_information
+from ._solver import Outcome, ScoreEquations, no_information
 
 # A set's rows, times its cases, times the columns: what the recursion holds in memory.
 _MOST_CELLS = 20_000_000
@@ -51,15 +51,11 @@ def _case_chances(linear: Array, x: Array, cases: int) -> tuple[Array, Array, Ar
     return total, ways.sum(axis=1), (ways[:, :, None] * sums).sum(axis=1)
 
 
-class ConditionalLogit:
-    """The model, fitted when it is made. It has the members of `GLM` that others use.
+class ConditionalLogit(Outcome):
+    """Conditional logistic regression, whose `sets` number the rows' sets from 0.
 
-    `exog` is (columns, rows), and `sets` numbers the rows' sets from 0. A set's rows
-    share one weight. Rows of weight 0, and sets with no case or no control, count for
-    nothing.
+    A set's rows share one weight. Sets with no case or no control count for nothing.
     """
-
-    scale = 1.0
 
     def __init__(
         self,
@@ -99,9 +95,7 @@ class ConditionalLogit:
             solution = equations.solve(
                 self._whitening(), np.zeros(len(exog)), 1e-9, True
             )
-        self.params: Array = solution.params
-        self.whitening: Array = solution.whitening
-        self.inverse, self.iterations = solution.inverse, solution.iterations
+        self._keep(solution)
 
     def refitted(self, exog: Array, endog: Array, weights: Array) -> Array:
         """Return the params for other values and weights of these rows."""
@@ -173,10 +167,6 @@ class ConditionalLogit:
         precision = np.maximum(chances * (1 - chances), 1e-290)
         return (self.endog - chances) / precision, precision
 
-    def bread(self, cov_type: str) -> Array:
-        """Return the inverse information."""
-        return self.inverse
-
     def influence(self, cov_type: str) -> Callable[[slice], Array]:
         """Make a function that gives rows' influence, were the first step known.
 
@@ -198,7 +188,3 @@ class ConditionalLogit:
                 )
             bread = root.T @ (vectors / np.sqrt(values) @ vectors.T) @ root
         return lambda p: bread @ self.scores(self.exog[:, p], self.endog[p], p)
-
-    def exact_influence(self, cov_type: str) -> Array:
-        """Return no columns, since no row is fitted exactly."""
-        return np.empty((len(self.exog), 0))

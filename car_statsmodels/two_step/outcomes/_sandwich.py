@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from ...core._covariance import SamplingUnits, covariance_by_chunks
+import numpy as np
+
+from ...core._covariance import SamplingUnits, covariance, covariance_by_chunks
 from ...core._rows import short_chunks
 from ...core._types import Array
 from ...exceptions import CARWarning
-from ..calibration._derivatives import Formula, Scores, Sensitivity
+from ..calibration._derivatives import Formula, ScoreDerivatives, Scores
 from ..calibration._first_step import Influence
 from ..calibration._repeats import Step
-from ._cox import Cox
-from ._cox_floor import checked_covariance
-from ._glm import GLM
-from ._matched_logit import ConditionalLogit
-
-Outcome = GLM | Cox | ConditionalLogit
+from ._solver import Outcome
 
 
 @dataclass(frozen=True)
@@ -35,64 +33,72 @@ class TwoStepFit:
     floor: bool = False  # whether a Cox model's rare levels get a floor
 
 
-def calibration_influence(
+def total_influence(
+    outcome: Outcome, steps: Mapping[Any, Step], formula: Formula, cov_type: str
+) -> Influence:
+    """Make a function that gives F, the rows' influence on the params by both steps.
+
+    `steps` are keyed as `formula` knows their variables.
+    """
+    bread = outcome.bread(cov_type)
+    by_steps = _step_influences(bread, outcome.scores, steps, formula, cov_type)
+    by_outcome = outcome.influence(cov_type)
+    return lambda part: sum((by_step(part) for by_step in by_steps), by_outcome(part))
+
+
+def _step_influences(
     bread: Array,
     scores: Scores,
-    steps: Sequence[Step],
+    steps: Mapping[Any, Step],
     formula: Formula,
     cov_type: str,
 ) -> list[Influence]:
-    """Return the rows' influence, by each curve, on `bread` times the total score."""
-    sensitivities = (Sensitivity(scores, formula, s, v) for v, s in enumerate(steps))
-    return [part for s in sensitivities for part in s.influences(bread, cov_type)]
-
-
-def total_influence(
-    outcome: Outcome, steps: Sequence[Step], formula: Formula, cov_type: str
-) -> Iterator[Array]:
-    """Yield F, the rows' influence on the params by both steps, a chunk at a time."""
-    bread = outcome.bread(cov_type)
-    by_curves = calibration_influence(bread, outcome.scores, steps, formula, cov_type)
-    by_outcome = outcome.influence(cov_type)
-    for part in short_chunks(len(outcome.endog)):
-        yield sum((influence(part) for influence in by_curves), by_outcome(part))
+    """Return the rows' influence, by each step, on `bread` times the total score."""
+    derivatives = (ScoreDerivatives(scores, formula, s, v) for v, s in steps.items())
+    return [part for d in derivatives for part in d.influences(bread, cov_type)]
 
 
 def with_covariance(
     outcome: Outcome,
-    influence: Iterator[Array],
+    influence: Influence,
     cov_type: str,
     sampling: SamplingUnits | None,
-    *,
-    variables: Sequence[set[str]] | None = None,
-    floor: bool = False,
-    notes: tuple[str, ...] = (),
 ) -> TwoStepFit:
-    """Turn the rows' influence into a covariance, and set it beside the estimates.
-
-    Given the `variables` that each column reads, Cox's sandwich is checked where a few
-    rows decide, and with `floor` it is raised for rare levels. `notes` are passed on.
-    """
-    cov, exact = (
-        covariance_by_chunks(influence, sampling),
-        outcome.exact_influence(cov_type),
+    """Turn the rows' influence into a covariance, and set it beside the estimates."""
+    cov = covariance_by_chunks(
+        map(influence, short_chunks(len(outcome.endog))), sampling
     )
-    cov += exact @ exact.T
-    cautions = outcome.cautions() if isinstance(outcome, GLM) else ()
-    if not isinstance(outcome, GLM) and sampling is not None and not sampling.is_survey:
-        # R's coxph and statsmodels' PHReg make no correction for few clusters.
+    if sampling is not None and not sampling.is_survey:
+        # The correction for few clusters counts those that the outcome is fitted to.
         cov *= sampling.df / sampling.units
-    if isinstance(outcome, Cox) and variables is not None:
-        checked = checked_covariance(outcome, cov, sampling, variables, floor)
-        cov, cautions, notes = checked.cov, checked.cautions, notes + checked.notes
+        if outcome.corrects_for_few_clusters:
+            own = sampling.narrowed(outcome.weights > 0)
+            cov *= own.units / own.df
+    exact = outcome.exact_influence(cov_type)
     return TwoStepFit(
         params=outcome.params,
-        cov=cov,
+        cov=cov + exact @ exact.T,
         df_resid=outcome.nobs - len(outcome.exog),
         exact_rows=exact.shape[1],
         iterations=outcome.iterations,
         scale=outcome.scale,
-        cautions=cautions,
-        notes=notes,
-        floor=floor,
     )
+
+
+def total_score(
+    scores: Scores,
+    weights: Array,
+    steps: Mapping[Any, Step],
+    formula: Formula,
+    sampling: SamplingUnits | None,
+) -> tuple[Array, Array]:
+    """Return the total of some efficient scores, and its covariance by both steps."""
+    parts = short_chunks(len(weights))
+    influence = np.hstack(
+        [scores(formula.exog[:, p], formula.endog[p], p) for p in parts]
+    )
+    total = influence.sum(axis=1)
+    for by_step in _step_influences(np.eye(len(total)), scores, steps, formula, "HC0"):
+        influence += by_step(slice(None))
+    influence -= np.outer(total, weights) / weights.sum()
+    return total, covariance(influence, sampling)

@@ -1,7 +1,8 @@
-"""The solution of an outcome model's score equations, or the reason there is none."""
+"""What every fitted outcome model offers, and the solution of its score equations."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -35,6 +36,63 @@ class Solution(NamedTuple):
     inverse: Array  # of the information, (columns, columns)
     iterations: int
     whitening: Array  # a map under which that information is well conditioned
+
+
+class Outcome(ABC):
+    """An outcome model, fitted when it is made.
+
+    `exog` is (columns, rows), and `endog` and `weights` are (rows,). Rows of weight 0
+    count for nothing, and the weights of the others have mean 1.
+    """
+
+    names: Sequence[str]
+    exog: Array
+    endog: Array
+    weights: Array
+    nobs: int  # the rows of positive weight
+    # R's coxph and statsmodels' PHReg make no correction for few clusters.
+    corrects_for_few_clusters = False
+
+    def _keep(self, solution: Solution) -> None:
+        """Store the root of the score equations."""
+        self.params, self.whitening = solution.params, solution.whitening
+        self.inverse, self.iterations = solution.inverse, solution.iterations
+
+    @property
+    def scale(self) -> float:
+        """The dispersion, which is 1 unless the model estimates it."""
+        return 1.0
+
+    @abstractmethod
+    def refitted(self, exog: Array, endog: Array, weights: Array) -> Array:
+        """Return the params, (columns,), for other values and weights of these rows."""
+
+    @abstractmethod
+    def scores(self, exog: Array, endog: Array, part: slice) -> Array:
+        """Return some rows' weighted scores, (columns, rows), had they these values."""
+
+    @abstractmethod
+    def residuals(self) -> tuple[Array, Array]:
+        """Return the working residuals and their precisions, each (rows,)."""
+
+    @abstractmethod
+    def influence(self, cov_type: str) -> Callable[[slice], Array]:
+        """Make a function that gives rows' influence, were the first step known."""
+
+    def bread(self, cov_type: str) -> Array:
+        """Return the inverse information, (columns, columns)."""
+        return self.inverse
+
+    def exact_influence(self, cov_type: str) -> Array:
+        """Return the influence of the rows that are fitted exactly, as columns."""
+        return np.empty((len(self.exog), 0))
+
+    def bias_from_spread(self, spread: Array) -> Array:
+        """Return the params' bias if each row's linear predictor varies by `spread`.
+
+        It is taken as 0 unless the model has a formula for it.
+        """
+        return np.zeros(len(self.exog))
 
 
 @dataclass(frozen=True)

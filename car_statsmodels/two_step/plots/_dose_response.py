@@ -18,7 +18,7 @@ from ...post.plots._canvas import (
     plain_log_axis,
     shade,
 )
-from ..design._model_rows import TwoStepData
+from ..design._model_rows import PreparedRows
 from ..tables._dose_response import Dose, is_skewed
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def dose_response(
     )
     if not joint and analysis.data is not None and x[0] < x[-1]:
         edges = (np.geomspace if logged else np.linspace)(x[0], x[-1], 41)
-        _draw_distribution(panel, analysis.data, name, edges)
+        _draw_distribution(panel, analysis.rows("plot_dose_response"), name, edges)
     for which in "x" * bool(logged) + "y" * is_ratio:
         if which == "x":
             panel.set_xlim(
@@ -90,7 +90,9 @@ def dose_response(
     return canvas.figure
 
 
-def _draw_distribution(panel: Axes, data: TwoStepData, name: str, edges: Array) -> None:
+def _draw_distribution(
+    panel: Axes, data: PreparedRows, name: str, edges: Array
+) -> None:
     """Draw a histogram along the bottom, with the undetected values' part marked."""
     values, weights = data.distribution(name)
     values, layers = np.asarray(values, float), {"Distribution": (slice(None), "0.8")}

@@ -17,12 +17,15 @@ from ...inputs.formulas._names import as_names
 from ...inputs.formulas._parsing import Parser
 from ...inputs.formulas._scope import Borrowed, namespace_of
 from ...inputs.tables._frames import Table
+from ..cautions._terms import constant_covariates
 from ..design._calibration_rows import check_share_undetected
-from ..design._model_rows import TwoStepData
-from ..fit._analysis import TwoStepAnalysis, covariance_of
+from ..design._model_rows import PreparedRows
+from ..fit._analysis import TwoStepAnalysis
+from ..fit._step_two import Covariance
+from ..fit._steps import fit_model
 from ..inputs._variables import read_exposure
 from ._arguments import STAND_IN, limit_of
-from ._shared_rows import calibrated_together, can_share, with_exposure, with_start
+from ._shared_rows import calibrated_together, can_share, shared_start, with_exposure
 from ._table import Screened, screened
 
 # What one exposure's data can cause. Anything else is a fault in the call.
@@ -53,7 +56,7 @@ class Batch:
 
     def prepared(
         self, column: Any, name: Any = None
-    ) -> tuple[TwoStepData, CompleteRows]:
+    ) -> tuple[PreparedRows, CompleteRows]:
         """Make the model with a column as its exposure, up to the outcome's fit."""
         options, fit = dict(self.options), self.fit_options
         others = as_names(options.pop("distorted", None))
@@ -75,7 +78,7 @@ class Batch:
         model = self.model(
             self.formula,
             self.table.with_columns({STAND_IN: column}),
-            distorted=[STAND_IN] * adjusted + list(others),
+            distorted=[STAND_IN, *others] if adjusted else list(others),
             lod={n: limit for n, limit in lod.items() if limit is not None},
             eval_env=self._namespace,
             **options,
@@ -96,11 +99,24 @@ class Batch:
             if self._alone(self.names[0]).note == str(error):
                 raise
         else:
-            covariance_of(data, self.fit_options.get("cov_type"))
+            Covariance.of(data.schema, self.fit_options.get("cov_type"))
 
-    def _result(self, data: TwoStepData, notes: Sequence[CARWarning] = ()) -> Screened:
-        analysis = TwoStepAnalysis.of(data, self.fit_options.get("cov_type"))
-        return screened(analysis, self.fit_options.get("use_t"), notes)
+    def _result(
+        self,
+        rows: PreparedRows,
+        start: Array | None = None,
+        cautions: Sequence[CARWarning] = (),
+    ) -> Screened:
+        """Fit one exposure's prepared rows. `cautions` are from reading its column."""
+        covariance = Covariance.of(rows.schema, self.fit_options.get("cov_type"))
+        # A covariate may well have one level: an analyte is measured in only one cycle.
+        skip = (
+            [constant_covariates] if STAND_IN in rows.schema.dropped.by_column else []
+        )
+        fitted = fit_model(rows, covariance, start, skip)
+        return screened(
+            TwoStepAnalysis.of(fitted), self.fit_options.get("use_t"), cautions
+        )
 
     def _alone(self, name: Any) -> Screened:
         """Fit one exposure from scratch, or say why it cannot be."""
@@ -141,27 +157,28 @@ class Batch:
                 )
                 check_share_undetected(name, values, limits)
                 read[name] = values, limits, notes
-        yield from self._together(with_start(data), rows, read)
+        yield from self._together(data, rows.table, shared_start(data), read)
 
     def _together(
-        self, data: TwoStepData, rows: CompleteRows, read: Mapping[Any, Any]
+        self,
+        data: PreparedRows,
+        table: Table,
+        start: Array | None,
+        read: Mapping[Any, Any],
     ) -> Iterator[tuple[Any, Screened]]:
         """Calibrate exposures in one pass, and fit each. A failure halves the group."""
         names = list(read)
-        values, limits, notes = zip(*read.values()) if read else ((), (), ())
+        values, limits, cautions = zip(*read.values()) if read else ((), (), ())
         try:
             calibration, curves = calibrated_together(data, values, limits)
         except _FAILURES:
             for half in (names[::2], names[1::2]) if len(names) > 1 else ():
                 yield from self._together(
-                    data, rows, {name: read[name] for name in half}
+                    data, table, start, {n: read[n] for n in half}
                 )
             return
         for v, (name, curve) in enumerate(zip(names, curves)):
             with suppress(*_FAILURES):
-                yield (
-                    name,
-                    self._result(
-                        with_exposure(data, rows, calibration, v, curve), notes[v]
-                    ),
-                )
+                own, present = calibration.of_variables([v]), calibration.present(v)
+                rows = with_exposure(data, table, own, curve, present)
+                yield name, self._result(rows, start, cautions[v])

@@ -14,17 +14,14 @@ import numpy as np
 import pandas as pd
 
 from ...core._types import Array
-from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._probes import taken
-from ...inputs.tables._missing import Dropped
+from ...inputs.tables._frames import Table
 from ..calibration._estimate import estimate_curves
-from ..calibration._first_step import FirstStep
-from ..cautions._undeclared import undeclared_distortions
 from ..curves._curve import Curve
 from ..curves._rows import CalibrationData
-from ..design._calibration_rows import with_predictor_points
-from ..design._first_evaluation import refit_distorted
-from ..design._model_rows import TwoStepData
+from ..design._model_rows import PreparedRows, TwoStepData
+from ..design._step_one import StepOne
+from ..design._variants import with_columns_kept, with_step_one
 
 
 def can_share(data: TwoStepData) -> bool:
@@ -50,20 +47,25 @@ def _can_drop_rows(data: TwoStepData) -> bool:
     others = [*spec.extras.values(), *spec.calibration.factors.values()]
     others += [spec.calibration.weights] if spec.calibration.weights else []
     plain = all(f.bare or f.code == f"C({f.variables[0]})" for f in others)
+    # The cautions from reading the table count its rows.
+    if spec.input_cautions or data.schema.calibration.cautions:
+        return False
     return plain and not any(f.coupled or f.stateful for f in factors)
 
 
-def with_start(data: TwoStepData) -> TwoStepData:
+def shared_start(rows: PreparedRows) -> Array | None:
     """Fit the covariates with no exposure, as a start for every exposure's fit."""
-    others = np.setdiff1d(np.arange(len(data.exog)), data.schema.distorted_columns)
-    if data.spec.family is None or not len(others):
-        return data
-    names, start = [data.schema.exog_names[c] for c in others], np.zeros(len(data.exog))
+    others = ~np.isin(np.arange(len(rows.exog)), rows.schema.distorted_columns)
+    if not rows.spec.kind.has_intercept or not others.any():
+        return None
+    start = np.zeros(len(rows.exog))
     try:
-        start[others] = data.fit_outcome(data.exog[others], names=names).params
+        start[others] = rows.spec.kind.fit(
+            with_columns_kept(rows, others).outcome_rows
+        ).params
     except ValueError:
-        return data
-    return replace(data, start=start)
+        return None
+    return start
 
 
 def calibrated_together(
@@ -80,51 +82,38 @@ def calibrated_together(
 
 
 def with_exposure(
-    data: TwoStepData,
-    rows: CompleteRows,
+    data: PreparedRows,
+    table: Table,
     calibration: CalibrationData,
-    v: int,
     curve: Curve,
-) -> TwoStepData:
-    """Return a model's rows with the `calibration`'s variable `v` as its exposure."""
-    spec, (name,), keep = (
-        data.spec,
-        data.spec.calibration.distorted,
-        calibration.present(v),
-    )
-    if curve.undetected and (spec.calibration.given is not None or not spec.family):
-        raise ValueError("The covariates of undetected values need their own checks.")
+    keep: Array,
+) -> PreparedRows:
+    """Return a model's rows with another calibrated variable as its exposure.
+
+    `calibration` holds that variable alone, in the rows of `table` that `keep` marks.
+    """
+    spec, (name,) = data.spec, data.spec.calibration.distorted
+    if curve.undetected and "strata" in data.extras:
+        raise ValueError("Undetected values add the strata to the covariates.")
     if not keep.all():
         if not _can_drop_rows(data):
             raise ValueError("The covariates depend on which rows are used.")
-        data, rows = _narrowed(data, keep), rows.narrowed(keep, Dropped())
-    (step,) = with_predictor_points(spec, [FirstStep(curve, calibration, v)])
-    columns = data.columns | {name: pd.Series(step.values, name=name, copy=False)}
-    design, exog = refit_distorted(
-        spec,
-        replace(rows, columns=columns),
-        {name: step.adjusted},
-        data.weights,
-        data.schema.design,
-        data.exog,
-    )
-    cautions = (
-        *design.cautions(),
-        *spec.cautions(),
-        *undeclared_distortions(spec, design, columns, [step]),
-    )
-    return replace(
+        data, table = _narrowed(data, keep), table.narrowed(keep)
+    step_one = StepOne.of(spec, calibration, [curve], None)
+    observed = pd.Series(calibration.values[0], name=name, copy=False)
+    data = replace(
         data,
-        schema=replace(data.schema, design=design, cautions=cautions),
-        columns=columns,
-        calibration=step.data,
-        curves=(step.curve,),
-        exog=exog,
-        _steps=[step],
+        columns=data.columns | {name: observed},
+        calibration=calibration,
+        curves=step_one.curves,
     )
+    exposed = with_step_one(data, step_one, table)
+    if exposed.schema.exog_names != data.schema.exog_names:
+        raise ValueError("The exposure's terms have other columns.")
+    return exposed
 
 
-def _narrowed(data: TwoStepData, keep: Array) -> TwoStepData:
+def _narrowed(data: PreparedRows, keep: Array) -> PreparedRows:
     """Keep some of a model's rows."""
     extras: Mapping[str, Any] = {
         role: pd.factorize(x[keep])[0] if role in ("strata", "groups") else x[keep]

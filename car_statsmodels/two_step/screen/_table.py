@@ -13,7 +13,7 @@ from statsmodels.stats.multitest import multipletests
 
 from ..._messages import some
 from ...core._types import Array
-from ...exceptions import CARWarning
+from ...exceptions import CARWarning, InferenceWarning
 from ...post._tables import measure_of, tidy
 from ..fit._analysis import TwoStepAnalysis
 from ._arguments import STAND_IN, with_name
@@ -23,6 +23,7 @@ class Screened(NamedTuple):
     """What the table needs of one exposure's fit. A failure has only a note."""
 
     note: str
+    kinds: frozenset[type[CARWarning]] = frozenset([InferenceWarning])  # of the note
     terms: Sequence[str] = ()
     params: Array = np.empty(0)
     errors: Array = np.empty(0)
@@ -32,21 +33,6 @@ class Screened(NamedTuple):
     tests: Sequence[str] = ()  # the joint test that each row is in
     pvalues: Sequence[float] = ()  # of each row's joint test
     measures: tuple[str, str] | None = None  # as coefficients, and exponentiated
-
-
-def _warnings(analysis: TwoStepAnalysis) -> list[str]:
-    """List a fit's warnings, but for a covariate with one level in these rows.
-
-    That is left out, as it should be: an analyte may be measured in only one cycle.
-    """
-    schema = analysis.schema
-    single = [code for code, levels in schema.design.levels.items() if len(levels) == 1]
-    if STAND_IN not in schema.dropped.by_column:
-        single = []
-    starts = tuple(f"{code!r} is " for code in single if STAND_IN not in code)
-    return [
-        text for text in map(str, analysis.warnings()) if not text.startswith(starts)
-    ]
 
 
 def screened(
@@ -62,13 +48,15 @@ def screened(
         tests = [schema.design.columns[c].term for c in columns]
     df = analysis.t_df(analysis.defaults_to_t if use_t is None else use_t)
     params, cov = fit.params[columns], fit.cov[np.ix_(columns, columns)]
-    errors, notes = np.sqrt(cov.diagonal()), [*map(str, cautions), *_warnings(analysis)]
+    errors, notes = np.sqrt(cov.diagonal()), [*cautions, *analysis.warnings()]
     z, correlation, pvalues = params / errors, cov / errors / errors[:, None], {}
     for test, k in Counter(tests).items():
         if k > analysis.df_inference:
             what = f"The columns of {test!r}" if test else "Its terms"
             notes.append(
-                f"{what} outnumber the degrees of freedom, so it has no q-value."
+                InferenceWarning(
+                    f"{what} outnumber the degrees of freedom, so it has no q-value."
+                )
             )
             continue
         tested = np.array(tests) == test
@@ -80,7 +68,8 @@ def screened(
         )
     curve = dict(zip(schema.calibration.distorted, analysis.curves)).get(STAND_IN)
     return Screened(
-        note=" ".join(notes),
+        note=" ".join(map(str, notes)),
+        kinds=frozenset(map(type, notes)),
         terms=[schema.exog_names[c] for c in columns],
         params=params,
         errors=errors,
@@ -147,21 +136,25 @@ def screen_table(
     return table
 
 
-def notes_summary(names: Sequence[Any], results: Sequence[Screened]) -> str | None:
-    """Sum up all the notes in one message, if there are any."""
+def notes_summary(
+    names: Sequence[Any], results: Sequence[Screened]
+) -> CARWarning | None:
+    """Sum up all the notes in one warning, which is of their kind if they share one."""
     failed = [name for name, r in zip(names, results) if not r.terms]
     warned = [name for name, r in zip(names, results) if r.terms and r.note]
     if not failed and not warned:
         return None
-    parts = [f"{len(failed)} could not be fitted ({some(failed)})"] * bool(failed)
-    parts += [f"{len(warned)} have a warning ({some(warned)})"] * bool(warned)
-    kinds = Counter(result.note[:30] for result in results if result.note)
+    parts = [
+        f"{len(group)} {what} ({some(group)})"
+        for group, what in ((failed, "could not be fitted"), (warned, "have a warning"))
+        if group
+    ]
+    counts = Counter(kind for result in results for kind in result.kinds)
+    ((commonest, _),) = counts.most_common(1)
     name, note = next(
-        (name, result.note)
-        for name, result in zip(names, results)
-        if result.note[:30] == kinds.most_common(1)[0][0]
+        (n, r.note) for n, r in zip(names, results) if commonest in r.kinds
     )
-    return (
+    return (commonest if len(counts) == 1 else CARWarning)(
         f"Of {len(names)} exposures, {' and '.join(parts)}. The column 'note' gives "
         f"each reason. For {name!r}: {with_name(note, name, False)}"
     )

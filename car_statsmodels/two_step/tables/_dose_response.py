@@ -17,6 +17,7 @@ from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._categories import Value
 from ...inputs.tables._dtypes import as_series, plain
 from ...inputs.tables._text import as_numbers
+from ..design._points import PointRows, expected_columns
 from ..fit._analysis import TwoStepAnalysis
 
 
@@ -55,16 +56,16 @@ class Dose:
             v: plain(pd.Series([x] * size), repr(v)) for v, x in self.held.items()
         }
         columns |= {name: pd.Series(x) for name, x in values.items()}
-        codes = {code for c in self.columns for code in design.columns[c].parts}
-        coded = design.coded(
-            {code: self._value(design.factors[code], columns) for code in codes}
-        )
         matrix = np.zeros((size, len(design.columns)))
-        for c in self.columns:
-            matrix[:, c] = design.columns[c].of(coded)
+        for c, column in expected_columns(
+            design, self.columns, columns, {}, self._value
+        ):
+            matrix[:, c] = column
         return matrix
 
-    def _value(self, factor: Factor, columns: Mapping[str, pd.Series]) -> Value:
+    def _value(self, factor: Factor, doses: PointRows) -> Value:
+        """Evaluate a factor at the doses."""
+        columns = doses.columns(factor)
         categorical = factor.code in self.analysis.schema.design.levels
         if not factor.coupled or factor.steps is not None:
             return value_in_new_rows(factor, columns, categorical)
@@ -145,11 +146,13 @@ def contrast_table(
     se = np.sqrt(np.maximum((matrix @ analysis.fit.cov * matrix).sum(axis=1), 0))
     half = np.outer(se, [0, -1, 1]) * analysis.critical(alpha, use_t)
     linear = (matrix @ analysis.fit.params)[:, None] + half
-    family, ratio = analysis.schema.family, analysis.schema.ratio_name
+    ratio = analysis.schema.ratio_name
     columns = ["estimate", "conf_low", "conf_high"]
     table = pd.DataFrame(np.exp(linear) if ratio else linear, index, columns)
-    on_link = not family or family.link != "Identity"
-    measure = ratio or "Difference" + " on the link's scale" * on_link
+    linear_model = analysis.schema.kind.is_linear
+    measure = ratio or (
+        "Difference" if linear_model else "Difference on the link's scale"
+    )
     table.attrs.update(held=dose.held, measure=measure, ratio=bool(ratio), alpha=alpha)
     return table
 

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import NotAvailableError
-from ...core._covariance import covariance
-from ...core._rows import short_chunks
+from ...core._hotelling import hotelling
 from ...core._types import Array
-from ...post._tables import hotelling
 from ..fit._analysis import TwoStepAnalysis
 from ..outcomes._cox import Cox
-from ..outcomes._sandwich import calibration_influence
+from ..outcomes._kinds import CoxKind
+from ..outcomes._sandwich import total_score
 
 
 def _ranks(times: Array, weights: Array) -> Array:
@@ -22,14 +21,14 @@ def _ranks(times: Array, weights: Array) -> Array:
 
 
 def proportional_hazards(analysis: TwoStepAnalysis, transform: str) -> pd.DataFrame:
-    if not analysis.schema.is_cox:
+    if not isinstance(analysis.schema.kind, CoxKind):
         raise NotAvailableError("test_proportional_hazards is for car.phreg.")
     if transform not in ("rank", "identity", "log"):
         raise ValueError(
             f"transform must be 'rank', 'identity' or 'log', not {transform!r}."
         )
     data = analysis.rows("test_proportional_hazards")
-    outcome = data.fit_outcome()
+    outcome = analysis.outcome("test_proportional_hazards")
     assert isinstance(outcome, Cox)
     times = outcome.sets.times
     if np.ptp(times) == 0 or (transform == "log" and times.min() <= 0):
@@ -43,19 +42,10 @@ def proportional_hazards(analysis: TwoStepAnalysis, transform: str) -> pd.DataFr
         "log": lambda t, _: np.log(t),
     }
     scores = outcome.trend_scores(functions[transform])
-    influence = np.hstack(
-        [
-            scores(data.exog[:, p], data.endog[p], p)
-            for p in short_chunks(len(data.endog))
-        ]
+    steps = data.step_one.estimated
+    total, cov = total_score(
+        scores, data.weights, steps, data.formula, analysis.sampling
     )
-    total = influence.sum(axis=1)
-    for by_curve in calibration_influence(
-        np.eye(len(total)), scores, data.outcome_steps, data.formula, "HC0"
-    ):
-        influence += by_curve(slice(None))
-    influence -= np.outer(total, outcome.weights) / len(outcome.weights)
-    cov = covariance(influence, analysis.sampling)
     terms = analysis.schema.design.term_columns() | {"Overall": list(range(len(total)))}
     df = analysis.df_inference
     found = [hotelling(total[own], cov[np.ix_(own, own)], df) for own in terms.values()]

@@ -8,54 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import NotAvailableError, some
-from ...inputs.formulas._design import Design
-from ...inputs.formulas._mixture import member_name
+from ..._messages import some
 from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._text import as_numbers
+from ..design._exposures import JOINT, member_columns
 from ..fit._analysis import TwoStepAnalysis
 from ._dose_response import Dose, contrast_table, finite_numbers
-
-
-def member_columns(design: Design) -> dict[int, str]:
-    """Return each member's design column and name, if their sum is the joint effect."""
-    members = {
-        code: name
-        for code, factor in design.factors.items()
-        if factor.has_quantiles and (name := member_name(code))
-    }
-    columns = [
-        c for c, col in enumerate(design.columns) if set(col.parts) & set(members)
-    ]
-    if not columns:
-        raise NotAvailableError(
-            "The formula has no mixture(...). Write one, as in mixture(cadmium, lead, "
-            "q=4), or for any formula pass dose_response a list of exposures."
-        )
-    if crossed := [
-        c.name
-        for c in design.columns
-        if set(c.parts) & set(members) and len(c.parts) > 1
-    ]:
-        raise ValueError(
-            f"The mixture interacts with other terms ({some(crossed, 2)}), so it has "
-            "no one effect. Use subgroups() on a model without them, or dose_response "
-            "with a list of exposures and held=."
-        )
-    # A divisor such as lipids, in mixture(a / lipids, b / lipids), may be a covariate.
-    read = [design.factors[code].variables for code in members]
-    whole = {variables[0] for variables in read if len(variables) == 1}
-    if again := [
-        column.name
-        for column, variables in zip(design.columns, design.variables_by_column())
-        if variables & whole and not set(column.parts) & set(members)
-    ]:
-        raise ValueError(
-            f"A member of the mixture is also in {some(again, 2)}, which the sum of "
-            "the members' coefficients leaves out. Remove that from the formula, or "
-            "use dose_response with a list of exposures."
-        )
-    return {c: members[design.columns[c].term] for c in columns}
 
 
 def mixture_table(
@@ -65,7 +23,7 @@ def mixture_table(
     members = member_columns(analysis.schema.design)
     columns, names = list(members), members.values()
     contrasts = np.eye(len(analysis.fit.params))[columns]
-    index = pd.Index([*names, "Mixture"], name="exposure")
+    index = pd.Index([*names, JOINT], name="exposure")
     table = analysis.contrasts(
         np.vstack([contrasts, contrasts.sum(axis=0)]), index, alpha, exponentiate, use_t
     )

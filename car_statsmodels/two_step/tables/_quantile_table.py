@@ -16,14 +16,14 @@ from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.formulas._syntax import tree_of
 from ...inputs.tables._categories import Categories
 from ...inputs.tables._text import as_numbers
-from ..design._model_rows import TwoStepData
+from ..design._model_rows import PreparedRows
 from ..design._points import PointRows
 from ..fit._analysis import TwoStepAnalysis
 from ._dose_response import Dose, shape_constraints
 from ._refits import Style
 
 
-def _grouped_factor(data: TwoStepData, name: str | None) -> Factor:
+def _grouped_factor(data: PreparedRows, name: str | None) -> Factor:
     """Find the formula's quantile groups of a variable, or its only such groups."""
     design, distorted = data.schema.design, set(data.spec.calibration.distorted)
     grouped = [
@@ -63,12 +63,10 @@ def _amounts(factor: Factor, columns: dict[str, pd.Series]) -> Array:
     return inner.learn(columns).numbers(columns, repr(factor.name))
 
 
-def _groups(data: TwoStepData, factor: Factor) -> tuple[pd.DataFrame, Array]:
+def _groups(data: PreparedRows, factor: Factor) -> tuple[pd.DataFrame, Array]:
     """Describe each group, and return each one's total weight."""
-    rows, levels = (
-        PointRows([factor], data.columns, data.adjusted),
-        data.schema.design.levels[factor.code],
-    )
+    rows = PointRows([factor], data.columns, data.adjusted)
+    levels = data.schema.design.levels[factor.code]
     columns = rows.columns(factor)
     value = factor.evaluate(columns, True)
     assert isinstance(value, Categories)

@@ -14,9 +14,15 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import car_statsmodels as car
-from car_statsmodels.two_step.outcomes._sandwich import total_influence
 
-from ...helpers import assert_quiet, assert_same_fit, cox_of, flat, two_step
+from ...helpers import (
+    assert_quiet,
+    assert_same_fit,
+    cox_of,
+    flat,
+    influence_of,
+    two_step,
+)
 
 AVERAGE, WITHIN = car.Repeated("id", average=True), car.Repeated("id", within=True)
 
@@ -169,8 +175,7 @@ def test_influence_is_the_derivative_in_a_persons_weight(visits, case):
 
     centre = fit()
     rows = centre.model._prepared
-    parts = total_influence(rows.fit_outcome(), rows.outcome_steps, rows.formula, "HC0")
-    influence = np.hstack(list(parts))
+    influence = influence_of(rows)
     for person in (data["id"][0], 3, 6):
         numerical = (fit(person, 1e-3).params - fit(person, -1e-3).params) / 2e-3
         actual = influence[:, data["id"][rows.index] == person].sum(axis=1)

@@ -14,9 +14,8 @@ from statsmodels.genmod.families import links
 
 import car_statsmodels as car
 from car_statsmodels.core import _rows
-from car_statsmodels.two_step.outcomes._sandwich import total_influence
 
-from ...helpers import assert_same_fit, cox_of, two_step
+from ...helpers import assert_same_fit, cox_of, influence_of, two_step
 
 TERMS = " ~ np.log(x) + age + g"
 FAMILIES = {
@@ -137,9 +136,7 @@ def test_influence_is_the_derivative_in_a_rows_weight(people, case, monkeypatch)
 
     centre = fit()
     data = centre.model._prepared
-    influence = np.hstack(
-        list(total_influence(data.fit_outcome(), data.steps, data.formula, "HC0"))
-    )
+    influence = influence_of(data)
     assert_allclose(influence @ influence.T, centre.cov_params())
     for row in (0, 333, people["x"].argmax()):
         numerical = (fit(row, 1e-3).params - fit(row, -1e-3).params) / 2e-3

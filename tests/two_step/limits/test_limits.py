@@ -16,9 +16,16 @@ from car_statsmodels.inputs.formulas._quantiles import weighted_quantiles
 from car_statsmodels.post._diagnostics import stability
 from car_statsmodels.two_step.limits._joint_scores import conditional_scores
 from car_statsmodels.two_step.limits._undetected import SHARES, truncated_scores
-from car_statsmodels.two_step.outcomes._sandwich import total_influence
 
-from ...helpers import SURVEY, assert_quiet, assert_same_fit, flat, model_of, two_step
+from ...helpers import (
+    SURVEY,
+    assert_quiet,
+    assert_same_fit,
+    flat,
+    influence_of,
+    model_of,
+    two_step,
+)
 
 LIMIT = 0.55
 
@@ -77,8 +84,7 @@ def test_influence_is_the_derivative_in_a_rows_weight(hidden, formula, options):
 
     centre = fit()
     data = centre.model._prepared
-    parts = total_influence(data.fit_outcome(), data.steps, data.formula, "HC0")
-    influence = np.hstack(list(parts))
+    influence = influence_of(data)
     for row in (hidden["below"].argmax(), hidden["below"].argmin()):
         numerical = (fit(row, 1e-2).params - fit(row, -1e-2).params) / 2e-2
         # The penalty does not scale with the weights, which the sandwich ignores.

@@ -134,7 +134,7 @@ def test_a_skewed_predictor_keeps_its_sandwich_and_is_warned_of(loner):
 
 def test_the_weighted_model_covariance_by_hand(people):
     data = plain(people, "years ~ age + x", weights="w")._prepared
-    outcome, x, w = data.fit_outcome(), data.exog.T, data.weights
+    outcome, x, w = data.spec.kind.fit(data.outcome_rows), data.exog.T, data.weights
     middle, time = np.zeros((2, 2)), pd.Series(data.endog)
     for event in np.flatnonzero(people["died"]):
         share = (w * np.exp(x @ outcome.params) * (time >= time[event])).to_numpy()

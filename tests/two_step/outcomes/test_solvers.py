@@ -168,8 +168,7 @@ def test_rows_of_weight_zero_are_as_if_absent(people, kind, cov_type):
         else:
             family = families.Tweedie(var_power=1.0)
             outcome = GLM(family, None, "xa", exog[:, rows], count[rows], weights)
-        influence = iter([outcome.influence(cov_type)(slice(None))])
-        return with_covariance(outcome, influence, cov_type, None)
+        return with_covariance(outcome, outcome.influence(cov_type), cov_type, None)
 
     padded, expected = fit(slice(None)), fit(keep)
     assert_allclose(padded.params, expected.params, rtol=1e-8)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from statsmodels.stats import multivariate
 
-from car_statsmodels.post._tables import hotelling
+from car_statsmodels.core._hotelling import hotelling
 
 
 def test_hotelling_is_statsmodels():

@@ -1,0 +1,149 @@
+"""What looks wrong with a calibration. These checks need no rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from ..._messages import some
+from ...core._basis import LACK_OF_FIT
+from ...exceptions import (
+    CalibrationWarning,
+    CARWarning,
+    DetectionLimitWarning,
+    InferenceWarning,
+)
+from ..curves._curve import MAGNITUDE, Curve
+from ..inputs._schema import CalibrationSchema
+from ._findings import Fitted
+
+# The covariates' squared correlation with the confounder that is warned of.
+_NEARLY_DETERMINED = 0.9
+# The share of rows that look filled in which gets a note, and a warning.
+_SOME_FILLED, _MANY_FILLED = 0.05, 0.12
+_MOSTLY_UNDETECTED = 0.6
+# The gap between the normal scores' distribution and the normal that is warned of,
+# times the share undetected, since few undetected values need little of the family.
+_MISFIT = 0.01
+_FEW_PEOPLE, _FEW_REPEATS = 10, 30
+_SIGNS = 1e-4
+
+
+def size_of(curve: Curve) -> str:
+    """Write the size of each of a curve's bases."""
+    return " + ".join(str(basis.size) for basis in curve.bases)
+
+
+def doubtful_calibration(fitted: Fitted) -> Iterator[CARWarning]:
+    """Caution against the calibration of a fit's rows."""
+    return calibration_warnings(
+        fitted.rows.schema.calibration, fitted.rows.step_one.curves
+    )
+
+
+def calibration_warnings(
+    schema: CalibrationSchema, fitted_curves: Sequence[Curve]
+) -> Iterator[CARWarning]:
+    """Yield the reasons to distrust a calibration."""
+    curves = dict(zip(schema.distorted, fitted_curves))
+    yield from (schema.cautions)
+    yield from map(DetectionLimitWarning, undeclared_limits(curves, grave=True))
+    yield from (_limit_cautions(curves))
+    if 0 < schema.people < _FEW_PEOPLE:
+        yield InferenceWarning(
+            f"repeated={schema.repeated} has only {schema.people} values, which is too "
+            "few for clustered errors. It should say who each row is."
+        )
+    few = [name for name, curve in curves.items() if curve.repeats < _FEW_REPEATS]
+    if schema.within and few:
+        yield CalibrationWarning(
+            f"Only {curves[few[0]].repeats} people have two or more samples of "
+            f"{some(few)}, and with within=True the curve rests on them. It is noisy, "
+            "and its intervals may be too short."
+        )
+    determined = max((curve.determined for curve in curves.values()), default=0)
+    if determined > _NEARLY_DETERMINED:
+        yield CalibrationWarning(
+            f"The calibration's covariates ({some(schema.given)}) nearly determine the "
+            f"confounder {some(axis.name for axis in schema.axes)} (R-squared "
+            f"{determined:.3f}), so little is left to estimate the distortion from, "
+            "and it is sensitive to their form. Leave the one that does so out of "
+            "given=."
+        )
+    if signed := [name for name, curve in curves.items() if curve.signs < _SIGNS]:
+        yield CalibrationWarning(
+            f"Whether {some(signed)} is positive, zero or negative depends on the "
+            "confounder, which no multiplying distortion can cause. If it is a log, "
+            "pass distortion='additive'. If its zeros are values under a detection "
+            "limit, declare it with lod=."
+        )
+    stiff = {name: c for name, c in curves.items() if c.lack_of_fit < LACK_OF_FIT}
+    if stiff:
+        worst = min(stiff.values(), key=lambda curve: curve.lack_of_fit)
+        yield CalibrationWarning(
+            f"A curve with {size_of(worst)} degrees of freedom does not fit the "
+            f"distortion of {some(stiff)} (lack of fit p = {worst.lack_of_fit:.1g}), "
+            "so some of it is left in. Raise spline_df, and see plot_distortions()."
+        )
+
+
+def undeclared_limits(curves: Mapping[str, Curve], grave: bool) -> Iterator[str]:
+    """Describe the values that look filled in, and show the ``lod=`` for them."""
+    suspects = {
+        name: curve
+        for name, curve in curves.items()
+        if curve.tied >= _SOME_FILLED
+        and grave == (curve.tied >= _MANY_FILLED)
+        and (curve.filled or curve.kind != MAGNITUDE)
+    }
+    if not suspects:
+        return
+    shares = ", ".join(f"{name} ({c.tied:.0%})" for name, c in suspects.items())
+    options = [f"{name!r}: {_flag_for(name, c)}" for name, c in suspects.items()]
+    yield (
+        f"Many values are tied at a few low values of {shares}, as when a detection "
+        "limit is filled in. Their adjusted values are then a function of the "
+        "confounder, which biases the estimates. Declare the laboratory's limit or "
+        f"flag with lod=. For these values: lod={{{', '.join(options[:5])}}}."
+    )
+
+
+def _flag_for(name: str, curve: Curve) -> str:
+    """Write the `LimitFlag` that marks a variable's filled values."""
+    column = name if name.isidentifier() else f"`{name}`"
+    if not curve.filled:  # an older saved fit did not record them
+        return "..."
+    flag = f"{column}.isin({list(curve.filled)})"
+    ratio, option = curve.filled_ratio, ""
+    if curve.additive or ratio < 0.4:
+        option = ", limit=..."
+    elif not 0.58 < ratio < 0.85:
+        option = ", filled=0.5" if ratio < 0.7 else ", filled=1"
+    return f"car.LimitFlag({flag!r}{option})"
+
+
+def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[CARWarning]:
+    """Say where the undetected values rest on too little."""
+    models = {name: c.errors for name, c in curves.items() if c.errors is not None}
+    if mostly := [
+        f"{name} ({model.undetected:.0%})"
+        for name, model in models.items()
+        if model.undetected > _MOSTLY_UNDETECTED
+    ]:
+        yield DetectionLimitWarning(
+            f"Most values are under the detection limit in {', '.join(mostly)}, so the "
+            "estimates lean on the error family more than on the data. Prefer terms "
+            "that compare the detected values with the rest, and report the share."
+        )
+    if misfit := [n for n, m in models.items() if m.misfit * m.undetected > _MISFIT]:
+        yield DetectionLimitWarning(
+            f"The error family does not fit the detected values of {some(misfit)}, so "
+            "it may misplace the undetected ones. See plot_diagnostics(). If there are "
+            "two kinds of people, such as smokers and others, add what tells them "
+            "apart to the covariates."
+        )
+    if levels := [name for name, model in models.items() if model.undetected_level]:
+        yield DetectionLimitWarning(
+            f"{some(levels)} is never detected in some level of the calibration's "
+            "covariates, so its values there are a guess, and so is that level's "
+            "coefficient. Pool the level with another."
+        )

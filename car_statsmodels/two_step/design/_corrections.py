@@ -1,0 +1,153 @@
+"""The usual corrections for a confounder, each as a variant of a fit's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ..._messages import some, warn
+from ...core._types import Array, FitError
+from ...core._whitening import less_fit, whitening, with_constant
+from ...exceptions import DataWarning
+from ...inputs.formulas._probes import reaction
+from ...inputs.tables._text import as_numbers
+from ..calibration._correlation import correlation
+from ..limits._undetected import Adjusted
+from ._model_rows import PreparedRows, TwoStepData
+from ._samples import sample_rows
+from ._step_one import StepOne
+from ._variants import with_columns_added, with_step_one
+
+
+class Correction(NamedTuple):
+    """What takes the place of a fit's calibration."""
+
+    step_one: StepOne
+    added: Array | None = None  # further predictors, (columns, samples)
+
+    def applied_to(self, rows: PreparedRows) -> PreparedRows:
+        """Return the rows under this correction, with the fit's columns first."""
+        try:
+            corrected = with_step_one(rows, self.step_one)
+        except ValueError as error:
+            raise FitError(str(error)) from error
+        if len(corrected.exog) != len(rows.exog):
+            raise FitError("Some group of a term is empty in one of the two.")
+        added = () if self.added is None else rows.in_rows(self.added)
+        return with_columns_added(
+            corrected, {f"the confounder ({c + 1})": x for c, x in enumerate(added)}
+        )
+
+
+def uncorrected(rows: PreparedRows) -> PreparedRows:
+    """Return a fit's rows with the variables as they were observed."""
+    return Correction(_divided(rows, 1.0)).applied_to(rows)
+
+
+def usual_corrections(data: PreparedRows) -> Iterator[tuple[str, Correction]]:
+    """Yield each correction that applies, with its name."""
+    observed, axes = data.calibration, data.schema.calibration.axes
+    yield "none", Correction(_divided(data, 1.0))
+    if not axes:
+        return
+    covariates = _as_covariates(data)
+    added = _new_to_the_model(data, covariates)
+    yield "covariate", Correction(_divided(data, 1.0), added)
+    confounder = _confounders(data)[0]
+    if len(axes) > 1 or axes[0].kind != "number" or confounder.min() <= 0:
+        return
+    variables = zip(data.schema.calibration.distorted.items(), observed.values)
+    if logs := [
+        name
+        for (name, adds), x in variables
+        if (adds or x.min() < 0 < x.max()) and not _is_amount(x, confounder)
+    ]:
+        warn(
+            DataWarning(
+                f"The corrections that divide are left out: {some(logs)} looks like a "
+                "log, and a log is not divided by the confounder. To compare them, "
+                "name the variable as measured, and take its log in the formula."
+            )
+        )
+        return
+    ratio = confounder / np.average(confounder, weights=observed.weights)
+    yield "ratio", Correction(_divided(data, ratio))
+    unexplained = less_fit(covariates, observed.covariates, observed.weights)[0]
+    standardized = _divided(data, np.exp(unexplained))
+    yield "standardized", Correction(standardized)
+    yield "standardized_covariate", Correction(standardized, added)
+
+
+def _divided(data: PreparedRows, divisor: Array | float) -> StepOne:
+    """Divide every observed variable by the same known numbers, one a sample."""
+    variables = zip(data.schema.calibration.distorted.items(), data.calibration.values)
+    known = {name: Adjusted(x / divisor, adds) for (name, adds), x in variables}
+    return StepOne({}, data.row_map, known)
+
+
+def _confounders(data: TwoStepData) -> list[Array]:
+    """Return the confounders, with a log or a power of a column undone."""
+    confounders = list(data.calibration.confounders)
+    for c, factor in enumerate(data.schema.calibration.confounders):
+        name, *others = factor.variables
+        if factor.bare or others or data.schema.calibration.axes[c].kind != "number":
+            continue
+        columns = sample_rows(data).columns
+        if reaction(factor, columns, name, False).kind in ("shift", "power"):
+            confounders[c] = as_numbers(columns[name], repr(name))
+    return confounders
+
+
+def _as_covariates(data: TwoStepData) -> Array:
+    """Return each confounder's log, or itself if it is not positive, or its dummies."""
+    columns: list[Array] = []
+    for axis, values in zip(data.schema.calibration.axes, _confounders(data)):
+        if axis.categorical:
+            columns += [1.0 * (values == code) for code in np.unique(values)[1:]]
+        else:
+            columns.append(
+                np.log(values) if axis.kind == "number" and values.min() > 0 else values
+            )
+    return np.reshape(columns, (len(columns), data.calibration.nobs))
+
+
+def _new_to_the_model(data: TwoStepData, columns: Array) -> Array:
+    """Keep the columns that the design does not span already."""
+    weights = data.weights
+    left = less_fit(data.in_rows(columns), with_constant(data.exog, weights), weights)
+    left /= columns.std(axis=1, keepdims=True) * np.sqrt(len(weights))
+    triangle, order = linalg.qr(left.T, mode="r", pivoting=True)
+    return columns[order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-7)]]
+
+
+def _is_amount(values: Array, confounder: Array) -> bool:
+    """Tell whether a variable's size grows with the confounder, as a log's does not."""
+    size, log = np.abs(values), np.log(confounder) - np.log(confounder).mean()
+    elasticity = size @ log / (log @ log) / size.mean()
+    low, high = np.quantile(log, [0.25, 0.75])
+    turns = (values[log <= low] < 0).mean() - (values[log >= high] < 0).mean()
+    return bool(elasticity > 0.45 and abs(turns) < 0.1)
+
+
+def confounder_left(data: TwoStepData, step_one: StepOne) -> dict[str, float]:
+    """Return each variable's correlation with the confounder, given the covariates.
+
+    Both are logged if positive. With several columns it is the multiple correlation.
+    """
+    observed, weights, left = data.calibration, data.calibration.weights, {}
+    against = less_fit(_as_covariates(data), observed.covariates, weights)
+    for name, additive in data.schema.calibration.distorted.items():
+        x = step_one.on_samples(name).values
+        x = x if additive else np.log(x) if x.min() > 0 else np.abs(x)
+        x = less_fit(x[None], observed.covariates, weights)
+        if len(against) > 1:
+            fitted = x - less_fit(x, whitening(against, weights)[0] @ against, weights)
+            left[name] = float(
+                np.sqrt(fitted[0] ** 2 @ weights / (x[0] ** 2 @ weights))
+            )
+        else:
+            left[name] = correlation(np.vstack([x, against]), weights)
+    return left

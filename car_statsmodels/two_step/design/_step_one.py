@@ -1,0 +1,102 @@
+"""A model's step 1: where each of its adjusted variables comes from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from ...core._types import Array
+from ...inputs.formulas._design import Design
+from ..calibration._completion import apply_curves, completed_response
+from ..calibration._first_step import FirstStep
+from ..calibration._repeats import RepeatedStep, SampleRows, Step, in_rows
+from ..curves._curve import Curve
+from ..curves._rows import CalibrationData
+from ..inputs._spec import ModelSpec
+from ..limits._undetected import Adjusted
+
+
+@dataclass(frozen=True)
+class StepOne:
+    """The adjusted variables by name, with the steps that estimated them."""
+
+    calibrated: dict[str, FirstStep]  # on the samples
+    row_map: SampleRows | None
+    # Values on the samples that are taken as exact, as a usual correction's are.
+    known: dict[str, Adjusted] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        spec: ModelSpec,
+        calibration: CalibrationData,
+        curves: Sequence[Curve],
+        row_map: SampleRows | None,
+    ) -> StepOne:
+        """Divide the curves out. Predictors tell of each other's undetected values.
+
+        The response never tells of a predictor: that would put its error in the design.
+        """
+        repeated = spec.calibration.repeated
+        people = calibration.people if repeated and repeated.average else None
+        steps = apply_curves(calibration, curves, spec.distorted_predictors, people)
+        return cls(dict(zip(spec.calibration.distorted, steps)), row_map)
+
+    @property
+    def curves(self) -> tuple[Curve, ...]:
+        return tuple(step.curve for step in self.calibrated.values())
+
+    @cached_property
+    def estimated(self) -> dict[str, Step]:
+        """The steps whose error counts, as the outcome's rows see them."""
+        return {
+            name: step if self.row_map is None else RepeatedStep(step, self.row_map)
+            for name, step in self.calibrated.items()
+        }
+
+    @cached_property
+    def adjusted(self) -> dict[str, Adjusted]:
+        """Every variable's values in the outcome's rows."""
+        known = {name: in_rows(x, self.row_map) for name, x in self.known.items()}
+        return known | {name: step.adjusted for name, step in self.estimated.items()}
+
+    def on_samples(self, name: str) -> Adjusted:
+        """Return a variable's adjusted values, one a sample."""
+        return (
+            self.known[name] if name in self.known else self.calibrated[name].adjusted
+        )
+
+    def in_samples(self, by_row: Array) -> Array:
+        """Take values, (..., rows), from the outcome's rows to the samples."""
+        return (
+            by_row if self.row_map is None else by_row[..., self.row_map.row_of_sample]
+        )
+
+    def with_response_points(
+        self, spec: ModelSpec, design: Design, exog: Array
+    ) -> StepOne:
+        """Complete a censored response again, now that the design can tell of it."""
+        names = list(spec.calibration.distorted)
+        predictors = [names[v] for v in spec.distorted_predictors]
+        responses = {
+            name: step
+            for name, step in self.calibrated.items()
+            if name not in predictors and step.undetected is not None
+        }
+        if not responses:
+            return self
+        informative = [
+            self.in_samples(x)
+            for x, read in zip(exog, design.variables_by_column())
+            if read and not read & spec.calibration.confounding
+        ]
+        amounts = (self.calibrated[name].adjusted for name in predictors)
+        informative += [
+            x.linear() for x in amounts if not x.additive and x.extent[0] > 0
+        ]
+        completed = {
+            name: completed_response(step, informative)
+            for name, step in responses.items()
+        }
+        return replace(self, calibrated=self.calibrated | completed)

@@ -1,0 +1,95 @@
+"""A model's fit in each subgroup, and the test that the subgroups agree."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._messages import some
+from ...core._covariance import SamplingUnits, covariance
+from ...core._hotelling import hotelling
+from ...core._types import Array
+from ...exceptions import InferenceWarning
+from ..cautions._findings import Fitted
+from ..design._exposures import JOINT, exposure_contrasts, exposure_factors
+from ..design._model_rows import PreparedRows
+from ..design._variants import in_subgroup
+from ..outcomes._solver import SeparationError
+from ._step_two import Covariance
+from ._steps import fit_model
+
+
+def fit_subgroup(rows: PreparedRows, used: Array, choice: Covariance) -> Fitted:
+    """Fit a subgroup, even if a covariate's category has no events in it.
+
+    That category's coefficient is minus infinity, where its rows add nothing to the
+    likelihood. So the other coefficients are those of the fit without them.
+    """
+    try:
+        return fit_model(in_subgroup(rows, used), choice)
+    except SeparationError:
+        empty, names = _eventless(rows, used)
+        if not names:
+            raise
+    fitted = fit_model(in_subgroup(rows, used & ~empty), choice)
+    note = InferenceWarning(
+        f"{empty.sum()} rows add nothing: their category of {some(names)} has no "
+        "events here."
+    )
+    return replace(
+        fitted, fit=replace(fitted.fit, cautions=(note, *fitted.fit.cautions))
+    )
+
+
+def _eventless(data: PreparedRows, used: Array) -> tuple[Array, list[str]]:
+    """Find the rows in a covariate's categories that have no events, and name it."""
+    rows, names = np.zeros(len(used), bool), list[str]()
+    if (events := data.events) is None:
+        return rows, names
+    design, exposures = data.schema.design, exposure_factors(data)
+    for code, factor in design.factors.items():
+        columns = [
+            c for c, col in enumerate(design.columns) if set(col.parts) == {code}
+        ]
+        if code in exposures or not columns:
+            continue
+        patterns, level = np.unique(data.exog[columns].T, axis=0, return_inverse=True)
+        if len(patterns) > len(columns) + 1:  # not a coefficient for each category
+            continue
+        level = level.ravel()
+        empty = used & (np.bincount(level, events * used) == 0)[level]
+        if empty.any():
+            rows |= empty
+            names.append(factor.name)
+    return rows, names
+
+
+def interaction_pvalue(
+    levels: Sequence[Fitted], sampling: SamplingUnits | None, df: int
+) -> float:
+    """Test that the levels' effects are equal. They share the calibration and PSUs.
+
+    `sampling` and `df` are those of the fit to all the rows.
+    """
+    contrasts = [dict(zip(*exposure_contrasts(level.rows))) for level in levels]
+    if len(levels) < 2 or not (
+        terms := [t for t in contrasts[0] if all(t in c for c in contrasts)]
+    ):
+        return np.nan
+    terms = [JOINT] if JOINT in terms else terms
+    params, influences, variances = [], [], []
+    for level, by_term in zip(levels, contrasts):
+        matrix = np.array([by_term[term] for term in terms])
+        params.append(matrix @ level.fit.params)
+        influences.append(matrix @ level.influence(slice(None)))
+        variances.append((matrix @ level.fit.cov @ matrix.T).diagonal())
+    cov = covariance(np.vstack(influences), sampling)
+    # A level's own covariance may have had a floor, which only adds to it.
+    np.fill_diagonal(cov, np.maximum(cov.diagonal(), np.concatenate(variances)))
+    steps = np.kron(np.diff(np.eye(len(levels)), axis=0), np.eye(len(terms)))
+    df = min(df, sum(level.df for level in levels))
+    return hotelling(steps @ np.concatenate(params), steps @ cov @ steps.T, df)[
+        "pvalue"
+    ]

@@ -1,0 +1,333 @@
+"""All that differs between the kinds of outcome model. A new kind is added here."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._messages import some
+from ...core._covariance import SamplingUnits
+from ...core._types import Array
+from ...exceptions import DataWarning
+from ...inputs._groupings import distinct_codes, first_rows
+from ...inputs._options import two_step_cov_type
+from ._cox import Cox
+from ._cox_floor import Checked, checked_covariance
+from ._family import Family
+from ._glm import GLM
+from ._matched_logit import ConditionalLogit
+from ._risk_sets import RiskSets
+from ._solver import Outcome
+from ._units import SMALL_STRATUM, Strata, units_of_sets
+
+# Times at risk that differ over a million-fold were never logged.
+_WIDEST_OFFSET = 14
+
+
+class OutcomeRows(NamedTuple):
+    """What an outcome model is fitted to. The arrays but `exog` are (rows,)."""
+
+    names: Sequence[str]
+    exog: Array  # (columns, rows)
+    endog: Array
+    weights: Array  # 0 in the rows that are left out
+    extras: Mapping[str, Array]  # the offset, status, entry, strata or groups
+    people: Array | None  # if they have several rows
+    variables: Sequence[set[str]]  # those that each column reads
+
+
+class OutcomeKind(ABC):
+    """A kind of outcome model. The defaults suit one with a baseline, as Cox's has."""
+
+    name: str  # for a summary
+    full_name: str  # which tells it from every other model
+    ratio_name: str | None  # what the exponential of a coefficient is, if a ratio
+    family: Any = None  # statsmodels' own, if the model predicts a mean
+    has_intercept = False
+    is_linear = False  # whether coefficients are differences in the response
+    # What the response is, if that is something which no distortion multiplies.
+    undistortable: str | None = "a survival time or a case's indicator"
+    event_role = "response"  # the argument that says who had the event
+    leave_one_out = "HC0"  # the covariance whose influence is nearest to that
+    takes_rows_as_times = False  # whether a person's rows may be parts of follow-up
+
+    @abstractmethod
+    def fit(self, rows: OutcomeRows, start: Array | None = None) -> Outcome:
+        """Fit the model. The params `start` only shorten the search."""
+
+    @abstractmethod
+    def check_response(self, endog: Array, name: str, roles: Collection[str]) -> None:
+        """Refuse a response that the model cannot have, given its other `roles`."""
+
+    @abstractmethod
+    def header(self, events: int) -> list[tuple[str, str]]:
+        """Return the labels and values that describe the model in a summary."""
+
+    @abstractmethod
+    def scale_name(self, response: str) -> str:
+        """Name the scale of the linear predictor."""
+
+    def events(self, endog: Array, extras: Mapping[str, Array]) -> Array | None:
+        """Return each row's events, if the outcome is a time, binary or a count."""
+        return endog
+
+    def cov_type(
+        self, asked: str | None, has_survey: bool, weighted: bool, repeated: bool
+    ) -> str:
+        """Check the covariance that was asked for, or choose the default."""
+        return two_step_cov_type(asked, has_survey, False, repeated)
+
+    def units(
+        self, rows: OutcomeRows, sampling: SamplingUnits | None, as_named: bool
+    ) -> tuple[SamplingUnits | None, tuple[str, ...]]:
+        """Return the units to sum the influence in, and notes on them.
+
+        `as_named` asks for the textbook covariance, with no allowance for few rows.
+        """
+        return sampling, ()
+
+    def checked(
+        self,
+        rows: OutcomeRows,
+        outcome: Any,
+        cov: Array,
+        sampling: SamplingUnits | None,
+        as_named: bool,
+    ) -> Checked:
+        """Return the covariance, mended if need be, with the model's own findings."""
+        return Checked(cov)
+
+
+class GLMKind(OutcomeKind):
+    """A generalized linear model."""
+
+    has_intercept = True
+    leave_one_out = "HC3"
+
+    def __init__(self, family: Family) -> None:
+        self._family = family
+        special = {("Gaussian", "Identity"): "OLS", ("Binomial", "Logit"): "Logit"}
+        self.name = special.get((family.name, family.link), "GLM")
+        powers = "".join(f" {value:g}" for value in family.link_arguments.values())
+        self.full_name = f"{family.name}, {family.link}{powers}"
+        self.is_linear = family.link == "Identity"
+
+    # These need the family itself, which a loaded fit may be unable to import.
+    @property
+    def family(self) -> Any:
+        return self._family.made
+
+    @property
+    def ratio_name(self) -> str | None:  # type: ignore[override]
+        return self._family.ratio_name
+
+    @property
+    def undistortable(self) -> str | None:  # type: ignore[override]
+        if self._family.is_discrete:
+            return f"binary or a count, for the {self._family.name} family"
+        return None
+
+    def fit(self, rows: OutcomeRows, start: Array | None = None) -> Outcome:
+        return GLM(self.family, rows.extras.get("offset"), *rows[:4], start=start)
+
+    def check_response(self, endog: Array, name: str, roles: Collection[str]) -> None:
+        self._family.check_response(endog, name)
+        if np.ptp(endog) == 0 and not {"offset", "exposure"} & set(roles):
+            advice = ' If a blank means "no", fill it in, as in y.fillna(0).'
+            raise ValueError(
+                f"The response {name!r} is constant: it is {endog[0]:g} in every row "
+                f"used.{advice if endog[0] == 1 else ''}"
+            )
+
+    def header(self, events: int) -> list[tuple[str, str]]:
+        return [("Family:", self._family.name), ("Link:", self._family.link)]
+
+    def scale_name(self, response: str) -> str:
+        return f"{self._family.link} of {response}"
+
+    def events(self, endog: Array, extras: Mapping[str, Array]) -> Array | None:
+        counted = self._family.is_discrete or np.isin(endog, (0, 1)).all()
+        return endog if counted else None
+
+    def cov_type(
+        self, asked: str | None, has_survey: bool, weighted: bool, repeated: bool
+    ) -> str:
+        return two_step_cov_type(asked, has_survey, True, repeated)
+
+    def checked(
+        self,
+        rows: OutcomeRows,
+        outcome: Any,
+        cov: Array,
+        sampling: SamplingUnits | None,
+        as_named: bool,
+    ) -> Checked:
+        if "offset" not in rows.extras or self._family.link != "Log":
+            return Checked(cov)
+        low, high = np.quantile(rows.extras["offset"][rows.weights > 0], [0.01, 0.99])
+        if high - low <= _WIDEST_OFFSET:
+            return Checked(cov)
+        warning = DataWarning(
+            f"The offset runs from about {low:.3g} to {high:.3g} and is added to the "
+            "log of the mean, so it makes means differ over a million-fold. If it is "
+            "a time at risk or a population, pass it as exposure=, which takes its log."
+        )
+        return Checked(cov, (warning,))
+
+
+class CoxKind(OutcomeKind):
+    """Cox's proportional hazards model."""
+
+    name = full_name = "Cox"
+    ratio_name = "Hazard ratio"
+    event_role = "status"
+    takes_rows_as_times = True
+
+    def __init__(self, ties: str) -> None:
+        self._ties = ties
+
+    def fit(self, rows: OutcomeRows, start: Array | None = None) -> Outcome:
+        sets = RiskSets(
+            rows.endog,
+            self.events(rows.endog, rows.extras),
+            rows.extras.get("entry"),
+            rows.extras.get("strata"),
+            efron=self._ties == "efron",
+        )
+        return Cox(sets, *rows[:4])
+
+    def check_response(self, endog: Array, name: str, roles: Collection[str]) -> None:
+        check_times(endog, f"The time {name!r}")
+
+    def header(self, events: int) -> list[tuple[str, str]]:
+        return [("Ties:", self._ties), ("No. Events:", str(events))]
+
+    def scale_name(self, response: str) -> str:
+        return "Log hazard"
+
+    def events(self, endog: Array, extras: Mapping[str, Array]) -> Array:
+        return extras.get("status", np.ones(len(endog)))
+
+    def _strata(self, rows: OutcomeRows) -> Strata | None:
+        """Describe the baseline strata, if there are any."""
+        if (codes := rows.extras.get("strata")) is None:
+            return None
+        used = rows.weights > 0
+        counts = used.astype(float)
+        if rows.people is not None:
+            stays = distinct_codes(rows.people, [codes, used])
+            counts *= np.isin(np.arange(len(used)), first_rows(stays))
+        status = self.events(rows.endog, rows.extras) > 0
+        return Strata(codes, status, rows.endog, used, counts)
+
+    def units(
+        self, rows: OutcomeRows, sampling: SamplingUnits | None, as_named: bool
+    ) -> tuple[SamplingUnits | None, tuple[str, ...]]:
+        if as_named or (strata := self._strata(rows)) is None:
+            return sampling, ()
+        if (units := strata.kept_whole(sampling)) is sampling:
+            return sampling, ()
+        where = "one cluster" if sampling is None else "part of its first event's unit"
+        note = (
+            f"Each stratum of {SMALL_STRATUM} people or fewer counts as {where}, since "
+            "its rows' residuals are not independent."
+        )
+        return units, (note,)
+
+    def checked(
+        self,
+        rows: OutcomeRows,
+        outcome: Any,
+        cov: Array,
+        sampling: SamplingUnits | None,
+        as_named: bool,
+    ) -> Checked:
+        strata = self._strata(rows)
+        split = strata is not None and strata.are_split_by(sampling)
+        return checked_covariance(
+            outcome, cov, sampling, rows.variables, not as_named, split
+        )
+
+
+class MatchedKind(OutcomeKind):
+    """Conditional logistic regression, for matched sets."""
+
+    name = "Cond. logit"
+    full_name = "Conditional logit"
+    ratio_name = "Odds ratio"
+
+    def fit(self, rows: OutcomeRows, start: Array | None = None) -> Outcome:
+        sets, used = rows.extras["groups"], rows.weights > 0
+        means = np.bincount(sets, rows.weights) / np.bincount(sets, used).clip(1)
+        if not np.allclose(rows.weights[used], means[sets[used]], rtol=1e-9):
+            raise ValueError(
+                "The weights vary within a matched set, and conditional logistic "
+                "regression weights whole sets. Give each set one weight, or leave the "
+                "weights out."
+            )
+        return ConditionalLogit(sets, *rows[:4])
+
+    def check_response(self, endog: Array, name: str, roles: Collection[str]) -> None:
+        if not np.isin(endog, (0, 1)).all():
+            raise ValueError(
+                f"The response {name!r} must be 1 for a case and 0 for a control, and "
+                f"it has the values {some(np.unique(endog))}. Recode it, as in "
+                f"I({name} == 1)."
+            )
+
+    def header(self, events: int) -> list[tuple[str, str]]:
+        return [("Likelihood:", "exact"), ("No. Cases:", str(events))]
+
+    def scale_name(self, response: str) -> str:
+        return "Log odds"
+
+    def cov_type(
+        self, asked: str | None, has_survey: bool, weighted: bool, repeated: bool
+    ) -> str:
+        if not (has_survey or weighted or repeated) and asked in (None, "nonrobust"):
+            return "nonrobust"
+        if asked == "HC1" and not repeated:
+            raise ValueError("For a robust covariance of matched sets, choose 'HC0'.")
+        return super().cov_type(asked, has_survey, weighted, repeated)
+
+    def units(
+        self, rows: OutcomeRows, sampling: SamplingUnits | None, as_named: bool
+    ) -> tuple[SamplingUnits | None, tuple[str, ...]]:
+        sets, used = rows.extras["groups"], rows.weights > 0
+        note = _sets_note(sets[used], rows.endog[used])
+        return units_of_sets(sets, rows.endog, used, sampling), (note,)
+
+
+def kind_of(family: Family | None, ties: str | None) -> OutcomeKind:
+    """Return the kind of model that a saved `family` and `ties` stand for."""
+    if family is not None:
+        return GLMKind(family)
+    return MatchedKind() if ties == "exact" else CoxKind(str(ties))
+
+
+def _sets_note(sets: Array, cases: Array) -> str:
+    """Count the sets that the outcome model uses, and those that it leaves out."""
+    sets = np.unique(sets, return_inverse=True)[1]
+    sizes, counts = np.bincount(sets), np.bincount(sets, cases)
+    used = (counts > 0) & (counts < sizes)
+    note = f"Matched sets: {used.sum()}."
+    if several := np.count_nonzero(used & (counts > 1)):
+        note += f" The {several} with several cases have the exact likelihood."
+    if not used.all():
+        note += (
+            f" Left out of the outcome model: {(counts == 0).sum()} sets with no case "
+            f"and {(counts == sizes).sum()} with no control, of {sizes[~used].sum()} "
+            "rows in all, which still serve the calibration."
+        )
+    return note
+
+
+def check_times(times: Array, label: str) -> None:
+    """Refuse negative times."""
+    if (times < 0).any():
+        raise ValueError(
+            f"{label} is negative in {(times < 0).sum()} rows. Times start at 0."
+        )
