@@ -13,7 +13,7 @@ _OURS = ("car_statsmodels.", "statsmodels.base.")
 
 
 def some(values: Iterable[Any], most: int = 5) -> str:
-    """A few values, quoted, for a message."""
+    """Quote a few values, for a message."""
     values = [v.item() if isinstance(v, np.generic) else v for v in values]
     shown = ", ".join(map(repr, values[:most]))
     return shown + (f" and {len(values) - most} more" if len(values) > most else "")
@@ -24,7 +24,7 @@ class NotAvailableError(AttributeError, ValueError):
 
 
 def own_frames() -> int:
-    """How many frames, from the caller's up, lie below the user's own line."""
+    """Count the frames, from the caller's up, that lie below the user's own line."""
     frame, count = sys._getframe(1), 0
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, count = frame.f_back, count + 1

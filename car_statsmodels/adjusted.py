@@ -18,6 +18,7 @@ from .inputs._options import (
     whole_number,
 )
 from .inputs._survey import Survey, read_clusters
+from .inputs._types import ColumnLike, ColumnsLike, Scope, Vector
 from .inputs.formulas._complete_rows import CompleteRows
 from .inputs.tables._missing import check_rows_left
 from .storage import _format
@@ -26,7 +27,9 @@ from .two_step.fit._analysis import TwoStepAnalysis
 from .two_step.fit._step_two import Covariance
 from .two_step.fit._steps import fit_model, prepare_rows, read_model
 from .two_step.inputs._arguments import Arguments
+from .two_step.inputs._repeated import Repeated
 from .two_step.inputs._schema import TwoStepSchema
+from .two_step.limits._declared import Lod
 
 __all__ = ["AdjustedGLM", "AdjustedPHReg", "clogit", "glm", "logit", "ols", "phreg"]
 
@@ -45,7 +48,11 @@ class _TwoStepModel(BaseModel):
 
     @classmethod
     def from_formula(
-        cls: type[_Self], formula: str, data: Any, subset: Any = None, **options: Any
+        cls: type[_Self],
+        formula: str,
+        data: Any,
+        subset: Vector | None = None,
+        **options: Any,
     ) -> _Self:
         """Make the model, as the class itself does.
 
@@ -113,7 +120,10 @@ class _TwoStepModel(BaseModel):
         return AdjustedResultsWrapper(AdjustedResults(model, analysis, use_t))
 
     def _prepared_again(
-        self: _Self, data: TwoStepData, groups: Any, spline_df: int | None
+        self: _Self,
+        data: TwoStepData,
+        groups: ColumnsLike | None,
+        spline_df: int | None,
     ) -> tuple[_Self, TwoStepData]:
         """Calibrate with another basis, or with clusters for its checks."""
         rows, clusters = self._rows or data.complete_rows(), None
@@ -198,22 +208,22 @@ class AdjustedGLM(_TwoStepModel):
         self,
         formula: str,
         data: Any,
-        subset: Any = None,
+        subset: Vector | None = None,
         *,
         distorted: str | Sequence[str],
-        confounder: Any,
-        family: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
+        confounder: ColumnsLike | None,
+        family: families.Family | None = None,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
         given: str | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
-        lod: Any = None,
-        repeated: Any = None,
-        weights: Any = None,
+        lod: Lod | None = None,
+        repeated: ColumnsLike | Repeated | None = None,
+        weights: ColumnLike | None = None,
         survey: Survey | None = None,
         missing: _Missing = "drop",
         drop_cols: Sequence[str] | None = None,
-        eval_env: Any = None,
+        eval_env: Scope | None = None,
     ) -> None:
         self._read(Arguments.of(locals()))
 
@@ -223,7 +233,7 @@ class AdjustedGLM(_TwoStepModel):
         return self._schema.kind.family
 
     def predict(self, params: Any, exog: Any = None) -> Array:
-        """The mean response at undistorted design columns.
+        """Return the mean response at undistorted design columns.
 
         Parameters
         ----------
@@ -278,23 +288,23 @@ class AdjustedPHReg(_TwoStepModel):
         self,
         formula: str,
         data: Any,
-        subset: Any = None,
+        subset: Vector | None = None,
         *,
         distorted: str | Sequence[str],
-        confounder: Any,
-        status: Any = None,
-        entry: Any = None,
-        strata: Any = None,
+        confounder: ColumnsLike | None,
+        status: ColumnLike | None = None,
+        entry: ColumnLike | None = None,
+        strata: ColumnsLike | None = None,
         ties: Literal["breslow", "efron"] = "breslow",
         given: str | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
-        lod: Any = None,
-        repeated: Any = None,
-        weights: Any = None,
+        lod: Lod | None = None,
+        repeated: ColumnsLike | Repeated | None = None,
+        weights: ColumnLike | None = None,
         survey: Survey | None = None,
         missing: _Missing = "drop",
         drop_cols: Sequence[str] | None = None,
-        eval_env: Any = None,
+        eval_env: Scope | None = None,
     ) -> None:
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', not {ties!r}.")
@@ -336,20 +346,20 @@ class clogit(_TwoStepModel):
         self,
         formula: str,
         data: Any,
-        subset: Any = None,
+        subset: Vector | None = None,
         *,
-        groups: Any,
+        groups: ColumnsLike,
         distorted: str | Sequence[str],
-        confounder: Any,
+        confounder: ColumnsLike | None,
         given: str | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
-        lod: Any = None,
-        repeated: Any = None,
-        weights: Any = None,
+        lod: Lod | None = None,
+        repeated: ColumnsLike | Repeated | None = None,
+        weights: ColumnLike | None = None,
         survey: Survey | None = None,
         missing: _Missing = "drop",
         drop_cols: Sequence[str] | None = None,
-        eval_env: Any = None,
+        eval_env: Scope | None = None,
     ) -> None:
         if groups is None:
             raise ValueError("groups must say which matched set each row is in.")
@@ -363,19 +373,19 @@ phreg = AdjustedPHReg
 def ols(
     formula: str,
     data: Any,
-    subset: Any = None,
+    subset: Vector | None = None,
     *,
     distorted: str | Sequence[str],
-    confounder: Any,
+    confounder: ColumnsLike | None,
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
-    lod: Any = None,
-    repeated: Any = None,
-    weights: Any = None,
+    lod: Lod | None = None,
+    repeated: ColumnsLike | Repeated | None = None,
+    weights: ColumnLike | None = None,
     survey: Survey | None = None,
     missing: _Missing = "drop",
     drop_cols: Sequence[str] | None = None,
-    eval_env: Any = None,
+    eval_env: Scope | None = None,
 ) -> AdjustedGLM:
     """Linear regression on calibrated variables.
 
@@ -448,20 +458,20 @@ def ols(
 def logit(
     formula: str,
     data: Any,
-    subset: Any = None,
+    subset: Vector | None = None,
     *,
     distorted: str | Sequence[str],
-    confounder: Any,
+    confounder: ColumnsLike | None,
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
-    lod: Any = None,
-    repeated: Any = None,
-    weights: Any = None,
+    lod: Lod | None = None,
+    repeated: ColumnsLike | Repeated | None = None,
+    weights: ColumnLike | None = None,
     survey: Survey | None = None,
     missing: _Missing = "drop",
     drop_cols: Sequence[str] | None = None,
-    eval_env: Any = None,
-    offset: Any = None,
+    eval_env: Scope | None = None,
+    offset: ColumnLike | None = None,
 ) -> AdjustedGLM:
     """Logistic regression on calibrated variables, for a 0/1 or boolean response.
 

@@ -13,6 +13,7 @@ from statsmodels.base.wrapper import populate_wrapper
 from .base._results import BaseResults, BaseWrapper
 from .calibration import Calibration
 from .core._types import Array
+from .inputs._types import ColumnLike, ColumnsLike
 from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
 from .post import _prediction
@@ -21,6 +22,7 @@ from .post._prediction import PredictionResults
 from .two_step.design._samples import sample_rows
 from .two_step.fit import _prediction as _fitted
 from .two_step.fit._analysis import TwoStepAnalysis
+from .two_step.limits._declared import Lod
 from .two_step.plots import _corrections as _corrections_plot
 from .two_step.plots import _dose_response as _dose_plot
 from .two_step.plots import _mixture as _mixture_plot
@@ -159,7 +161,12 @@ class AdjustedResults(BaseResults):
         return _corrections.compare_corrections(self._analysis, style)
 
     def plot_comparison(
-        self, alpha: float = 0.05, terms: Any = None, *, fig: Any = None, ax: Any = None
+        self,
+        alpha: float = 0.05,
+        terms: str | Sequence[str] | None = None,
+        *,
+        fig: Any = None,
+        ax: Any = None,
     ) -> Figure:
         """Draw `compare_corrections` as a forest plot, with ratios where they apply.
 
@@ -355,7 +362,7 @@ class AdjustedResults(BaseResults):
         return _refits.compare_models(self._analysis, models, parser, style)
 
     def subgroups(
-        self, groups: Any, alpha: float = 0.05, exponentiate: bool = False
+        self, groups: ColumnsLike, alpha: float = 0.05, exponentiate: bool = False
     ) -> pd.DataFrame:
         """Refit the model in each level of some groupings.
 
@@ -434,11 +441,11 @@ class AdjustedResults(BaseResults):
         exog: Any = None,
         transform: bool = True,
         *,
-        confounder: Any = None,
+        confounder: ColumnsLike | None = None,
         which: _Which = "mean",
-        offset: Any = None,
-        exposure: Any = None,
-        lod: Any = None,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
+        lod: Lod | None = None,
     ) -> Any:
         """Predict the mean response, or for Cox's model the log relative hazard.
 
@@ -489,8 +496,8 @@ class AdjustedResults(BaseResults):
         transform: bool = True,
         *,
         which: _Which = "mean",
-        offset: Any = None,
-        exposure: Any = None,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
     ) -> PredictionResults:
         """Estimate the undistorted mean response, with confidence intervals.
 

@@ -12,6 +12,7 @@ from ._messages import warn
 from .base._copying import Copied
 from .inputs._options import whole_number
 from .inputs._survey import Survey
+from .inputs._types import ColumnLike, ColumnsLike, File, Scope, Vector
 from .post._distortion_test import DistortionTestResults
 from .post._pictures import band_table
 from .post.plots import _distortions
@@ -23,6 +24,8 @@ from .two_step.fit import _summary as _reports
 from .two_step.fit._calibration_analysis import CalibrationAnalysis
 from .two_step.fit._steps import fit_calibration
 from .two_step.inputs._arguments import Arguments
+from .two_step.inputs._repeated import Repeated
+from .two_step.limits._declared import Lod
 from .two_step.tables import _correlations as _correlation
 from .two_step.tables import _describe
 
@@ -36,16 +39,16 @@ def calibrate(
     data: Any,
     distorted: str | Sequence[str],
     *,
-    confounder: Any,
+    confounder: ColumnsLike | None,
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
     spline_df: int | None = None,
-    lod: Any = None,
-    repeated: Any = None,
-    weights: Any = None,
+    lod: Lod | None = None,
+    repeated: ColumnsLike | Repeated | None = None,
+    weights: ColumnLike | None = None,
     survey: Survey | None = None,
-    subset: Any = None,
-    eval_env: Any = None,
+    subset: Vector | None = None,
+    eval_env: Scope | None = None,
 ) -> Calibration:
     """Estimate how a confounder distorts each of some variables.
 
@@ -147,7 +150,13 @@ class Calibration(Copied):
         sizes = [len(curve.coefficients) for curve in self._analysis.curves]
         return pd.Series(sizes, self.distorted, int)
 
-    def transform(self, data: Any, confounder: Any = None, *, lod: Any = None) -> Any:
+    def transform(
+        self,
+        data: Any,
+        confounder: ColumnsLike | None = None,
+        *,
+        lod: Lod | None = None,
+    ) -> Any:
         """Divide the distortions out of a frame, or subtract them if they add.
 
         The result can go to mixture, mixed-model and machine-learning tools. Those
@@ -201,7 +210,7 @@ class Calibration(Copied):
 
     def plot_distortions(
         self,
-        variables: Any = None,
+        variables: str | Sequence[str] | None = None,
         alpha: float = 0.05,
         *,
         fig: Any = None,
@@ -243,7 +252,10 @@ class Calibration(Copied):
         return self._analysis.test()
 
     def corr(
-        self, log: bool = False, alpha: float = 0.05, variables: Any = None
+        self,
+        log: bool = False,
+        alpha: float = 0.05,
+        variables: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """Estimate the correlations between the undistorted variables.
 
@@ -271,7 +283,7 @@ class Calibration(Copied):
         return _correlation.correlations(self._analysis, log, alpha, variables)
 
     def describe(
-        self, by: Any = None, at: Any = None, alpha: float = 0.05
+        self, by: ColumnsLike | None = None, at: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Give detection rates, geometric means and percentiles, under the design.
 
@@ -345,7 +357,7 @@ class Calibration(Copied):
         """Remove every row of data, which `corr`, `icc` and `describe` need."""
         self._analysis = self._analysis.without_rows()
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Save the calibration as a pickle.
 
         Parameters
@@ -360,7 +372,7 @@ class Calibration(Copied):
         save_pickle(self, fname)
 
     @classmethod
-    def load(cls, fname: Any) -> Calibration:
+    def load(cls, fname: File) -> Calibration:
         """Load a saved calibration. A pickle runs code, so load files that you trust.
 
         Parameters

@@ -120,6 +120,7 @@ def fit_dask(
 
 
 def _check_frame(data: Any) -> None:
+    """Refuse data that are not a Dask DataFrame."""
     try:
         import dask.dataframe
     except ImportError as error:
@@ -135,6 +136,7 @@ def _check_frame(data: Any) -> None:
 
 
 def _refuse_unsupported(others: Mapping[str, Any], **chosen: Any) -> None:
+    """Refuse the options that need all the rows in memory."""
     check_choices(**chosen)
     refused = {"method": "spline", "binning": "quantile", "cov_type": "cluster"}
     for option, value in chosen.items():

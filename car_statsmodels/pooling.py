@@ -89,7 +89,7 @@ def _checked_fits(results: Any) -> list[Any]:
     fits = list(results)
     for position, fit in enumerate(fits):
         if not isinstance(fit, BaseResults | BaseWrapper):
-            advice = " Call its fit() first." * hasattr(type(fit), "fit")
+            advice = " Call its fit() first." if hasattr(type(fit), "fit") else ""
             raise TypeError(
                 f"results[{position}] is a {type(fit).__name__}, and pool takes "
                 f"AdjustedResults or CARResults.{advice}"

@@ -14,10 +14,12 @@ from ._copying import Copied
 
 
 class BaseModel(Copied, Model):
+    """The base of every model: statsmodels' attributes, set from our schema."""
+
     def _attach(
         self, schema: Schema, rows: tuple[Array, Array, pd.Index] | None
     ) -> None:
-        """`rows` are the response, the design and their labels, if at hand."""
+        """Set statsmodels' attributes. `rows` are the response, design and index."""
         names = schema.exog_names
         endog, exog, index = rows or (np.empty(0), np.empty((0, len(names))), None)
         if schema.labelled:
@@ -37,7 +39,7 @@ class BaseModel(Copied, Model):
             self.data.orig_endog = self.data.orig_exog = None
 
     def predict(self, params: Any, exog: Any = None) -> Array:
-        """The linear predictor at undistorted design columns.
+        """Return the linear predictor at undistorted design columns.
 
         Parameters
         ----------

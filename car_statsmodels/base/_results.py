@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
 from .._messages import NotAvailableError
+from ..inputs._types import File
 from ..post import _contrasts, _prediction, _tables
 from ..post._analysis import Analysis
 from ..post._bootstrap import BootstrapResults, bootstrap
@@ -448,7 +449,7 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         self.model = type(self.model)._of(self._analysis.schema, None, None)
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
+    def load(cls, fname: File) -> Any:
         """Load saved results. A pickle runs code, so load files that you trust.
 
         Parameters
@@ -517,7 +518,7 @@ class BaseWrapper(LikelihoodResultsWrapper):
         )
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
+    def load(cls, fname: File) -> Any:
         return load_file(fname)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> BaseWrapper:

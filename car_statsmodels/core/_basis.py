@@ -39,7 +39,7 @@ def quantiles(ordered: Array, shares: Array) -> Array:
 
 
 def candidate_scales(ordered: Array) -> list[Scale]:
-    """The scales that suit a sorted confounder, the log ahead if it is skewed."""
+    """List the scales that suit a sorted confounder, with the log ahead if skewed."""
     low, centre, high = quantiles(ordered, np.array([0.1, 0.5, 0.9]))
     spread = high - low or ordered[-1] - ordered[0]
     bulk = Scale(False, float(centre), float(spread))
@@ -97,7 +97,7 @@ class Refinement:
 
 
 def natural_basis(ordered: Array, scale: Scale, size: int) -> Basis:
-    """At most `size` functions and no constant, with knots at quantiles."""
+    """Make at most `size` functions and no constant, with knots at quantiles."""
     shares = np.linspace(0, 1, size + 1)
     knots = np.unique(quantiles(ordered, shares))
     if len(knots) <= size:
@@ -121,7 +121,7 @@ def check_size(size: int) -> None:
 
 
 def is_material(statistic: Any, df: int, nobs: int) -> Any:
-    """Whether a lack of fit matters. Very large samples detect some that do not.
+    """Tell whether a lack of fit matters. Very large samples detect some that do not.
 
     A misfit biases the estimates by about its statistic over sqrt(n) standard errors.
     """

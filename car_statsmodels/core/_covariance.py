@@ -31,7 +31,7 @@ class SamplingUnits:
 
     @classmethod
     def of_clusters(cls, groups: Array) -> SamplingUnits:
-        """`groups` are numbered from 0, with no gaps."""
+        """Describe clusters, from `groups` numbered from 0 with no gaps."""
         units = int(groups.max()) + 1
         if units < 2:
             raise FitError(
@@ -41,6 +41,7 @@ class SamplingUnits:
 
     @classmethod
     def of_survey(cls, unit: Array, stratum: Array, lonely: str) -> SamplingUnits:
+        """Describe a survey, from each row's PSU and each PSU's stratum."""
         used = np.flatnonzero(np.bincount(unit))
         strata = np.count_nonzero(np.bincount(stratum[used]))
         if len(used) == strata:
@@ -68,7 +69,7 @@ class SamplingUnits:
         return replace(self, unit=None, stratum=None)
 
     def narrowed(self, keep: Array) -> SamplingUnits:
-        """The same design, with fewer rows used."""
+        """Return the same design, with fewer rows used."""
         assert self.unit is not None
         if keep.all():
             return self
@@ -77,7 +78,7 @@ class SamplingUnits:
         return self.of_survey(self.unit[keep], self.stratum, self.lonely)
 
     def _peers(self) -> Array:
-        """For each PSU, the number in its stratum."""
+        """Count, for each PSU, the PSUs in its stratum."""
         assert self.stratum is not None
         return np.bincount(self.stratum)[self.stratum]
 
@@ -87,7 +88,7 @@ class SamplingUnits:
         return self.covariance_of_sums(np.array(sums))
 
     def covariance_of_sums(self, sums: Array) -> Array:
-        """From the units' sums of influence, one column a unit."""
+        """Return the covariance, from sums of influence: (estimates, units)."""
         if self.stratum is None:
             return sums @ sums.T * self.units / (self.units - 1)
         peers = self._peers()
@@ -99,14 +100,14 @@ class SamplingUnits:
         return deviations @ deviations.T
 
     def own_squares(self, influence: Array) -> Array:
-        """The part of `covariance` that multiplies a row by itself."""
+        """Return the part of `covariance` that multiplies a row by itself."""
         if self.stratum is None:
             return influence @ influence.T * self.units / (self.units - 1)
         counted = (self._peers() > 1) | (self.lonely == "adjust")
         return (influence * counted[self.unit]) @ influence.T
 
     def resample(self, rng: np.random.Generator) -> Array:
-        """What a bootstrap resample multiplies each row's weight by.
+        """Draw what a bootstrap resample multiplies each row's weight by.
 
         In a stratum of ``m`` PSUs, Rao and Wu draw ``m - 1`` and scale up the weights.
         """
@@ -129,7 +130,7 @@ class SamplingUnits:
 
 
 def covariance(influence: Array, sampling: SamplingUnits | None) -> Array:
-    """The sandwich. Without `sampling` the rows are independent."""
+    """Return the sandwich. Without `sampling` the rows are independent."""
     if sampling is None:
         return influence @ influence.T
     return sampling.covariance(influence)
@@ -138,7 +139,7 @@ def covariance(influence: Array, sampling: SamplingUnits | None) -> Array:
 def covariance_by_chunks(
     chunks: Iterable[Array], sampling: SamplingUnits | None
 ) -> Array:
-    """`covariance`, without holding the influence of independent rows all at once."""
+    """Do as `covariance` does, without holding independent rows' influence at once."""
     if sampling is None:
         return np.asarray(sum(chunk @ chunk.T for chunk in chunks))
     return sampling.covariance(np.hstack(list(chunks)))
@@ -155,7 +156,7 @@ def _draws(units: int, rng: np.random.Generator) -> Array:
 
 
 def residual_scale(cov_type: str, leverage: Array, df_ratio: Array | float) -> Array:
-    """What residuals are multiplied by, as for OLS; 0 for rows fitted exactly."""
+    """Return what residuals are multiplied by, as for OLS; 0 if fitted exactly."""
     usable = leverage < FULL_LEVERAGE
     if cov_type in ("HC2", "HC3"):
         left = np.maximum(1 - leverage, 1 - FULL_LEVERAGE)

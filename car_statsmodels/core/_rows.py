@@ -25,7 +25,7 @@ def chunks(nobs: int, size: int | None = None) -> Iterator[slice]:
 
 
 def short_chunks(nobs: int) -> Iterator[slice]:
-    """For work that has many temporaries a row. All its passes cut the rows alike."""
+    """Cut the rows into slices, for work that has many temporaries a row."""
     return chunks(nobs, CHUNK // 2)
 
 
@@ -42,7 +42,7 @@ class Grid:
         return len(self.edges) - 1
 
     def locate(self, confounder: Array) -> Array:
-        """Each value's cell; values outside the edges go to the end cells."""
+        """Return each value's cell; values outside the edges go to the end cells."""
         # NumPy sorts 16-bit integers by radix, in linear time.
         cells = np.empty(len(confounder), np.uint16 if self.size < 2**16 else np.intp)
         for part in chunks(len(confounder)):
@@ -68,14 +68,14 @@ class Slab(NamedTuple):
         return self.sizes.cumsum() - self.sizes
 
     def segments(self) -> Iterator[tuple[int, slice]]:
-        """Each bin that is present, and where its rows are."""
+        """Return each bin that is present, and where its rows are."""
         start = 0
         for j, size in zip(self.bins.tolist(), self.sizes.tolist()):
             yield j, slice(start, start + size)
             start += size
 
     def with_magnitudes(self, columns: tuple[int, ...]) -> Array:
-        """The values, then the absolute values of `columns`."""
+        """Return the values, then the absolute values of `columns`."""
         if not columns:
             return self.values
         return np.hstack([self.values, np.abs(self.values[:, columns])])
@@ -151,7 +151,7 @@ class Block:
         return weight_sums(self)
 
     def resampled(self, times: Array) -> Block:
-        """The rows that were drawn, with their repeats as weights.
+        """Return the rows that were drawn, with their repeats as weights.
 
         A bin of eight rows may hold four distinct ones, and would be fitted
         exactly if repeats counted towards its size.
@@ -163,7 +163,7 @@ class Block:
         return Block(self.values.take(rows, axis=0), self.k, weights)
 
     def counts(self, grid: Grid) -> Array:
-        """The number of rows in each cell."""
+        """Return the number of rows in each cell."""
         if grid is not self._grid:
             self._grid, self._order = grid, None
             self._cells = grid.locate(self.confounder)
@@ -173,7 +173,7 @@ class Block:
         return self._counts
 
     def _sort(self) -> Array:
-        """A stable sort by cell."""
+        """Return the rows' order by cell, which keeps ties as they come."""
         if self.nobs <= _SORTED_PIECE:
             return self._cells.argsort(kind="stable")
         # Turning a sparse matrix from rows to columns is a counting sort, in C.
@@ -222,6 +222,7 @@ class Span:
 
 
 def span_of(block: Block, most_values: int = 0) -> Span:
+    """Find the confounder's range, and its distinct values if they are few."""
     low, high = block.extent or (np.inf, -np.inf)
     for part in () if block.extent else chunks(block.nobs):
         confounder = block.confounder[part].copy()
@@ -234,7 +235,7 @@ def span_of(block: Block, most_values: int = 0) -> Span:
 
 
 def weight_sums(block: Block) -> Array:
-    """The sum of the weights, and of their squares."""
+    """Return the sum of the weights, and of their squares."""
     if block.weights is None:
         return np.full(2, float(block.nobs))
     return np.array([block.weights.sum(), block.weights @ block.weights])

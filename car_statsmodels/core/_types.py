@@ -83,13 +83,13 @@ class Layout:
         return np.array([column in self.additive for column in self.variables])
 
     def loading(self, values: Array, column: int) -> Array | float:
-        """What an added distortion is multiplied by in a column of the `values`."""
+        """Return what multiplies an added distortion in a column of the `values`."""
         return (
             values[:, self.multipliers[column]] if column in self.multipliers else 1.0
         )
 
     def adjusted(self, values: Array, linear: Array) -> Array:
-        """The values without their distortions, one row a column.
+        """Return the values without their distortions, one row a column.
 
         `linear` holds each variable's distortion if it adds, and otherwise its log.
         """

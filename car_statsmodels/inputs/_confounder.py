@@ -56,13 +56,13 @@ class Axis:
         return lookalike_levels(f"The confounder {self.name!r}", self.levels)
 
     def encode(self, values: Any, computed: bool = False) -> Array:
-        """`numbers`, checked to be finite."""
+        """Return `numbers`, checked to be finite."""
         numbers = self.numbers(values)
         check_finite(numbers, f"The confounder {self.name!r}", computed)
         return numbers
 
     def numbers(self, values: Any) -> Array:
-        """Values of the confounder as floats, with NaN where they are missing."""
+        """Convert values of the confounder to floats, with NaN where missing."""
         label = f"The confounder {self.name!r}"
         if not isinstance(values, Categories):
             values = plain(as_series(values, label), label)
@@ -75,6 +75,7 @@ class Axis:
         return self._days(values, label)
 
     def _days(self, column: pd.Series, label: str) -> Array:
+        """Convert dates or durations to days."""
         if column.dtype.kind in "iuf" and column.notna().any():
             raise ValueError(
                 f"{label} is a {self.kind}, but numbers were given for it."
@@ -106,7 +107,7 @@ class Axis:
     def grid(
         self, at: Any, extent: tuple[float, float], bulk: tuple[float, float]
     ) -> tuple[Array, pd.Index]:
-        """Where to evaluate curves: as numbers, and as the user knows them."""
+        """Choose where to evaluate curves: as numbers, and as the user knows them."""
         if at is not None:
             numbers = self.encode(at if pd.api.types.is_list_like(at) else [at])
             if np.isnan(numbers).any():
@@ -122,6 +123,7 @@ class Axis:
         return numbers, self.decode(numbers)
 
     def decode(self, numbers: Array) -> pd.Index:
+        """Convert numbers back to the confounder's own values."""
         if self.categorical:
             levels = pd.Index(self.levels, name=self.name, tupleize_cols=False)
             return levels[np.rint(numbers).astype(np.intp)]
@@ -137,7 +139,7 @@ class Axis:
 
 
 def missing_codes(name: str, confounder: Array) -> Iterator[CARWarning]:
-    """A caution for a positive confounder in which -9 or the like means missing."""
+    """Caution against a positive confounder in which -9 or the like means missing."""
     codes = confounder[confounder <= 0]
     if not 0 < len(codes) < len(confounder) / 5:
         return
@@ -151,7 +153,7 @@ def missing_codes(name: str, confounder: Array) -> Iterator[CARWarning]:
 
 
 def monotone_in(confounder: Array, columns: Array) -> Iterator[int]:
-    """The columns that rise or fall with the confounder, as a stored log of it does."""
+    """Yield the columns that rise or fall with the confounder, as its log does."""
     if len(confounder) < 30:
         return
 
@@ -169,7 +171,7 @@ def monotone_in(confounder: Array, columns: Array) -> Iterator[int]:
 
 
 def several_columns(given: Any, table: Table) -> list[Any] | None:
-    """The columns, if `given` is a list of names or vectors, or a wide frame."""
+    """Return the columns, if `given` is a list of names or vectors, or a wide frame."""
     if isinstance(given, pd.DataFrame):
         return [column for _, column in given.items()]
     if isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == table.nrows:
@@ -189,6 +191,7 @@ def several_columns(given: Any, table: Table) -> list[Any] | None:
 
 
 def one_confounder(given: Any, table: Table) -> Any:
+    """Return the confounder of the paper's model, and refuse several."""
     several = several_columns(given, table)
     if several is None:
         return given

@@ -24,6 +24,8 @@ from .tables._text import as_numbers
 
 
 class NewRows(NamedTuple):
+    """The design in new rows, (rows, columns), with their labels and their table."""
+
     exog: Array
     labels: pd.Index | None
     table: Table
@@ -35,7 +37,7 @@ def new_rows(
     transform: bool,
     adjust: Callable[[Table], Table] | None = None,
 ) -> NewRows:
-    """`adjust` changes the variables before the formula is applied."""
+    """Evaluate the design in new rows, after `adjust` has changed their variables."""
     design = schema.design if transform else None
     wanted = schema.exog_names
     if design is not None:
@@ -64,6 +66,7 @@ def _is_one_row(series: pd.Series, wanted: list[str]) -> bool:
 
 
 def _from_formula(design: Design, table: Table) -> Array:
+    """Evaluate a formula's design, (rows, columns), with NaN in incomplete rows."""
     selection = CompleteRows.of(table, design.factors.values(), {}, "drop")
     exog = np.full((len(table), len(design.columns)), np.nan)
     if len(selection):
@@ -78,6 +81,7 @@ def _from_formula(design: Design, table: Table) -> Array:
 def value_in_new_rows(
     factor: Factor, columns: Mapping[str, Any], categorical: bool
 ) -> Value:
+    """Evaluate a fitted factor, and warn if it is computed anew from these rows."""
     if factor.steps is None:
         if factor.coupled:
             warn(
@@ -95,6 +99,7 @@ def value_in_new_rows(
 
 
 def _from_columns(schema: Schema, exog: Any) -> NewRows:
+    """Read design columns that the user gives, by name if they have names."""
     names, frame = schema.exog_names, as_frame(exog)
     if frame is None:
         one_row = np.ndim(exog) == 1 and len(names) > 1
@@ -128,7 +133,7 @@ def _from_columns(schema: Schema, exog: Any) -> NewRows:
 def new_confounder(
     axis: Axis, factor: Factor | None, table: Table, confounder: Any
 ) -> Array:
-    """From a column's name, the model's own expression, a vector, or one value."""
+    """Read a confounder from a name, the model's expression, a vector or a value."""
     if isinstance(confounder, str):
         if table.key(confounder) is not None:
             return axis.encode(table.column(confounder))
@@ -142,6 +147,7 @@ def new_confounder(
 
 
 def _evaluate_confounder(axis: Axis, factor: Factor, table: Table) -> Array:
+    """Evaluate the model's own expression, with NaN in incomplete rows."""
     selection = CompleteRows.of(table, [factor], {}, "drop")
     numbers = np.full(len(table), np.nan)
     if len(selection):

@@ -48,7 +48,7 @@ def check_alpha(alpha: float) -> None:
 
 
 def survey_cov_type(cov_type: str | None, has_survey: bool) -> str | None:
-    """A survey's design settles the covariance."""
+    """Return "survey" if there is one, and refuse a covariance that conflicts."""
     if has_survey and cov_type not in (None, "survey"):
         raise ValueError(
             f"cov_type={cov_type!r} conflicts with survey=, whose design gives the "
@@ -89,7 +89,7 @@ def two_step_cov_type(
 
 
 def groups_option(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Any:
-    """The ``groups`` of a clustered covariance, or None."""
+    """Return the ``groups`` of a clustered covariance, or None."""
     if not isinstance(cov_kwds, Mapping | None):
         raise TypeError("cov_kwds must be a dict, such as {'groups': 'clinic'}.")
     cov_kwds = cov_kwds or {}

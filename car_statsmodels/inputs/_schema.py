@@ -33,7 +33,7 @@ class Schema:
         if k == 0:
             raise ValueError("The design has no columns: there is nothing to estimate.")
         if self.nobs <= k:
-            dropped = f" {self.dropped.describe()}" * bool(self.dropped.total)
+            dropped = f" {self.dropped.describe()}" if self.dropped.total else ""
             levels = self.design.levels if self.design and k > 10 else {}
             raise ValueError(
                 f"Too few rows: {k} coefficients need at least {k + 1}, and there are "

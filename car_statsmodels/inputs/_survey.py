@@ -14,6 +14,7 @@ from ..core._covariance import SamplingUnits
 from ..core._types import Array
 from ._confounder import several_columns
 from ._groupings import grouping_name, parse_grouping, read_grouping
+from ._types import ColumnLike, ColumnsLike
 from .formulas._complete_rows import CompleteRows
 from .formulas._factor import Factor
 from .formulas._parsing import Parser
@@ -62,9 +63,9 @@ class Survey:
 
     __module__ = "car_statsmodels"
 
-    weights: Any = None
-    strata: Any = None
-    psu: Any = None
+    weights: ColumnLike | None = None
+    strata: ColumnsLike | None = None
+    psu: ColumnsLike | None = None
     lonely: Literal["raise", "adjust", "certainty"] = "raise"
 
     def __post_init__(self) -> None:
@@ -75,6 +76,7 @@ class Survey:
 
 
 def weights_option(weights: Any, survey: Survey | None) -> Any:
+    """Return the weights, from their own argument or from the survey."""
     if survey is None:
         return weights
     if not isinstance(survey, Survey):

@@ -27,6 +27,8 @@ Items = list[tuple[str, str]]
 
 
 class Estimates(Protocol):
+    """What reports need of any estimator's fit."""
+
     @property
     def params(self) -> Array: ...
 
@@ -52,6 +54,8 @@ class Unadjusted:
 
 @dataclass(kw_only=True)
 class Analysis(ABC):
+    """A fit with its data. Each estimator has a subclass."""
+
     schema: Schema
     fit: Estimates
     sampling: SamplingUnits | None = None
@@ -80,23 +84,23 @@ class Analysis(ABC):
 
     @abstractmethod
     def header(self) -> tuple[Items, Items]:
-        """What the model is, and how it was fitted."""
+        """Say what the model is, and how it was fitted."""
 
     def warnings(self) -> Iterator[CARWarning]:
-        """The reasons to distrust the fit. They need no rows."""
+        """Yield the reasons to distrust the fit. They need no rows."""
         return iter(self.schema.cautions)
 
     @abstractmethod
     def notes(self) -> Iterator[str]:
-        """What else a reader of the summary should know of this estimator."""
+        """Yield what else a reader of the summary should know of this estimator."""
 
     @abstractmethod
     def refitter(self) -> Callable[[Array], Array]:
-        """From what a resample multiplies each row's weight by, to its params."""
+        """Make a function from how often a resample draws each row, to its params."""
 
     @abstractmethod
     def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
-        """The distortions, with bands of no width unless `alpha` is given."""
+        """Return the distortions, with bands of no width unless `alpha` is given."""
 
     def band_panels(self, alpha: float) -> list[Band]:
         return self.bands(None, alpha)[0]
@@ -106,7 +110,7 @@ class Analysis(ABC):
 
     @abstractmethod
     def influence(self, member: str) -> Array:
-        """Nearly the effect on the params of leaving each row out."""
+        """Approximate the effect of leaving each row out, as (params, rows)."""
 
     @abstractmethod
     def unadjusted(self) -> Unadjusted: ...
@@ -117,7 +121,7 @@ class Analysis(ABC):
     def t_df(
         self, use_t: bool, fit: Estimates | Unadjusted | None = None
     ) -> int | None:
-        """For the intervals of this fit, or another to its rows. None is the normal."""
+        """Return t's df for this fit or another to its rows, or None for the normal."""
         if not use_t:
             return None
         return fit.df_resid if fit and self.sampling is None else self.df_inference
@@ -127,7 +131,7 @@ class Analysis(ABC):
 
 
 def critical_value(alpha: float, df: float | None = None) -> float:
-    """For a two-sided interval: normal, or Student's t if `df` is given."""
+    """Return a two-sided critical value: normal, or Student's t if `df` is given."""
     check_alpha(alpha)
     return float(
         stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df)
@@ -135,7 +139,7 @@ def critical_value(alpha: float, df: float | None = None) -> float:
 
 
 def band_critical(alpha: float | None, sampling: SamplingUnits | None) -> float:
-    """For a band around a curve, which follows the clusters or the survey."""
+    """Return the critical value of a curve's band, under the clusters or the survey."""
     return (
         0.0
         if alpha is None

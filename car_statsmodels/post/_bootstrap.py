@@ -78,6 +78,7 @@ class BootstrapResults:
 def bootstrap(
     analysis: Analysis, reps: int, seed: Any, progress: bool
 ) -> BootstrapResults:
+    """Refit some resamples, and count those that fail."""
     reps = whole_number(reps, "reps", 2)
     refit, schema = analysis.refitter(), analysis.schema
     rng = np.random.default_rng(seed)

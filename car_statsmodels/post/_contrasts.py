@@ -23,7 +23,7 @@ from ._analysis import Analysis
 
 
 def parse_constraints(schema: Schema, constraints: Any) -> tuple[Array, Array]:
-    """``R`` and ``q`` in ``R @ params = q``."""
+    """Return ``R`` and ``q`` of the hypothesis ``R @ params = q``."""
     names = schema.exog_names
 
     def respelled(given: Any) -> Any:
@@ -38,7 +38,7 @@ def parse_constraints(schema: Schema, constraints: Any) -> tuple[Array, Array]:
 
 
 def standardized(matrix: Array, values: Array, cov: Array) -> tuple[Array, Array]:
-    """The same constraints, each with variance 1.
+    """Return the same constraints, each with variance 1.
 
     statsmodels takes a pseudo-inverse, which would drop a constraint whose units
     make its variance tiny beside the others'.
@@ -61,6 +61,7 @@ def slopes(schema: Schema) -> Array:
 def by_term(
     schema: Schema, skip_single: bool, combine_terms: Sequence[str]
 ) -> list[tuple[str, Array]]:
+    """List each term's name and constraint matrix, and then those of combined terms."""
     terms = {name: [c] for c, name in enumerate(schema.exog_names)}
     if schema.design is not None:
         terms = schema.design.term_columns()
@@ -88,6 +89,7 @@ def pairwise(
     alpha: float,
     labels: Sequence[str] | None,
 ) -> MultiCompResult:
+    """Compare all pairs of a factor's levels."""
     design = schema.design
     terms = {} if design is None else design.term_columns()
     term = spelled(term, terms)
@@ -119,7 +121,7 @@ def pairwise(
 
 
 def positions(schema: Schema, columns: Any) -> list[int]:
-    """Of coefficients given by name or position."""
+    """Return the positions of coefficients that are given by name or position."""
     names, found = schema.exog_names, []
     for column in columns if np.ndim(columns) else [columns]:
         if isinstance(column, str) and spelled(column, names) in names:
@@ -136,7 +138,7 @@ def positions(schema: Schema, columns: Any) -> list[int]:
 
 
 def check_testable(analysis: Analysis, matrix: Array) -> None:
-    """Units give a covariance no more dimensions than its degrees of freedom."""
+    """Object to a test of more constraints than the units give degrees of freedom."""
     sampling, size = analysis.sampling, np.linalg.matrix_rank(matrix)
     if sampling is None or size <= sampling.df:
         return

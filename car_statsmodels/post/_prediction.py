@@ -87,6 +87,7 @@ def get_prediction(
     link: Any = None,
     offset: Callable[[Table], Array | float] = lambda table: 0.0,
 ) -> PredictionResults:
+    """Estimate the undistorted mean in new rows, with its standard errors."""
     if exog is None:
         raise ValueError(
             "get_prediction needs exog, the undistorted predictors to predict at: the "

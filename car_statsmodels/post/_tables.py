@@ -57,6 +57,7 @@ def measure_of(schema: Schema, exponentiate: bool) -> str:
 
 
 def compare_ols(analysis: Analysis, alpha: float, use_t: bool) -> pd.DataFrame:
+    """Tabulate the estimates beside those of the unadjusted fit."""
     ols, index = analysis.unadjusted(), analysis.schema.term_index
     # As in the paper's Table 1 and in statsmodels, classical OLS intervals use t.
     ols_df = analysis.t_df(use_t or analysis.cov_type in MODEL_COVARIANCES, ols)

@@ -98,6 +98,7 @@ def pack(**content: Any) -> dict[str, Any]:
 
 
 def unpack(state: dict[str, Any]) -> dict[str, Any]:
+    """Rebuild what `pack` saved, migrating it from an older version if need be."""
     version, tree = state["format_version"], state["content"]
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -110,7 +111,7 @@ def unpack(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _encode(value: Any) -> Any:
-    """Lists are kept for tagged nodes: ``[tag, content]``."""
+    """Turn a value into a tree, whose lists are tagged nodes: ``[tag, content]``."""
     if isinstance(value, Borrowed) and not value.restorable:
         warn(
             DataWarning(
@@ -160,6 +161,7 @@ def _without_unused_columns(data: TwoStepData) -> TwoStepData:
 
 
 def _decode(node: Any) -> Any:
+    """Rebuild a value from its tree."""
     if type(node) is dict:
         return {key: _decode(item) for key, item in node.items()}
     if type(node) is tuple:

@@ -20,6 +20,8 @@ _PYTZ: dict[str, Callable[..., tzinfo]] = {
 
 
 class _Unpickler(pickle.Unpickler):
+    """An unpickler that stands in for pytz where that is absent."""
+
     def find_class(self, module: str, name: str) -> Any:
         try:
             return super().find_class(module, name)

@@ -16,7 +16,7 @@ _TRANSFORMED = re.compile(r"\b(log(2|10|1p)?|center|standardize|scale)\(|\*\*|:"
 
 
 def _from_version_1(tree: dict[str, Any]) -> dict[str, Any]:
-    """Clusters become a `SamplingUnits`. Fields that version 2 adds have defaults."""
+    """Turn clusters into `SamplingUnits`. Fields that version 2 adds have defaults."""
     if "analysis" in tree:
         analysis = tree["analysis"]
         unit, units = analysis.pop("groups"), analysis.pop("clusters")

@@ -14,7 +14,7 @@ from .. import exceptions
 
 
 def taken_apart(value: Any) -> tuple[str, Any] | None:
-    """A tag of `BUILDERS`, and the parts that it builds the value from."""
+    """Return a tag of `BUILDERS`, and the parts that it builds the value from."""
     if isinstance(value, np.ndarray | np.generic):
         array = np.asarray(value)
         if array.dtype == object:
@@ -92,6 +92,7 @@ def _column(values: pd.Index, index: pd.Index, is_object: bool) -> pd.Series:
 
 
 def _take_apart(index: pd.Index) -> dict[str, Any]:
+    """Describe an index by built-in values and arrays."""
     if isinstance(index, pd.MultiIndex):
         return {"levels": tuple(map(index.get_level_values, range(index.nlevels)))}
     parts: dict[str, Any] = {"name": index.name}
@@ -107,6 +108,7 @@ def _take_apart(index: pd.Index) -> dict[str, Any]:
 
 
 def _put_together(parts: dict[str, Any]) -> pd.Index:
+    """Rebuild an index that `_take_apart` described."""
     if "levels" in parts:
         return pd.MultiIndex.from_arrays(parts["levels"])
     if "range" in parts:

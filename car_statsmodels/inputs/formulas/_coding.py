@@ -24,6 +24,7 @@ class Contrast:
 
     @classmethod
     def of(cls, contrast: Any) -> Contrast | None:
+        """Record the contrast that ``C(...)`` was given."""
         if contrast is None:
             return None
         if isinstance(contrast, type) or not hasattr(contrast, "__len__"):
@@ -35,7 +36,7 @@ class Contrast:
 
 
 def contrast_for(tally: Tally) -> Any:
-    """The patsy contrast that codes the levels in use as the user's would."""
+    """Return the patsy contrast that codes the levels in use as the user's would."""
     if tally.contrast is None:
         if (
             "levels" in tally.name
@@ -66,6 +67,7 @@ def contrast_for(tally: Tally) -> Any:
 
 
 def _used_rows(rows: Any, tally: Tally) -> Any:
+    """Keep the rows of a contrast matrix whose levels are in use."""
     offered, used = tally.offered, tally.levels
     if len(rows) == len(used):
         return rows
@@ -78,7 +80,7 @@ def _used_rows(rows: Any, tally: Tally) -> Any:
 
 
 def _level(given: Any, tally: Tally) -> Any:
-    """The level that a reference names. To patsy an unknown integer is a position."""
+    """Return the level that a reference names, or whose position it gives."""
     given, offered, used = decoded(given), tally.offered, tally.levels
     if given is None or given in used:
         return given

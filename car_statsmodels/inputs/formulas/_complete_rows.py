@@ -37,6 +37,7 @@ class CompleteRows:
         vectors: Mapping[str, Any],
         missing: str,
     ) -> CompleteRows:
+        """Select the rows in which all that the factors read is present."""
         columns, masks, factors = {}, {}, list(factors)
         for factor in factors:
             for name in factor.variables:
@@ -70,7 +71,7 @@ class CompleteRows:
         }
 
     def weighted(self, weights: Factor | None) -> CompleteRows:
-        """Less the rows of weight zero."""
+        """Drop the rows of weight zero."""
         if weights is None or not len(self):
             return self
         label = f"The weights {weights.name!r}"
@@ -79,6 +80,7 @@ class CompleteRows:
         )
 
     def narrowed(self, keep: Array, dropped: Dropped) -> CompleteRows:
+        """Keep some of the rows, and add the rest to the count of those dropped."""
         if keep.all():
             return self
         columns = {name: _take(c, keep, name) for name, c in self.columns.items()}
@@ -92,7 +94,7 @@ class CompleteRows:
 def _made_missing(
     factor: Factor, columns: Mapping[str, Any]
 ) -> Iterator[tuple[str, Array]]:
-    """The rows that a call in the code marks as missing: ``x.replace(9999, np.nan)``.
+    """Yield the rows that a call marks as missing: ``x.replace(9999, np.nan)``.
 
     A NaN from invalid arithmetic is not among them. It is an error, later on.
     """
@@ -147,7 +149,7 @@ def _take(column: Any, keep: Array | None, name: str) -> Any:
 def tally_of(
     factor: Factor, value: Value, table: Table, vectors: Mapping[str, Any]
 ) -> Tally:
-    """A contrast refers to all the levels, so those of rows left out count too."""
+    """Count a factor's levels, with those of rows left out if a contrast needs them."""
     tally = Tally.of(factor.code, value)
     if (
         tally.contrast is None
@@ -165,6 +167,6 @@ def tally_of(
 
 
 def read_as_numbers(numeric: Iterable[Factor], text: set[str]) -> tuple[str, ...]:
-    """Those of the `text` columns that these numeric factors converted."""
+    """Name the `text` columns that these numeric factors converted."""
     read = {name for f in numeric if not f.reads_text for name in f.variables}
     return tuple(sorted(text & read))

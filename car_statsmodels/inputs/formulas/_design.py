@@ -32,7 +32,7 @@ class Column:
     parts: dict[str, int | Array]
 
     def of(self, coded: Mapping[str, Array]) -> Array | float:
-        """Its values, from `Design.coded` ones."""
+        """Return the column's values, from those of `Design.coded`."""
         parts = [
             coded[code][:, part] if isinstance(part, int) else part[coded[code]]
             for code, part in self.parts.items()
@@ -64,6 +64,7 @@ class Design:
         tallies: Mapping[str, Tally],
         drop_cols: Collection[str] = (),
     ) -> Design:
+        """Choose the columns for some terms, less those in `drop_cols`."""
         counts = {code: t.counts for code, t in tallies.items() if t.counts is not None}
         levels = {code: tallies[code].levels for code in counts}
         columns = code_columns(terms, tallies, levels)
@@ -94,7 +95,7 @@ class Design:
                 yield from numeric_levels(repr(code), levels)
 
     def coded(self, values: Mapping[str, Value]) -> dict[str, Array]:
-        """Factors' values, with categories as positions among the design's levels."""
+        """Return factors' values, with categories as positions among their levels."""
         return {
             code: value.positions(self.levels[code], repr(code))
             if isinstance(value, Categories)
@@ -109,7 +110,7 @@ class Design:
             target[:] = column.of(coded)
 
     def matrix(self, values: Mapping[str, Value], nrows: int) -> Array:
-        """One row a column of the design."""
+        """Return the design, as (columns, rows)."""
         matrix = np.empty((len(self.columns), nrows))
         self.fill(values, matrix)
         return matrix
@@ -144,7 +145,7 @@ def check_width(width: int, cause: str = "") -> None:
 
 
 def widest_factor(levels: Mapping[str, tuple[Any, ...]]) -> str:
-    """A sentence that names the likely cause of too many columns."""
+    """Write a sentence that names the likely cause of too many columns."""
     if not levels:
         return ""
     code = max(levels, key=lambda code: len(levels[code]))
@@ -159,7 +160,7 @@ def code_columns(
     tallies: Mapping[str, Tally],
     levels: Mapping[str, tuple[Any, ...]],
 ) -> list[Column]:
-    """The design's columns, named and ordered as statsmodels' formulas have them."""
+    """Return the design's columns, named and ordered as in statsmodels."""
     sample: dict[str, Any] = {code: [found[0]] for code, found in levels.items()}
     widths = {code: max(len(found) - 1, 1) for code, found in levels.items()}
     for code, tally in tallies.items():

@@ -36,6 +36,8 @@ _SPELLS_NUMBERS = {"astype", "apply", "map", "format"}
 
 @dataclass(frozen=True)
 class Factor:
+    """One expression of a formula, with what it has learned from the data."""
+
     name: str
     code: str
     variables: tuple[str, ...]  # the names that stand for one value a row
@@ -63,7 +65,7 @@ class Factor:
     def parse(
         cls, code: str, table: Table, namespace: Mapping[str, Any]
     ) -> tuple[Factor, dict[str, Any]]:
-        """The factor, and the vectors that it takes from the caller's scope."""
+        """Return the factor, and the vectors that it takes from the caller's scope."""
         tree = tree_of(code)
         check_no_caret(tree, code)
         bare = isinstance(tree, ast.Name) or quoted(tree) is not None
@@ -182,6 +184,7 @@ class Factor:
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
+        """Silence NumPy, and turn patsy's errors into ours, while code runs."""
         # Values that are not finite get an error of ours, not a NumPy warning.
         watched = np.geterr()["invalid"] == "call"
         with np.errstate(all="ignore", invalid="call" if watched else "ignore"):
@@ -193,7 +196,7 @@ class Factor:
                 ) from error
 
     def inputs(self, columns: Mapping[str, Any]) -> dict[str, Any]:
-        """The variables as the code sees them."""
+        """Return the variables as the code sees them."""
         inputs = {name: columns[name] for name in self.variables}
         for name, column in inputs.items():
             label = f"Column {name!r}"
@@ -213,6 +216,7 @@ class Factor:
         return inputs
 
     def _in_floats(self, inputs: Mapping[str, Any]) -> dict[str, Any] | None:
+        """Return the inputs with integers as floats, or None if that is no help."""
         whole = {
             name: column.astype(float)
             for name, column in inputs.items()
@@ -223,7 +227,7 @@ class Factor:
         return {**inputs, **whole}
 
     def _run(self, inputs: Mapping[str, Any]) -> Any:
-        """The code's result, in floats where that differs.
+        """Return the code's result, in floats where that differs.
 
         Integers must label levels and index, but they overflow, and booleans do not
         add.
@@ -241,7 +245,7 @@ class Factor:
         return results[-1] if len(results) > 1 and _differ(*results) else results[0]
 
     def raw(self, columns: Mapping[str, Any]) -> Any:
-        """A plain Series, a matrix, or `Categories` if the code asks for them."""
+        """Return a Series, a matrix, or `Categories` if the code asks for them."""
         nrows = len(columns[self.variables[0]])
         if self.bare:
             result = columns[self.variables[0]]
@@ -265,7 +269,7 @@ class Factor:
     def evaluate(
         self, columns: Mapping[str, Any], categorical: bool | None = None
     ) -> Value:
-        """Finite numbers in a matrix, or categories. By default the data decide."""
+        """Return finite (rows, columns), or categories. By default the data decide."""
         label, result = repr(self.name), self.raw(columns)
         if isinstance(result, pd.Series):
             if categorical is None:
@@ -282,7 +286,7 @@ class Factor:
         return result
 
     def numbers(self, columns: Mapping[str, Any], label: str) -> Array:
-        """The value of a factor that must be one numeric column."""
+        """Return the value of a factor that must be one numeric column."""
         result = self.raw(columns)
         if isinstance(result, Categories):
             raise ValueError(f"{label} must be numeric, not categorical.")
@@ -292,7 +296,7 @@ class Factor:
 
 
 def _is_boxed(result: Any) -> bool:
-    """Whether it came from ``C(...)``."""
+    """Tell whether it came from ``C(...)``."""
     return not isinstance(result, pd.Series | pd.DataFrame) and hasattr(
         result, "contrast"
     )
@@ -312,7 +316,7 @@ def _is_builtin(name: str) -> bool:
 
 
 def _wanted(name: str, is_called: bool, namespace: Mapping[str, Any]) -> bool:
-    """A caller's variable named ``C`` or ``I`` must not hide patsy's function."""
+    """Tell whether to borrow a name. A variable ``C`` must not hide patsy's ``C``."""
     return not (is_called and _is_builtin(name) and not callable(namespace[name]))
 
 

@@ -17,7 +17,7 @@ def quote_backticks(text: str) -> str:
 
 
 def spelled(name: str, known: Collection[str]) -> str:
-    """The name as the design spells it, for patsy respaces ``I(x**2)``."""
+    """Return the name as the design spells it, for patsy respaces ``I(x**2)``."""
     if name in known:
         return name
 
@@ -32,7 +32,7 @@ def spelled(name: str, known: Collection[str]) -> str:
 
 
 def with_design_names(text: str, known: Collection[str]) -> str:
-    """A hypothesis, with its backticked names as the design spells them."""
+    """Return a hypothesis, with its backticked names as the design spells them."""
     return _BACKTICKED.sub(
         lambda match: match[1] if match[1] in known else f"Q({match[1]!r})", text
     )
@@ -41,6 +41,7 @@ def with_design_names(text: str, known: Collection[str]) -> str:
 def known_names(
     option: str, given: Collection[str], known: Collection[str], columns: list[str]
 ) -> list[str]:
+    """Spell some names as the design does, and refuse any that it lacks."""
     names = [spelled(name, known) for name in given]
     unknown = [name for name in names if name not in known]
     if unknown:
@@ -52,7 +53,7 @@ def known_names(
 
 
 def as_names(names: Any) -> tuple[str, ...]:
-    """An option that takes nothing, one name, or several."""
+    """Return an option that takes nothing, one name, or several."""
     if names is None:
         return ()
     several = not isinstance(names, str) and hasattr(names, "__iter__")
@@ -60,7 +61,7 @@ def as_names(names: Any) -> tuple[str, ...]:
 
 
 def additive_names(distortion: Any, variables: Collection[str]) -> tuple[str, ...]:
-    """Those of the variables whose distortion adds, by the `distortion` option."""
+    """Name the variables whose distortion adds, by the `distortion` option."""
     if distortion is _KINDS[0]:
         return ()
     kinds = distortion if isinstance(distortion, Mapping) else {None: distortion}

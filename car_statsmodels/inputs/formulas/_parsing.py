@@ -85,7 +85,7 @@ class Parser:
 
 
 def parse_terms(text: str) -> tuple[str, Terms]:
-    """The code of the response, and of each factor of each term."""
+    """Return the code of the response, and of each factor of each term."""
     left, right = _sides(text, "formula")
     if len(left) != 1 or len(left[0]) != 1:
         raise ValueError(f"The formula {text!r} needs one response, left of a '~'.")
@@ -102,6 +102,7 @@ def parse_right_side(text: str, option: str) -> Terms:
 
 
 def _sides(text: str, option: str) -> tuple[Terms, Terms]:
+    """Parse a formula into the terms of its left side and of its right."""
     if not isinstance(text, str):
         raise TypeError(f"{option} must be a string, not {type(text).__name__}.")
     try:
@@ -125,7 +126,7 @@ def _sides(text: str, option: str) -> tuple[Terms, Terms]:
 
 
 def _check_no_lost_power(node: Any) -> None:
-    """To patsy ``x**2``, ``x*x`` and ``x:x`` are all just ``x``."""
+    """Refuse ``x**2``, ``x*x`` and ``x:x``, which to patsy are all just ``x``."""
     if node.type in ("**", "*", ":") and node.args[0].type == "PYTHON_EXPR":
         base, other = (a.token.extra if a.token else None for a in node.args)
         if node.type == "**" or base == other:
@@ -200,6 +201,7 @@ class _Expansion:
         return left
 
     def _interaction(self, left: set[int], right: set[int]) -> set[int]:
+        """Return every product of a left term and a right one."""
         self.products += len(left) * len(right)
         if self.products > _MAX_PRODUCTS:
             raise ValueError(

@@ -19,7 +19,7 @@ _SPECIMEN = 64
 
 
 def specimen_rows(columns: Mapping[str, Any], size: int = _SPECIMEN) -> Array:
-    """A few evenly spaced rows, with each column's extremes and a missing value."""
+    """Pick a few evenly spaced rows, and each column's extremes and a blank."""
     nrows = len(next(iter(columns.values())))
     rows = set(np.linspace(0, nrows - 1, min(size, nrows)).astype(int).tolist())
     for column in columns.values():
@@ -49,6 +49,7 @@ def _attempt(factor: Factor, columns: Mapping[str, Any], like: Value) -> Value |
 
 
 def agree(found: Value | None, expected: Value) -> bool:
+    """Tell whether a factor's two values are the same, up to rounding."""
     if isinstance(expected, Categories):
         return (
             isinstance(found, Categories)
@@ -64,7 +65,7 @@ def reproduces(factor: Factor, columns: Mapping[str, Any], value: Value) -> bool
 
 
 def _plainly_by_row(factor: Factor) -> bool:
-    """The commonest terms, ``C(g)`` and ``np.log(x)``, need no trial."""
+    """Tell whether a term is like ``C(g)`` or ``np.log(x)``, and so needs no trial."""
     match tree_of(factor.code):
         case ast.Call(args=[ast.Name()], keywords=[]) as call:
             return is_elementwise(call, factor.namespace)
@@ -74,7 +75,7 @@ def _plainly_by_row(factor: Factor) -> bool:
 def depends_on_other_rows(
     factor: Factor, columns: Mapping[str, Any], value: Value
 ) -> bool:
-    """Whether some rows get another value apart than among all the others.
+    """Tell whether some rows get another value apart than among all the others.
 
     This finds state that patsy cannot see, as in ``x - x.mean()`` or a function of
     the user's. It is a check and not a proof.
@@ -112,7 +113,7 @@ def depends_on_order(factor: Factor, columns: Mapping[str, Any], value: Value) -
 def examined(
     factor: Factor, columns: Mapping[str, Any], value: Value, whole: bool
 ) -> Factor:
-    """The factor, marked if it depends on other rows. `whole` says none is left out."""
+    """Mark a factor that depends on other rows. `whole` says that none is left out."""
     if not depends_on_other_rows(factor, columns, value):
         return factor
     if not whole and depends_on_order(factor, columns, value):
@@ -125,7 +126,7 @@ def examined(
 
 
 def comparable(confounder: pd.Series | Categories) -> Value | None:
-    """A confounder's values as a factor's would be, unless they are dates."""
+    """Return a confounder's values as a factor's would be, unless they are dates."""
     if isinstance(confounder, Categories):
         return confounder
     return (
@@ -146,7 +147,7 @@ def examined_confounder(
 def _steps(
     factor: Factor, columns: Mapping[str, Any], value: Value
 ) -> tuple[Array, tuple[Any, ...]] | None:
-    """The cuts of a term such as ``pd.qcut(x, 4)``, so that new rows can use them."""
+    """Find the cuts of a term such as ``pd.qcut(x, 4)``, for use in new rows."""
     column, *others = factor.inputs(columns).values()
     if (
         others
@@ -208,6 +209,7 @@ def _numeric(column: Any) -> Any:
 
 
 def _distorted(column: Any, change: Array, additive: bool) -> Any:
+    """Add a change to a column, or multiply it by the change's exponential."""
     numbers = _numeric(column)
     change = change if numbers.ndim == 1 else change[:, None]
     moved = numbers + change if additive else numbers * np.exp(change)
@@ -221,7 +223,7 @@ def _distorted(column: Any, change: Array, additive: bool) -> Any:
 def _compare(
     before: Value, after: Value | None, up: Array, additive: bool
 ) -> tuple[str, float]:
-    """The kind of change, and how far apart it puts the two sets of rows."""
+    """Return the kind of change, and how far apart it puts the two sets of rows."""
     if agree(after, before):
         return "none", 0.0
     if isinstance(before, Categories) or not isinstance(after, np.ndarray):

@@ -13,7 +13,7 @@ from ...core._types import Array
 
 
 def weighted_quantiles(values: Array, shares: Array, weights: Array | None) -> Array:
-    """As ``pandas.qcut``, or with weights, the least values that reach the shares."""
+    """Cut as ``pandas.qcut`` does, or at the least values that reach the shares."""
     if weights is not None and not weights.all():
         values, weights = values[weights > 0], weights[weights > 0]
     if weights is None or np.ptp(weights) == 0:
@@ -54,6 +54,7 @@ class Quantiles:
     advice = "Ask for fewer groups."
 
     def memorize_chunk(self, values: Any, groups: int = 4) -> None:
+        """Find the cut points, and refuse any that leave a group empty."""
         if not isinstance(groups, Integral) or not 2 <= groups <= 100:
             raise ValueError(f"there must be from 2 to 100 groups, not {groups!r}.")
         values = np.asarray(values, float)

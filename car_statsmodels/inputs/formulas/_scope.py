@@ -20,7 +20,7 @@ from ._syntax import columns_taken
 
 
 def namespace_of(eval_env: Any) -> Mapping[str, Any]:
-    """The names that `eval_env` stands for, seen from the user's call to us.
+    """Return the names that `eval_env` stands for, seen from the user's call to us.
 
     An integer counts frames up from that call, and -1 means no names, as in
     statsmodels. ``np`` and ``pd`` are always there.
@@ -57,6 +57,7 @@ class Borrowed:
 
     @classmethod
     def of(cls, name: str, value: Any) -> Borrowed:
+        """Hold an object by its module's name, as a pickle, or else as it is."""
         if isinstance(value, ModuleType):
             return cls(name, module=value.__name__)
         try:
@@ -74,7 +75,7 @@ class Borrowed:
         return self.live is None or self.pickled is not None
 
     def without_data(self) -> Borrowed:
-        """Knots and cut-offs stay. What is large enough to hold rows does not."""
+        """Drop an object that is large enough to hold rows. Knots and cut-offs stay."""
         pickled = self.pickled or b""
         if len(pickled) > 1024 or b"DataFrame" in pickled:
             warn(
@@ -89,6 +90,7 @@ class Borrowed:
         return self
 
     def get(self) -> Any:
+        """Return the object, or say why it is no longer at hand."""
         if self.live is not None:
             return self.live
         try:

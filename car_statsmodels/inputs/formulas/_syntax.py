@@ -20,7 +20,7 @@ def tree_of(code: str) -> ast.expr:
 
 
 def quoted(node: ast.AST) -> str | None:
-    """The column that a ``Q("name")`` refers to."""
+    """Return the column that a ``Q("name")`` refers to."""
     match node:
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
             return str(name)
@@ -28,7 +28,7 @@ def quoted(node: ast.AST) -> str | None:
 
 
 def names_in(tree: ast.AST) -> dict[str, bool]:
-    """Each name that the code reads, and whether it is called."""
+    """Return each name that the code reads, and whether it is called."""
     nodes = list(ast.walk(tree))
     called = [node.func for node in nodes if isinstance(node, ast.Call)]
     names = {name: False for node in nodes if (name := quoted(node)) is not None}
@@ -54,13 +54,13 @@ def _handles_missing(node: ast.AST) -> bool:
 
 
 def handled_names(tree: ast.AST) -> set[str]:
-    """The names whose missing values the code deals with itself."""
+    """Return the names whose missing values the code deals with itself."""
     handlers = filter(_handles_missing, ast.walk(tree))
     return {name for node in handlers for name in names_in(node)}
 
 
 def exposed_calls(node: ast.AST) -> Iterator[ast.Call]:
-    """The calls whose missing values nothing around them deals with, inmost first."""
+    """List the calls whose blanks nothing around them deals with, inmost first."""
     if not _handles_missing(node) and not isinstance(node, ast.Lambda):
         for child in ast.iter_child_nodes(node):
             yield from exposed_calls(child)
@@ -69,7 +69,7 @@ def exposed_calls(node: ast.AST) -> Iterator[ast.Call]:
 
 
 def is_elementwise(call: ast.Call, namespace: Mapping[str, Any]) -> bool:
-    """A ufunc or patsy's own wrapper: it reads no other row, and marks none missing."""
+    """Tell whether a call reads no other row and marks none missing, as a ufunc."""
     match call.func:
         case ast.Name(id=name) if name in namespace:
             return isinstance(namespace[name], np.ufunc)
@@ -86,7 +86,7 @@ def is_passed_nan(call: ast.Call) -> bool:
 
 
 def check_no_caret(tree: ast.AST, code: str) -> None:
-    """``age^2`` is R's square, and Python's exclusive or."""
+    """Refuse ``age^2``, which is R's square and Python's exclusive or."""
     for node in ast.walk(tree):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             literals = [n for n in ast.walk(node.right) if isinstance(n, ast.Constant)]
@@ -101,7 +101,7 @@ def check_no_caret(tree: ast.AST, code: str) -> None:
 
 
 def summands(code: str) -> list[str]:
-    """The parts of ``a + b``, if each reads a name. Otherwise only the code."""
+    """Return the parts of ``a + b``, if each reads a name. Otherwise only the code."""
 
     def parts(node: ast.expr) -> list[ast.expr]:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):

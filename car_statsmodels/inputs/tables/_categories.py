@@ -24,6 +24,7 @@ class Categories:
 
     @classmethod
     def of(cls, column: pd.Series) -> Categories:
+        """Number a column's distinct values."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             levels = tuple(map(decoded, column.cat.categories.tolist()))
             return cls(column.cat.codes.to_numpy(), levels, ordered=True)
@@ -50,7 +51,7 @@ class Categories:
         return dict(zip(self.levels, counts.tolist()))
 
     def positions(self, levels: tuple[Any, ...], label: str) -> Array:
-        """Each row's position in other `levels`, which must hold every one in use."""
+        """Return each row's position in `levels`, which must hold every one in use."""
         known = {decoded(level): position for position, level in enumerate(levels)}
         unseen = [level for level, n in self.counts.items() if n and level not in known]
         if unseen:

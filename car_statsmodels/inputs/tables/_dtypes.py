@@ -24,6 +24,7 @@ def is_arrow(data: Any) -> bool:
 
 
 def _from_polars(values: Any) -> pd.Series:
+    """Convert a polars column to a pandas one."""
     # A Categorical's levels come in the order of the rows. An Enum states an order.
     if str(values.dtype).startswith("Categorical"):
         values = values.cast(str)
@@ -43,7 +44,7 @@ def _from_arrow(values: Any) -> pd.Series:
 
 
 def as_series(values: Any, label: str) -> pd.Series:
-    """A one-dimensional container as a Series, which may share its memory."""
+    """Return a one-dimensional container as a Series, which may share its memory."""
     if isinstance(values, pd.Series):
         return values
     if is_polars(values) and not hasattr(values, "columns"):
@@ -112,7 +113,7 @@ def true_zeros(values: Array) -> Array:
 
 
 def plain(column: pd.Series, label: str) -> pd.Series:
-    """The column as float64, int64, bool, dates, a categorical, or text objects."""
+    """Return the column as float64, int64, bool, dates, a categorical, or text."""
     if column.dtype == np.int64 or (
         column.dtype == np.float64 and SAS_ZERO not in column.to_numpy()
     ):
@@ -154,7 +155,7 @@ def _plain_categorical(column: pd.Series) -> pd.Series:
 
 
 def as_dates(column: pd.Series, label: str) -> pd.Series:
-    """Dates with more than one offset are put in UTC."""
+    """Convert a column to dates. Those with more than one offset are put in UTC."""
     if column.dtype != object:
         return pd.to_datetime(column)
     dates = column.dropna()
@@ -174,7 +175,7 @@ def recast(column: pd.Series, values: Array) -> pd.Series:
 
 
 def check_finite(values: Array, label: str, computed: bool = False) -> None:
-    """`computed` values come from an expression whose inputs were all present."""
+    """Refuse infinite values, and NaN if they were `computed` from complete rows."""
     if np.isfinite(values).all():
         return
     infinite = np.isinf(values).reshape(len(values), -1).any(axis=1).sum()

@@ -27,6 +27,7 @@ class Table:
 
     @classmethod
     def of(cls, data: Any) -> Table:
+        """Wrap a pandas, polars or Arrow table, a record array, or a dict."""
         if isinstance(data, Table):
             return data
         if isinstance(data, pd.DataFrame):
@@ -47,7 +48,8 @@ class Table:
             return cls.of(pd.DataFrame(data))
         if isinstance(data, Mapping) and data:
             return cls.of_vectors(dict(data))
-        hint = " For a Dask DataFrame, use fit_dask." * hasattr(data, "npartitions")
+        is_dask = hasattr(data, "npartitions")
+        hint = " For a Dask DataFrame, use fit_dask." if is_dask else ""
         raise TypeError(
             "data must be a pandas or polars DataFrame, a pyarrow Table, or a dict of "
             f"columns, not {type(data).__name__}.{hint}"
@@ -55,7 +57,7 @@ class Table:
 
     @classmethod
     def of_vectors(cls, columns: Mapping[Any, Any]) -> Table:
-        """The first pandas object, if there is one, gives the rows their labels."""
+        """Wrap some vectors. The first pandas object, if any, labels the rows."""
         for values in columns.values():
             if isinstance(values, pd.Series | pd.DataFrame):
                 return cls(columns, len(values), values.index)
@@ -84,11 +86,11 @@ class Table:
         return self._rows is None or np.array_equal(self._rows, np.arange(self.nrows))
 
     def whole(self) -> Table:
-        """All the rows, whatever was selected."""
+        """Return all the rows, whatever was selected."""
         return Table(self._columns, self.nrows, self._index)
 
     def with_columns(self, columns: Mapping[Any, Any]) -> Table:
-        """All the rows, with some columns replaced."""
+        """Return all the rows, with some columns replaced."""
         return Table({**self._columns, **columns}, self.nrows, self._index)
 
     def only(self, names: Iterable[Any]) -> Table:
@@ -101,13 +103,14 @@ class Table:
         return name in self._columns
 
     def key(self, name: str) -> Any:
-        """The column called `name`, or None. Python folds some letters in names."""
+        """Find the column `name`, or None. Python folds some letters in names."""
         if name in self._columns:
             return name
         folded = {unicodedata.normalize("NFKC", str(key)): key for key in self.names}
         return folded.get(name)
 
     def column(self, name: str) -> pd.Series:
+        """Return a column in the selected rows."""
         key = self.key(name)
         if key is None:
             raise ValueError(
@@ -123,7 +126,7 @@ class Table:
         return self.vector(values, f"Column {name!r}")
 
     def check_length(self, values: Any, label: str) -> None:
-        """For the data proper, where aligning would drop rows without a word."""
+        """Refuse data of another length, which aligning would cut without a word."""
         if hasattr(values, "__len__") and len(values) != self.nrows:
             raise self._wrong_length(values, label)
 
@@ -133,7 +136,7 @@ class Table:
         )
 
     def vector(self, values: Any, label: str, or_selected: bool = False) -> pd.Series:
-        """`values` for the selected rows, in their order."""
+        """Return `values` in the selected rows, in their order."""
         labelled = isinstance(values, pd.Series | pd.DataFrame)
         return self.align(as_series(values, label), label, labelled, or_selected)
 
@@ -154,6 +157,7 @@ class Table:
         raise self._wrong_length(values, label)
 
     def _positions(self, labels: pd.Index, label: str) -> Array:
+        """Find the selected rows among a vector's labels."""
         wanted = self.index
         if labels.equals(wanted):
             return np.arange(len(labels))

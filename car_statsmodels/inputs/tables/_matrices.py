@@ -14,7 +14,7 @@ from ._text import as_numbers
 
 
 def as_frame(exog: Any) -> pd.DataFrame | None:
-    """`exog` as a DataFrame, if its columns have names."""
+    """Return `exog` as a DataFrame, if its columns have names."""
     if isinstance(exog, pd.Series):
         return exog.to_frame("x1" if exog.name is None else exog.name)
     if isinstance(exog, dict) or (

@@ -54,7 +54,7 @@ def check_missing_option(missing: str) -> None:
 def complete_rows(
     masks: Mapping[str, Array], nrows: int, missing: str
 ) -> tuple[Array, Dropped]:
-    """The rows that no column lacks. `masks` mark each column's missing values."""
+    """Mark the rows that no column lacks. `masks` mark each column's blanks."""
     counts = {name: int(mask.sum()) for name, mask in masks.items() if mask.any()}
     if counts and missing != "drop":
         raise MissingValuesError(
@@ -68,7 +68,7 @@ def complete_rows(
 
 
 def weighted_rows(weights: Array, label: str) -> tuple[Array, Dropped]:
-    """The rows of positive weight."""
+    """Return the rows of positive weight."""
     if (weights < 0).any():
         raise ValueError(
             f"{label} are negative in {(weights < 0).sum()} rows. Sampling weights "

@@ -61,7 +61,7 @@ class Tally:
 
 
 def few_values(column: Array, most: int) -> frozenset[float] | None:
-    """The distinct values, or None if there are more than `most`."""
+    """Return the distinct values, or None if there are more than `most`."""
     # The first rows settle it for nearly any continuous column.
     found = {value for value in column[: 4 * most].tolist() if value == value}
     if len(found) <= most:

@@ -71,7 +71,7 @@ class _Reading:
         )
 
     def in_one_unit(self) -> Array | None:
-        """The amounts, if all values are plain numbers with the same unit."""
+        """Return the amounts, if all values are plain numbers with the same unit."""
         matches = self.amounts.values()
         if len(matches) < len(self.text) or len(self.units) != 1:
             return None
@@ -122,6 +122,8 @@ def read_text(
 def _from_text(
     found: _Reading, codes: Array, label: str, codes_allowed: bool, wanted: bool
 ) -> Array | None:
+    """Return the numbers that a column of text holds, or None for categories."""
+
     def most(chosen: Array) -> bool:
         return bool(chosen.any()) and max(chosen.mean(), chosen[codes].mean()) >= 0.5
 
@@ -186,12 +188,12 @@ def _from_labels(
 
 
 def unit_of(column: pd.Series) -> str:
-    """The unit of the first value of a column that was read as numbers."""
+    """Return the unit of the first value of a column that was read as numbers."""
     return "".join(_Reading(column.dropna()[:1].tolist()).units)
 
 
 def as_numbers(column: pd.Series, label: str) -> Array:
-    """The column as floats, or an error that says what it holds instead."""
+    """Return the column as floats, or an error that says what it holds instead."""
     column = read_text(plain(column, label), label, wanted=True)
     if column.dtype.kind in "iubf":
         return column.to_numpy(float)
@@ -205,7 +207,7 @@ def as_numbers(column: pd.Series, label: str) -> Array:
 
 
 def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:
-    """A caution for levels that differ only by case, spaces or Unicode form."""
+    """Caution against levels that differ only by case, spaces or Unicode form."""
     if set(map(type, levels)) == {str}:  # thousands of ids are folded at once
         text = unicodedata.normalize("NFKC", "\0".join(levels)).casefold()
         forms = "".join(text.split()).split("\0")
@@ -226,7 +228,7 @@ def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:
 
 
 def numeric_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:
-    """A caution for a column, taken as categories, that may hold amounts."""
+    """Caution against a column, taken as categories, that may hold amounts."""
     labelled = len(levels) > MOST_CODES and all(isinstance(v, float) for v in levels)
     if labelled or (len(levels) > 2 and _Reading(levels).in_one_unit() is not None):
         yield DataWarning(

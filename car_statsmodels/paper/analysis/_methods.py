@@ -75,11 +75,9 @@ def _two_step(block: Block, layout: Layout, cov_type: str) -> TwoStepFit:
 
 
 def compare_methods(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.DataFrame:
-    block, schema, own = (
-        analysis.block("compare_methods"),
-        analysis.schema,
-        analysis.options,
-    )
+    block = analysis.block("compare_methods")
+    schema = analysis.schema
+    own = analysis.options
     cov_type = own.cov_type if own.robust else "HC2"
 
     def fitted(method: str) -> Estimates | Unadjusted:

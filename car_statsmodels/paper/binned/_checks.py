@@ -49,13 +49,11 @@ def _local_lines(position: Array, values: Array, weights: Array, reach: int) -> 
     # Padding the running sums at both ends shortens the windows there.
     running = np.zeros((3 + 2 * count, len(x) + 2 * reach + 1))
     terms = running[:, reach + 1 : -reach]
-    terms[0], terms[1], terms[2], terms[3 : 3 + count], terms[-count:] = (
-        1,
-        x,
-        x * x,
-        values,
-        x * values,
-    )
+    terms[0] = 1
+    terms[1] = x
+    terms[2] = x * x
+    terms[3 : 3 + count] = values
+    terms[-count:] = x * values
     terms *= weights
     running.cumsum(axis=1, out=running)
     means = running[:, 2 * reach + 1 :] - running[:, : len(x)]
@@ -77,10 +75,8 @@ def check_slopes(
     if bins < _FEWEST_BINS or constant is None:
         return None
     # One row a column, and one column a bin. A last row is for the response's error.
-    slope, share = (
-        detrended.coefficients[:, :k].T,
-        moments.weight / moments.weight.sum(),
-    )
+    slope = detrended.coefficients[:, :k].T
+    share = moments.weight / moments.weight.sum()
     squares = np.empty((k + 1, bins))
     squares[:k] = (
         1 / np.einsum("jrc,jrc->cj", detrended.whitening, detrended.whitening)[:k]

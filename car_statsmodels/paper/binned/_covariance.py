@@ -35,11 +35,9 @@ def sampling_covariance(estimate: Estimate, a: Moments) -> Array:
 
 def model_covariance(state: BinnedEstimate, asymptotic: bool = False) -> Array:
     """``D'D + s2 c'c``. If `asymptotic`, its diagonal is Theorem 2 over ``n``."""
-    estimate, regressions, a = (
-        state.estimate,
-        state.regressions,
-        state.averaging_weights,
-    )
+    estimate = state.estimate
+    regressions = state.regressions
+    a = state.averaging_weights
     nobs = a.count.sum()
     sampling = sampling_covariance(estimate, a)
     if state.tilt is not None:

@@ -124,10 +124,8 @@ def uncertainty(
     """The covariance. The robust types take one more pass over the rows."""
     if cov_type not in MODEL_COVARIANCES:
         return Influence(state, repeats).covariance(rows, cov_type)
-    regressions, cov = (
-        state.regressions,
-        model_covariance(state, cov_type == "asymptotic"),
-    )
+    regressions = state.regressions
+    cov = model_covariance(state, cov_type == "asymptotic")
     variance = (regressions.rss / regressions.df_resid)[:, None]
     return Uncertainty(cov, np.sqrt(variance * regressions.unit_variances), 0)
 

@@ -114,11 +114,9 @@ class SplineEstimate:
     @np.errstate(all="ignore")
     def params_near(self, rows: Array, weights: Array, basis: Basis) -> Array | None:
         """The params of a resample, from this fit as a start. None if that fails."""
-        values, layout, theta = (
-            self.block.values[rows],
-            self.layout,
-            self.minimum.theta.copy(),
-        )
+        values = self.block.values[rows]
+        layout = self.layout
+        theta = self.minimum.theta.copy()
         if basis.size != self.basis.size or basis.scale.log != self.basis.scale.log:
             return None
         functions = basis(values[:, layout.confounder])
@@ -164,10 +162,8 @@ class SplineEstimate:
         if not finer.size:
             return 1.0
         width = len(self.covariates) + self.basis.size + finer.size
-        (gram, squares), scores = (
-            np.zeros((2, width, width)),
-            np.zeros((len(self.stretches), width)),
-        )
+        (gram, squares) = np.zeros((2, width, width))
+        scores = np.zeros((len(self.stretches), width))
         for part in chunks(nobs):
             x = np.vstack(
                 [self.covariates[:, part], finer(self.block.confounder[part])]
@@ -206,12 +202,10 @@ class SplineEstimate:
         Returns the params; each row's influence, in the order of ``joint_cov``;
         the covariance due to rows of leverage 1; and their number.
         """
-        layout, weights, nobs, k = (
-            self.layout,
-            self.weights,
-            self.block.nobs,
-            self.layout.k,
-        )
+        layout = self.layout
+        weights = self.weights
+        nobs = self.block.nobs
+        k = self.layout.k
         exog, endog = self.adjusted[:k], self.adjusted[layout.response]
         matrix = whitening(exog, weights)[0] / np.sqrt(nobs)
         white = matrix @ exog
@@ -238,10 +232,8 @@ class SplineEstimate:
 
         # The derivative of the params in each distortion's coefficients and offset.
         slopes = np.zeros((k, count, size + 1))
-        functions, gram_inverse = (
-            np.vstack([self.functions, np.ones(nobs)]),
-            matrix.T @ matrix,
-        )
+        functions = np.vstack([self.functions, np.ones(nobs)])
+        gram_inverse = matrix.T @ matrix
         for column in (*range(k), layout.response):
             v = layout.owners[column]
             if v == UNDISTORTED:

@@ -149,10 +149,8 @@ def _multiplied(values: Array, layout: Layout) -> tuple[Array, Array]:
 
     What adds to a variable multiplies its exponential, in the units returned second.
     """
-    variables, units = (
-        np.array([values[:, c] for c in layout.variables]),
-        np.ones((len(layout.variables), 1)),
-    )
+    variables = np.array([values[:, c] for c in layout.variables])
+    units = np.ones((len(layout.variables), 1))
     for v in np.flatnonzero(layout.adds):
         units[v] = 2 * variables[v].std()
         variables[v] = np.exp(

@@ -126,10 +126,8 @@ class Likelihood:
 
     def _adjust(self, a: Array, part: slice) -> tuple[Array, Array]:
         """The columns, standardized but not centred, and their `_Terms.moves`."""
-        adjusted, linear = (
-            self.columns[:, part].copy(),
-            -a[self.owners] @ self.basis[:, part],
-        )
+        adjusted = self.columns[:, part].copy()
+        linear = -a[self.owners] @ self.basis[:, part]
         moves = adjusted[self.distorted]
         if not len(self.shifted):
             moves *= np.exp(linear, out=linear)
@@ -190,10 +188,8 @@ class Likelihood:
     def gradient(self, theta: Array, basis: Array | None = None) -> Array:
         """With another `basis`, its part in ``a`` is along those functions."""
         basis = self.basis if basis is None else basis
-        in_a, in_whitening = (
-            np.zeros((self.shape[0], len(basis))),
-            np.zeros(self.free.shape),
-        )
+        in_a = np.zeros((self.shape[0], len(basis)))
+        in_whitening = np.zeros(self.free.shape)
         for terms in self._terms(theta, len(self.columns)):
             weight = terms.omega * self.weights[terms.part]
             in_a -= (terms.stretch * weight) @ basis[:, terms.part].T

@@ -13,7 +13,7 @@ _FEW_CLUSTERS = 30
 
 
 def notes(analysis: Analysis) -> list[str]:
-    """Everything that a reader of the summary should know."""
+    """Return everything that a reader of the summary should know."""
     return [
         *(f"{type(warning).__name__}: {warning}" for warning in analysis.warnings()),
         *_covariance_notes(analysis),
@@ -34,13 +34,14 @@ def _covariance_notes(analysis: Analysis) -> Iterator[str]:
 def sampling_notes(
     sampling: SamplingUnits | None, weights: str | None
 ) -> Iterator[str]:
+    """Describe the survey, the clusters or the weights."""
     if sampling is not None and sampling.is_survey:
         lonely = f" A stratum with one PSU counts by lonely={sampling.lonely!r}."
         yield (
             "Survey design, with "
             f"{f'the weights {weights}' if weights else 'equal weights'}. Rows left "
             "out stay in the design, and strata and PSUs are counted if they have "
-            f"rows used.{lonely * (sampling.lonely != 'raise')}"
+            f"rows used.{'' if sampling.lonely == 'raise' else lonely}"
         )
         return
     if sampling is not None and sampling.units < _FEW_CLUSTERS:

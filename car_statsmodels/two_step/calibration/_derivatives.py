@@ -195,10 +195,8 @@ class ScoreDerivatives:
             size = self.size / (spread + 1e-300)
             # A smooth term is differenced on one side only, which halves the work.
             smooth = self.size == self.fine
-            up, down = (
-                nudged(size * direction),
-                {} if smooth else nudged(-size * direction),
-            )
+            up = nudged(size * direction)
+            down = {} if smooth else nudged(-size * direction)
             changes = (
                 (self._scores_with(up, part) - self._scores_with(down, part))
                 / (size if smooth else 2 * size)

@@ -42,10 +42,8 @@ def in_rows(samples: Adjusted, row_map: SampleRows | None) -> Adjusted:
         return samples
     if row_map.sample_of_row is not None:
         return samples.taken(row_map.sample_of_row)
-    geometric, person = (
-        not samples.additive and samples.extent[0] > 0,
-        row_map.row_of_sample,
-    )
+    geometric = not samples.additive and samples.extent[0] > 0
+    person = row_map.row_of_sample
     to, back = (np.log, np.exp) if geometric else (np.asarray, np.asarray)
     values, rows = to(samples.values), np.unique(person[samples.rows])
     means = np.bincount(person, values) / np.bincount(person)

@@ -24,12 +24,10 @@ _ELASTICITY = 0.4
 def undeclared_distortions(fitted: Fitted) -> Iterator[CARWarning]:
     """Caution against an amount that follows the confounder as a distorted one does."""
     rows = fitted.rows
-    spec, design, columns, steps = (
-        rows.spec,
-        rows.schema.design,
-        rows.columns,
-        rows.steps,
-    )
+    spec = rows.spec
+    design = rows.schema.design
+    columns = rows.columns
+    steps = rows.steps
     if not steps:
         return
     calibration, stride = spec.calibration, -(-len(steps[0].values) // _MOST_ROWS)

@@ -37,8 +37,11 @@ def invert_gram(data: CalibrationData, gram: Array) -> tuple[Array, float]:
             f"The distortion cannot be estimated as a function of {names}: a "
             "confounder repeats another, or some of its values have no rows to go "
             "by. Remove or pool them, or lower spline_df."
-            + " With within=True, each must vary within people."
-            * data.within
+            + (
+                " With within=True, each must vary within people."
+                if data.within
+                else ""
+            )
         )
     root = vectors / np.sqrt(values)
     shares, rotation = np.linalg.eigh(root.T @ unexplained @ root)
@@ -73,10 +76,8 @@ class Regression:
         (self.values,), self.kind = data.values, kind
         if data.within:
             target = transformed(self.values, kind)
-            self.values, self.kind = (
-                target - data.person_means(target[None])[0],
-                ADDITIVE,
-            )
+            self.values = target - data.person_means(target[None])[0]
+            self.kind = ADDITIVE
         self.is_linear = kind in (LOG, ADDITIVE)
         zeros = np.zeros(len(data.covariates) + data.basis_values(bases).size)
         if self.is_linear:
@@ -107,6 +108,7 @@ class Regression:
         return ratio + linear, ratio - 1, ratio
 
     def _derivatives(self, theta: Array) -> Derivatives:
+        """Return the loss, the score and the information."""
         loss, score = 0.0, np.zeros(len(theta))
         information = np.zeros((len(theta), len(theta)))
         for part in short_chunks(self.data.nobs):

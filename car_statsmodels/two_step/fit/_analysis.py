@@ -37,6 +37,8 @@ from ._summary import calibration_notes, curves_note, people_items
 
 @dataclass(kw_only=True)
 class TwoStepAnalysis(Analysis):
+    """A two-step fit, with its curves, and its rows until they are removed."""
+
     schema: TwoStepSchema
     fit: TwoStepFit
     covariance: str
@@ -195,10 +197,8 @@ class TwoStepAnalysis(Analysis):
         reads = design.variables_by_column()
         values = {name: x.values for name, x in data.adjusted.items()}
         predictors = [name for name in distorted if any(name in read for read in reads)]
-        scale, is_ols = (
-            schema.kind.scale_name(schema.endog_name),
-            schema.kind.name == "OLS",
-        )
+        scale = schema.kind.scale_name(schema.endog_name)
+        is_ols = schema.kind.name == "OLS"
         if is_ols:
             scale = ("adjusted " if schema.reactions else "") + schema.endog_name
         resid, precision = self.outcome(member).residuals()

@@ -32,6 +32,8 @@ from ._reliability import within_tests
 
 @dataclass(frozen=True)
 class CalibrationAnalysis:
+    """Some curves, with their samples until those are removed."""
+
     schema: CalibrationSchema
     curves: tuple[Curve, ...]
     data: CalibrationData | None
@@ -50,6 +52,7 @@ class CalibrationAnalysis:
         return list(self.schema.distorted)
 
     def positions(self, variables: Any) -> list[int]:
+        """Return the positions of some variables, or by default of all."""
         names = self.names
         chosen = [spelled(name, names) for name in as_names(variables)] or names
         if unknown := [name for name in chosen if name not in names]:
@@ -134,7 +137,7 @@ class CalibrationAnalysis:
     def distortions_at(
         self, confounders: Array, variables: Sequence[int]
     ) -> Iterator[Array]:
-        """NaN where a confounder is missing, or is at a level not seen."""
+        """Yield some curves' values, with NaN where a confounder is missing or new."""
         bases, functions = None, np.empty(0)
         for curve in (self.curves[v] for v in variables):
             if curve.bases is not bases:
@@ -144,13 +147,12 @@ class CalibrationAnalysis:
     def _band(
         self, v: int, c: int, at: Array, functions: Array, alpha: float | None
     ) -> Band:
+        """Evaluate variable `v`'s curve along confounder `c`, with its band."""
         curve, half, rows = self.curves[v], np.zeros(len(at)), None
         undetected = None
         if alpha is not None:
-            (cov, sampling), x = (
-                self.uncertainty(v),
-                np.vstack([functions, np.ones(len(at))]),
-            )
+            (cov, sampling) = self.uncertainty(v)
+            x = np.vstack([functions, np.ones(len(at))])
             half = band_critical(alpha, sampling) * np.sqrt(
                 np.maximum((cov @ x * x).sum(axis=0), 0)
             )
@@ -189,6 +191,7 @@ class CalibrationAnalysis:
         return [self.along(c, None, alpha, [v])[0][0] for v in chosen for c in axes]
 
     def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
+        """Evaluate every curve, at values of one confounder or a frame of several."""
         self.require_curves()
         axes, every = self.schema.axes, range(len(self.curves))
         if isinstance(at, Mapping) or hasattr(at, "columns"):
@@ -253,6 +256,7 @@ class CalibrationAnalysis:
         return pd.DataFrame(self.known_within, index) if self.known_within else None
 
     def test(self) -> DistortionTestResults:
+        """Test that no variable depends on the confounder, by Bonferroni's rule."""
         self.require_curves()
         table = self.tests()
         if table["pvalue"].isna().any():

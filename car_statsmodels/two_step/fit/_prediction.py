@@ -153,6 +153,7 @@ def residuals(analysis: TwoStepAnalysis) -> Array:
 
 
 def adjusted_data(analysis: TwoStepAnalysis) -> pd.DataFrame:
+    """Tabulate the formula's variables, with the distortions divided out."""
     data, schema = analysis.rows("adjusted_data"), analysis.schema
     factors = [schema.response, *schema.design.factors.values()]
     columns = data.adjusted_columns

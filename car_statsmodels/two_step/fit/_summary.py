@@ -52,6 +52,8 @@ def calibration_notes(analysis: CalibrationAnalysis) -> Iterator[str]:
 
 
 def curves_note(analysis: CalibrationAnalysis) -> str:
+    """Name the distorted variables, and the kind and size of their curves."""
+
     def described(name: str, curve: Curve) -> str:
         parts = [
             f"{basis.size} df in {axis.name}"
@@ -67,6 +69,7 @@ def curves_note(analysis: CalibrationAnalysis) -> str:
 
 
 def calibration_summary(analysis: CalibrationAnalysis, title: str | None) -> Summary:
+    """Summarize a calibration, one row a variable."""
     schema = analysis.schema
     left = [
         ("Confounder:", ", ".join(axis.name for axis in schema.axes)),

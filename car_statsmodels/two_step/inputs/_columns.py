@@ -38,7 +38,7 @@ def read_distorted(column: Any, name: str) -> Array:
     if (few := few_values(values, 2)) is not None:
         held = ("no value in the rows used", "one value", "two values")[len(few)]
         raise ValueError(
-            f"{label} has {held}{f' ({some(sorted(few))})' * bool(few)}, so no "
+            f"{label} has {held}{f' ({some(sorted(few))})' if few else ''}, so no "
             "distortion can be acting on it. Leave it out of distorted=."
         )
     return values
@@ -82,10 +82,8 @@ def read_extras(factors: Mapping[str, Factor], rows: CompleteRows) -> dict[str, 
         values = np.array(factor.numbers(columns, label))
         examined(factor, columns, values[:, None], whole)
         if role == "exposure":
-            role, values = (
-                "offset",
-                extras.get("offset", 0) + log_exposure(values, label),
-            )
+            role = "offset"
+            values = extras.get("offset", 0) + log_exposure(values, label)
         elif role == "status":
             _check_status(values, factor.name)
         elif role == "entry":

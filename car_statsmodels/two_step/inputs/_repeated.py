@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...inputs._groupings import grouping_name, parse_grouping, varies_in
+from ...inputs._types import ColumnsLike
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser
 from ...inputs.tables._categories import Categories
@@ -47,7 +48,7 @@ class Repeated:
 
     __module__ = "car_statsmodels"
 
-    id: Any
+    id: ColumnsLike
     average: bool = False
     within: bool = False
 

@@ -102,10 +102,8 @@ class TwoStepSchema(Schema):
     @property
     def distorted_columns(self) -> list[int]:
         """The design columns that read a distorted variable, or else all the slopes."""
-        reads, names = (
-            self.design.variables_by_column(),
-            set(self.calibration.distorted),
-        )
+        reads = self.design.variables_by_column()
+        names = set(self.calibration.distorted)
         distorted = [c for c, read in enumerate(reads) if read & names]
         return distorted or [c for c, read in enumerate(reads) if read] or [0]
 

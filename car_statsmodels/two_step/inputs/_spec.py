@@ -242,7 +242,7 @@ def _distorted_names(
             hint = " Name the variable as measured, and not a term of it."
             raise ValueError(
                 f"distorted names {name!r}, which is not a column of the data. The "
-                f"columns are {some(table.names, 12)}.{hint * ('(' in name)}"
+                f"columns are {some(table.names, 12)}.{hint if '(' in name else ''}"
             )
         names.append(name)
     return list(dict.fromkeys(names))

@@ -13,6 +13,7 @@ from scipy import stats
 from ...core._types import Array
 from ...exceptions import CARWarning, DetectionLimitWarning
 from ...inputs.formulas._complete_rows import CompleteRows, fetch
+from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser
 from ...inputs.tables._dtypes import is_missing
 from ...inputs.tables._frames import Table
@@ -117,7 +118,7 @@ def read_exposure(
     return values, limits, cautions
 
 
-def _ranks(confounder: Any, rows: CompleteRows) -> Array | None:
+def _ranks(confounder: Factor, rows: CompleteRows) -> Array | None:
     """Return a numeric confounder's ranks, from -1/2 to 1/2."""
     try:
         values = confounder.learn(rows.columns).numbers(rows.columns, "")

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
+from ...inputs._types import ColumnLike
 from ...inputs.formulas._complete_rows import CompleteRows, fetch
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import spelled
@@ -51,9 +52,9 @@ class LimitFlag:
 
     __module__ = "car_statsmodels"
 
-    flag: Any
+    flag: ColumnLike
     filled: float = 2**-0.5
-    limit: Any = None
+    limit: float | ColumnLike | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.filled, Real) or not 0 < float(self.filled) <= 1:
@@ -61,6 +62,12 @@ class LimitFlag:
                 f"filled must be above 0 and at most 1, not {self.filled!r}. If zeros "
                 "were filled in, pass limit= instead."
             )
+
+
+# What ``lod=`` takes: one variable's limit, or a dict of these by variable.
+Lod: TypeAlias = (
+    float | ColumnLike | LimitFlag | Mapping[str, float | ColumnLike | LimitFlag | None]
+)
 
 
 @dataclass(frozen=True)

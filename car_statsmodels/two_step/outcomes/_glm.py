@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
@@ -27,7 +26,7 @@ class GLM(Outcome):
 
     def __init__(
         self,
-        family: Any,
+        family: families.Family,
         offset: Array | None,
         names: Sequence[str],
         exog: Array,
@@ -153,10 +152,8 @@ class GLM(Outcome):
     @cached_property
     def _expected_inverse(self) -> Array:
         """The inverse of the whitened design's expected information."""
-        weights, parts = (
-            self.weights * self._fitted.expected,
-            short_chunks(len(self.endog)),
-        )
+        weights = self.weights * self._fitted.expected
+        parts = short_chunks(len(self.endog))
         whitened = ((self.whitening @ self.exog[:, part], part) for part in parts)
         return np.linalg.inv(sum((x * weights[part]) @ x.T for x, part in whitened))
 

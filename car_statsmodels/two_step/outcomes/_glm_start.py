@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -16,7 +15,7 @@ from ._glm_terms import is_link, row_terms
 
 
 @np.errstate(all="ignore")
-def _typical_mean(family: Any, endog: Array, weights: Array) -> Array:
+def _typical_mean(family: families.Family, endog: Array, weights: Array) -> Array:
     """Return the response's mean size, (1,), or 1/2 if the family cannot have that."""
     mean = np.array([np.abs(endog) @ weights / weights.sum()])
     certain = isinstance(family, families.Binomial) and mean[0] > 1 - 1e-12
@@ -24,13 +23,15 @@ def _typical_mean(family: Any, endog: Array, weights: Array) -> Array:
     return mean if usable else np.array([0.5])
 
 
-def _linked(link: Any, means: Array) -> Array:
+def _linked(link: links.Link, means: Array) -> Array:
     """Apply a link, without the clipping that would tie a log to the units."""
     return np.log(means) if is_link(link, links.Log) else link(means)
 
 
 @np.errstate(all="ignore")
-def natural_units(family: Any, endog: Array, weights: Array) -> tuple[float, float]:
+def natural_units(
+    family: families.Family, endog: Array, weights: Array
+) -> tuple[float, float]:
     """Return the `linear_unit` and `loss_unit` of `ScoreEquations`."""
     mean = _typical_mean(family, endog, weights)
     level = _linked(family.link, mean)
@@ -40,7 +41,7 @@ def natural_units(family: Any, endog: Array, weights: Array) -> tuple[float, flo
 
 
 def starting_params(
-    family: Any,
+    family: families.Family,
     offset: Array | None,
     exog: Array,
     endog: Array,
@@ -76,7 +77,7 @@ def starting_params(
 
 
 def _reweighted_step(
-    family: Any,
+    family: families.Family,
     offset: Array | None,
     exog: Array,
     endog: Array,

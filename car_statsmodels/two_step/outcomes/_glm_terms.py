@@ -34,7 +34,7 @@ RowTerms = Callable[[Array, Array], Terms]
 _Smooth = tuple[Array, Array, Array]
 
 
-def row_terms(family: Any) -> RowTerms:
+def row_terms(family: families.Family) -> RowTerms:
     """Return the function that gives the `Terms` of a statsmodels family."""
     link, means = family.link, np.array([0.125, 0.25, 0.75])
     variance = family.variance(means) * np.ones(3)
@@ -68,12 +68,12 @@ def row_terms(family: Any) -> RowTerms:
     return partial(_by_statsmodels, family)
 
 
-def is_link(link: Any, *classes: Any) -> bool:
+def is_link(link: links.Link, *classes: Any) -> bool:
     """Tell whether a link has the inverse of one of these classes, as aliases do."""
     return any(type(link).inverse is class_.inverse for class_ in classes)
 
 
-def _gaussian(link: Any, linear: Array, endog: Array) -> Terms:
+def _gaussian(link: links.Link, linear: Array, endog: Array) -> Terms:
     """Return the terms of least squares, under a log or power link."""
     if is_link(link, links.Log):
         mean = slope = bend = np.exp(linear)
@@ -122,7 +122,7 @@ def _log_and_complement(linear: Array) -> tuple[_Smooth, _Smooth]:
     )
 
 
-def _log_chances(link: Any, linear: Array) -> tuple[_Smooth, _Smooth]:
+def _log_chances(link: links.Link, linear: Array) -> tuple[_Smooth, _Smooth]:
     """Return the logs of the chances of 1 and of 0, under a binomial's link."""
     if is_link(link, links.LogC):
         return _log_and_complement(linear)[::-1]
@@ -189,7 +189,9 @@ def _negative_binomial(alpha: float, log_mean: Array, endog: Array) -> Terms:
     return Terms(loss, endog * rest - share / alpha, observed, share / alpha)
 
 
-def _chained(by_log_mean: RowTerms, link: Any, linear: Array, endog: Array) -> Terms:
+def _chained(
+    by_log_mean: RowTerms, link: links.Link, linear: Array, endog: Array
+) -> Terms:
     """Return the terms under a power or negative binomial link, by the chain rule."""
     if is_link(link, links.NegativeBinomial):
         log_mean = linear - np.log(-link.alpha * np.expm1(linear))
@@ -209,7 +211,7 @@ def _chained(by_log_mean: RowTerms, link: Any, linear: Array, endog: Array) -> T
     )
 
 
-def _by_statsmodels(family: Any, linear: Array, endog: Array) -> Terms:
+def _by_statsmodels(family: families.Family, linear: Array, endog: Array) -> Terms:
     """Return the terms of any other family and link, from their own methods."""
     link, mean = family.link, family.link.inverse(linear)
     outside = np.zeros(len(mean), bool)

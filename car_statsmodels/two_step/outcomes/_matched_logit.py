@@ -117,10 +117,8 @@ class ConditionalLogit(Outcome):
         shape = self._sizes[sets] * (self._cases.max() + 1) + self._cases[sets]
         order = np.lexsort((sets, shape))
         for alike in np.split(rows[order], np.flatnonzero(np.diff(shape[order])) + 1):
-            size, cases = (
-                self._sizes[self.sets[alike[0]]],
-                self._cases[self.sets[alike[0]]],
-            )
+            size = self._sizes[self.sets[alike[0]]]
+            cases = self._cases[self.sets[alike[0]]]
             if (cells := size * cases * len(self.exog)) > _MOST_CELLS:
                 raise FitError(
                     f"A set has {cases} cases in {size} rows, which is too large for "

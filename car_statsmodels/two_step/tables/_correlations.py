@@ -22,11 +22,9 @@ def correlations(
     analysis: CalibrationAnalysis, log: bool, alpha: float, variables: Any
 ) -> pd.DataFrame:
     """Tabulate the adjusted correlation of each pair of variables."""
-    observed, chosen, names = (
-        analysis.rows("corr"),
-        analysis.positions(variables),
-        analysis.names,
-    )
+    observed = analysis.rows("corr")
+    chosen = analysis.positions(variables)
+    names = analysis.names
     if not 2 <= len(chosen) <= MAX_VARIABLES:
         raise ValueError(
             f"corr takes at least two variables and the limit is {MAX_VARIABLES}, but "
@@ -58,10 +56,8 @@ def _row(
 ) -> dict[str, float]:
     """Return one pair's row of the table."""
     observed, names = analysis.rows("corr"), analysis.names
-    present, labels = (
-        [observed.present(v) for v in pair],
-        tuple(names[v] for v in pair),
-    )
+    present = [observed.present(v) for v in pair]
+    labels = tuple(names[v] for v in pair)
     both = present[0] & present[1]
     raw = np.array([observed.values[v][both] for v in pair])
     if both.sum() < 5 or not np.ptp(raw, axis=1).all():

@@ -76,10 +76,8 @@ class Dose:
         if len(factor.variables) == 1 and not categorical:
             (name,) = factor.variables
             order = np.argsort(rows[name].to_numpy())
-            x, found = (
-                rows[name].to_numpy()[order],
-                np.asarray(factor.evaluate(rows))[order],
-            )
+            x = rows[name].to_numpy()[order]
+            found = np.asarray(factor.evaluate(rows))[order]
             at, changes = columns[name].to_numpy(float), np.diff(found, axis=0)
             monotone = ((changes >= 0).all(axis=0) | (changes <= 0).all(axis=0)).all()
             if (
@@ -116,6 +114,7 @@ def is_skewed(median: float, low: float, high: float) -> bool:
 def dose_response(
     dose: Dose, at: Any, reference: Any, alpha: float, use_t: bool, points: int = 100
 ) -> pd.DataFrame:
+    """Compare the outcome along one variable with that at a reference."""
     analysis = dose.analysis
     median, low, high = analysis.typical(dose.name)
     if at is None:

@@ -21,6 +21,7 @@ def _ranks(times: Array, weights: Array) -> Array:
 
 
 def proportional_hazards(analysis: TwoStepAnalysis, transform: str) -> pd.DataFrame:
+    """Test each term, and all together, for a trend in time."""
     if not isinstance(analysis.schema.kind, CoxKind):
         raise NotAvailableError("test_proportional_hazards is for car.phreg.")
     if transform not in ("rank", "identity", "log"):

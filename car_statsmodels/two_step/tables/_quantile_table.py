@@ -37,7 +37,7 @@ def _grouped_factor(data: PreparedRows, name: str | None) -> Factor:
     if not chosen:
         raise ValueError(
             "The formula has no quantile "
-            f"groups{f' of {name!r}' * (name is not None)}. "
+            f"groups{'' if name is None else f' of {name!r}'}. "
             f"Fit a model with a term such as quantiles({name or 'x'}, 4)."
         )
     if len(chosen) > 1:
