@@ -24,12 +24,12 @@ from ...post._tables import measure_of, tidy
 from ..cautions._curves import calibration_warnings, size_of
 from ..cautions._findings import Fitted
 from ..curves._curve import Curve
-from ..design._corrections import uncorrected
 from ..design._model_rows import PreparedRows, TwoStepData
-from ..design._variants import resampled
 from ..inputs._schema import TwoStepSchema
 from ..outcomes._sandwich import TwoStepFit
 from ..outcomes._solver import Outcome
+from ..variants._changes import resampled
+from ..variants._corrections import uncorrected
 from ._calibration_analysis import CalibrationAnalysis
 from ._step_two import Covariance, fit_outcome
 from ._summary import calibration_notes, curves_note, people_items

@@ -15,8 +15,8 @@ from ...exceptions import InferenceWarning
 from ..cautions._findings import Fitted
 from ..design._exposures import JOINT, exposure_contrasts, exposure_factors
 from ..design._model_rows import PreparedRows
-from ..design._variants import in_subgroup
 from ..outcomes._solver import SeparationError
+from ..variants._changes import in_subgroup
 from ._step_two import Covariance
 from ._steps import fit_model
 

@@ -21,7 +21,7 @@ from ..curves._curve import Curve
 from ..curves._rows import CalibrationData
 from ..design._model_rows import PreparedRows, TwoStepData
 from ..design._step_one import StepOne
-from ..design._variants import with_columns_kept, with_step_one
+from ..variants._changes import with_columns_kept, with_step_one
 
 
 def can_share(data: TwoStepData) -> bool:

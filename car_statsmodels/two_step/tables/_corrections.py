@@ -10,9 +10,9 @@ import pandas as pd
 from ..._messages import warn
 from ...core._types import FitError
 from ...exceptions import InferenceWarning
-from ..design._corrections import confounder_left, usual_corrections
 from ..fit._analysis import TwoStepAnalysis
 from ..fit._steps import fit_model
+from ..variants._corrections import confounder_left, usual_corrections
 from ._refits import Style, stacked, warn_of_each
 
 

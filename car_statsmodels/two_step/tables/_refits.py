@@ -18,11 +18,11 @@ from ...post._tables import measure_of, tidy
 from ..cautions._findings import Fitted
 from ..design._exposures import exposure_contrasts, exposure_factors
 from ..design._model_rows import TwoStepData
-from ..design._variants import columns_beside, in_subgroup, with_covariates
 from ..fit._analysis import TwoStepAnalysis
 from ..fit._steps import fit_model
 from ..fit._subgroups import fit_subgroup, interaction_pvalue
 from ..inputs._spec import parse_covariates
+from ..variants._changes import columns_beside, in_subgroup, with_covariates
 
 
 class Style(NamedTuple):

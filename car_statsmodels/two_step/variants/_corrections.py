@@ -15,11 +15,11 @@ from ...exceptions import DataWarning
 from ...inputs.formulas._probes import reaction
 from ...inputs.tables._text import as_numbers
 from ..calibration._correlation import correlation
+from ..design._model_rows import PreparedRows, TwoStepData
+from ..design._samples import sample_rows
+from ..design._step_one import StepOne
 from ..limits._undetected import Adjusted
-from ._model_rows import PreparedRows, TwoStepData
-from ._samples import sample_rows
-from ._step_one import StepOne
-from ._variants import with_columns_added, with_step_one
+from ._changes import with_columns_added, with_step_one
 
 
 class Correction(NamedTuple):

@@ -24,12 +24,12 @@ from ...inputs.formulas._probes import taken
 from ...inputs.tables._categories import Categories
 from ...inputs.tables._frames import Table
 from ...inputs.tables._missing import Dropped
+from ..design._exposures import exposure_contrasts, exposure_factors
+from ..design._first_evaluation import Evaluated, constant_columns, evaluate_formula
+from ..design._formula import FittedFormula
+from ..design._model_rows import PreparedRows, TwoStepData
+from ..design._step_one import StepOne
 from ..inputs._repeated import check_one_a_person
-from ._exposures import exposure_contrasts, exposure_factors
-from ._first_evaluation import Evaluated, constant_columns, evaluate_formula
-from ._formula import FittedFormula
-from ._model_rows import PreparedRows, TwoStepData
-from ._step_one import StepOne
 
 
 def in_subgroup(rows: PreparedRows, used: Array) -> PreparedRows:

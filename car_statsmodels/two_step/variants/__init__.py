@@ -1,0 +1,1 @@
+"""A fit's prepared rows, with other rows, covariates or calibration."""
