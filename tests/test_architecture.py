@@ -1,6 +1,7 @@
 """Imports go one way, and the folders are those on docs/contributing.rst's map."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -10,6 +11,12 @@ ROOT = Path(car.__file__).parent
 LEAVES = {"_messages", "exceptions"}
 # Each folder imports only itself and those before it.
 LAYERS = ["core", "inputs", "post", "two_step", "paper", "pooled", "storage", "base"]
+TWO_STEP = [
+    *("curves", "limits", "calibration", "outcomes", "inputs", "design", "variants"),
+    *("cautions", "fit", "tables", "screen", "plots"),
+]
+SOURCES = {path: path.read_text("utf-8") for path in ROOT.rglob("*.py")}
+FOLDERS = {path.parent for path in SOURCES} - {ROOT}
 
 
 def imports():
@@ -42,3 +49,60 @@ def test_no_layer_imports_one_above_it():
 def test_modules_import_in_no_circle():
     graph = imports()
     assert set(TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_no_two_step_folder_imports_a_later_one():
+    def place(module):
+        inside = module[0] == "two_step" and len(module) > 2
+        return TWO_STEP.index(module[1]) if inside else -1
+
+    upward = [
+        (module, target)
+        for module, targets in imports().items()
+        for target in targets
+        if place(target) > place(module) >= 0
+    ]
+    assert not upward
+
+
+def test_estimation_imports_no_reporting():
+    estimating = TWO_STEP[: TWO_STEP.index("fit")]
+    reporting = [
+        (module, target)
+        for module, targets in imports().items()
+        for target in targets
+        if module[0] == "two_step" and module[1] in estimating and target[0] == "post"
+    ]
+    assert not reporting
+
+
+def test_a_folder_has_about_a_dozen_modules():
+    sizes = {folder: len(list(folder.glob("*.py"))) - 1 for folder in FOLDERS}
+    assert max(sizes.values()) <= 13, sizes
+
+
+def test_every_folder_is_on_the_map():
+    guide = (Path(__file__).parents[1] / "docs" / "contributing.rst").read_text("utf-8")
+    names = {folder.relative_to(ROOT).as_posix() for folder in FOLDERS}
+    assert names == set(re.findall(r"\* - ``([a-z_/]+)/``", guide))
+
+
+def files_with(pattern):
+    found = (path for path, text in SOURCES.items() if re.search(pattern, text))
+    return {path.relative_to(ROOT).as_posix() for path in found}
+
+
+def test_every_warning_has_a_kind():
+    assert files_with(r"\bCARWarning\(") == {"exceptions.py"}
+
+
+def test_one_file_tells_the_outcomes_apart():
+    inferred = r'family is (not )?None|ties (==|!=) "exact"'
+    assert files_with(inferred) == {"two_step/outcomes/_kinds.py"}
+
+
+def test_one_route_takes_the_covariance_of_both_steps():
+    assert files_with(r"(?<!def )\bwith_covariance\(") == {
+        "two_step/fit/_step_two.py",
+        "paper/analysis/_methods.py",
+    }
