@@ -45,8 +45,8 @@ def fit_dask(
     """Fit a covariate-adjusted regression to a Dask DataFrame.
 
     The partitions are read three times, or four for a robust covariance, and are
-    never gathered. The work runs
-    on the active ``distributed.Client``, or else on Dask's local scheduler.
+    never gathered. The work runs on the active ``distributed.Client``, or else on
+    Dask's local scheduler.
 
     Parameters
     ----------

@@ -315,6 +315,7 @@ class CAR(BaseModel):
     def _of(
         cls, schema: PaperSchema, sample: PaperData | None, source: Source | None
     ) -> CAR:
+        """Make a model from rows that are already read, or from a schema alone."""
         model = cls.__new__(cls)
         model._set_up(schema, sample, source)
         return model
@@ -322,6 +323,7 @@ class CAR(BaseModel):
     def _set_up(
         self, schema: PaperSchema, sample: PaperData | None, source: Source | None
     ) -> None:
+        """Keep the model's parts, and set its public arrays."""
         self._schema, self._sample, self._source = schema, sample, source
         k, rows = schema.layout.k, None
         if sample is not None:

@@ -145,6 +145,7 @@ class PooledResults:
         return f"<PooledResults of {self.imputations} fits: see summary() or tidy()>"
 
     def _labelled(self, values: Any) -> pd.Series:
+        """Copy one value a coefficient into a Series, indexed by their names."""
         return pd.Series(np.array(values), self._names)
 
     @property

@@ -65,6 +65,7 @@ class CARResults(PaperPlotMethods, BaseResults):
 
     @staticmethod
     def _analysis_of(model: Any, parts: dict[str, Any]) -> PaperAnalysis:
+        """Rebuild the analysis from a model and the saved `parts`."""
         return analysis_of(schema=model._schema, sample=model._sample, **parts)
 
     def __init__(

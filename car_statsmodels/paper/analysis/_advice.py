@@ -42,6 +42,7 @@ _NEGATIVE_SHARE = 0.25
 
 
 def spline_warnings(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]:
+    """Yield the reasons to distrust a spline fit."""
     yield from _stiff_spline(fit)
     yield from _disagreement(schema, fit)
     yield from _reversal(schema, fit.reversal)
@@ -50,6 +51,7 @@ def spline_warnings(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]
 def binned_warnings(
     schema: PaperSchema, options: Options, fit: BinnedFit
 ) -> Iterator[CARWarning]:
+    """Yield the reasons to distrust a binned or detrended fit."""
     yield from _few_bins(schema, options, fit)
     yield from _weak_mean(schema, options, fit)
     yield from _mixed_shares(schema, fit)
@@ -77,10 +79,12 @@ def binned_notes(schema: PaperSchema, fit: BinnedFit) -> Iterator[str]:
 
 
 def _named(schema: PaperSchema, chosen: Array) -> str:
+    """List the design columns where the (k,) mask `chosen` is true, for a message."""
     return some(schema.exog_names[r] for r in np.flatnonzero(chosen))
 
 
 def _stiff_spline(fit: SplineFit) -> Iterator[CARWarning]:
+    """Warn if the splines have too few functions to follow the distortions."""
     if fit.lack_of_fit < LACK_OF_FIT:
         yield CalibrationWarning(
             f"Splines with {fit.distortions.basis.size} degrees of freedom do not "
@@ -90,6 +94,7 @@ def _stiff_spline(fit: SplineFit) -> Iterator[CARWarning]:
 
 
 def _disagreement(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]:
+    """Warn if the spline's estimates are far from the detrended ones."""
     apart = fit.disagreement > _DISAGREEMENT
     if apart.any():
         yield InferenceWarning(
@@ -104,6 +109,7 @@ def _disagreement(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]:
 
 
 def _binning_bias(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
+    """Warn if detrending moves an estimate by more than its standard error."""
     shift, bse = np.abs(fit.detrended_params - fit.params), np.sqrt(fit.cov.diagonal())
     moved = (shift > _MATERIAL_SHIFT * bse) & (bse > 0)
     if fit.design_effects is not None and fit.shift_se is not None:
@@ -122,6 +128,7 @@ def _binning_bias(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
 def _nonlinear(
     schema: PaperSchema, fit: BinnedFit, checks: Checks, options: Options
 ) -> Iterator[CARWarning]:
+    """Warn if the bins' mean slope is far from their pooled slope."""
     gap, bse = np.abs(checks.gap), np.sqrt(fit.cov.diagonal())
     # Unequal variance can make model-based standard errors too small, and few people
     # clustered ones.
@@ -144,6 +151,7 @@ def _nonlinear(
 
 
 def _reversal(schema: PaperSchema, reversal: Array | None) -> Iterator[CARWarning]:
+    """Warn if a slope changes sign along the confounder. See `Checks.reversal`."""
     if reversal is not None and reversal.max() > _REVERSAL:
         yield InferenceWarning(
             f"The slope of {_named(schema, reversal > _REVERSAL)} changes sign along "
@@ -155,6 +163,7 @@ def _reversal(schema: PaperSchema, reversal: Array | None) -> Iterator[CARWarnin
 
 
 def _mixed_shares(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
+    """Warn if a predictor's mean is positive in some bins and negative in others."""
     if fit.negative_share is None:
         return
     # A weak mean has a warning of its own.
@@ -171,6 +180,7 @@ def _mixed_shares(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
 def _weak_mean(
     schema: PaperSchema, options: Options, fit: BinnedFit
 ) -> Iterator[CARWarning]:
+    """Warn if equation (7) divides by a mean that is close to zero."""
     weak = fit.mean_over_se < _WEAK_MEAN
     if options.weighting == "signed" and weak.any():
         replaced = ""
@@ -193,6 +203,7 @@ def _weak_mean(
 def _few_bins(
     schema: PaperSchema, options: Options, fit: BinnedFit
 ) -> Iterator[CARWarning]:
+    """Warn if too few bins are left to adjust, and name the likely cause."""
     asked, kept = fit.bins.grid.size, fit.bins.size
     largest = fit.count.max() / schema.nobs
     automatic = options.bins is None and not fit.bins.by_value
@@ -219,6 +230,7 @@ def _few_bins(
 
 
 def _rare_level(schema: PaperSchema, column: int) -> str:
+    """Say why a design column made bins merge, naming its rarest level if any."""
     design = schema.design
     parts = design.columns[column].parts if design else {}
     if design is not None and any(code in design.levels for code in parts):

@@ -23,7 +23,7 @@ from ._fit import Fit
 
 
 class Coefficients(NamedTuple):
-    """One row a value of the confounder, one column a coefficient."""
+    """The coefficient curves and their standard errors, each (values, k)."""
 
     estimate: Array
     se: Array
@@ -34,6 +34,12 @@ class Coefficients(NamedTuple):
 
 @dataclass(kw_only=True)
 class PaperAnalysis(Analysis):
+    """A fit of the paper's model with its data.
+
+    An argument `member` names what the user asked for, for the error that is raised if
+    the rows are gone.
+    """
+
     schema: PaperSchema
     fit: Fit
     options: Options
@@ -57,6 +63,7 @@ class PaperAnalysis(Analysis):
         return model, self._method_header()
 
     def notes(self) -> Iterator[str]:
+        """Yield a note of which columns are distorted, and how."""
         layout, names = self.schema.layout, self.schema.layout.names
         kinds: dict[str, list[str]] = {"Distorted": [], "Distorted additively": []}
         for c in (layout.response, *range(layout.k)):
@@ -81,11 +88,11 @@ class PaperAnalysis(Analysis):
         return self.require_sample(member).block(self.sampling)
 
     def rows(self, member: str) -> Rows:
-        """The rows for one more pass, which a Dask fit can make until it is saved."""
+        """Return the rows for one more pass. A Dask fit has them until it is saved."""
         return self.partitions or self.block(member)
 
     def unadjusted(self) -> Unadjusted:
-        """OLS with the fit's own weights and, if it is robust, covariance type."""
+        """Return OLS with the fit's weights and, if it is robust, covariance type."""
         if self.known_ols is None:
             rows = self.rows("The comparison with OLS")
             state = self.ols_state(rows)
@@ -96,6 +103,7 @@ class PaperAnalysis(Analysis):
         return self.known_ols
 
     def ols_state(self, rows: Rows) -> BinnedEstimate:
+        """Fit OLS as an estimate with one bin, without its covariance."""
         return unadjusted(rows, self.schema.layout)
 
     def settle(self) -> None:
@@ -113,12 +121,14 @@ class PaperAnalysis(Analysis):
         )
 
     def warn_of_bands(self) -> None:
-        """If those of the coefficient curves ignore how the rows were sampled."""
+        """Warn if the coefficient curves' bands ignore how the rows were sampled."""
 
     def grid(self, at: Any) -> tuple[Array, pd.Index]:
+        """Choose where to evaluate curves: as numbers, and as the user's labels."""
         return self.schema.axis.grid(at, self.confounder_range, self.bulk)
 
     def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
+        """Return each variable's distortion with its band, the response's first."""
         layout, (numbers, index) = self.schema.layout, self.grid(at)
         linear = self.distortions_at(numbers, "distortions")
         half, rows = np.zeros_like(linear), None
@@ -141,7 +151,7 @@ class PaperAnalysis(Analysis):
         return bands[-1:] + bands[:-1], index
 
     def adjusted_values(self, member: str) -> Array:
-        """One row a column of the layout."""
+        """Return the values without their distortions, as (layout's columns, rows)."""
         block = self.block(member)
         return self.schema.layout.adjusted(
             block.values, self.distortions_at(block.confounder, member)
@@ -182,11 +192,13 @@ class PaperAnalysis(Analysis):
         """The confounder's range, less tails too thin to say anything about."""
 
     @abstractmethod
-    def coefficient_curves(self, at: Array, bandwidth: Any) -> Coefficients: ...
+    def coefficient_curves(self, at: Array, bandwidth: Any) -> Coefficients:
+        """Evaluate the observed-scale coefficients at the confounder's values `at`."""
 
     @abstractmethod
     def distortions_at(self, at: Array, member: str) -> Array:
-        """One row a variable: its distortion if that adds, and otherwise its log."""
+        """Return the distortions, as (variables, values): logs, unless they add."""
 
     @abstractmethod
-    def distortion_errors(self, at: Array) -> Array: ...
+    def distortion_errors(self, at: Array) -> Array:
+        """Return the standard errors of `distortions_at`, in the same shape."""

@@ -36,6 +36,8 @@ _MATERIAL_RATIO = 1.25
 
 @dataclass(kw_only=True)
 class BinnedAnalysis(PaperAnalysis):
+    """A binned or detrended fit with its data."""
+
     fit: BinnedFit
 
     def _method_header(self) -> Items:
@@ -78,6 +80,7 @@ class BinnedAnalysis(PaperAnalysis):
         yield from super().notes()
 
     def state(self, rows: Rows) -> BinnedEstimate:
+        """Return the fit's working state, recomputed from `rows` if it is not held."""
         return state_of(self.fit, rows, self.schema.layout, self.options)
 
     def ols_state(self, rows: Rows) -> BinnedEstimate:
@@ -85,7 +88,7 @@ class BinnedAnalysis(PaperAnalysis):
         return unadjusted(rows, self.schema.layout, pooled)
 
     def robust(self) -> Uncertainty:
-        """The fit's own robust covariance, or else HC2."""
+        """Return the fit's own covariance if that is robust, or else HC2."""
         if self.options.robust:
             return Uncertainty(
                 self.fit.cov,
@@ -155,6 +158,7 @@ class BinnedAnalysis(PaperAnalysis):
         return Coefficients(estimate, se, chosen, (self.midpoints, raw))
 
     def _distortions(self, member: str) -> SmoothDistortions | LevelDistortions:
+        """Calibrate the distortions on first use, and keep them."""
         if "_calibrated" not in vars(self):
             class_ = (
                 LevelDistortions if self.schema.axis.categorical else SmoothDistortions
@@ -179,6 +183,7 @@ class BinnedAnalysis(PaperAnalysis):
             )
 
     def without_rows(self) -> PaperAnalysis:
+        """Drop the rows, and mask the bins that would reveal a person's response."""
         stripped = super().without_rows()
         assert isinstance(stripped, BinnedAnalysis)
         robust, layout = stripped.robust(), self.schema.layout
@@ -227,7 +232,7 @@ class BinnedAnalysis(PaperAnalysis):
 
 
 def binned(analysis: PaperAnalysis, member: str) -> BinnedAnalysis:
-    """For the members that are about bins."""
+    """Return the analysis if it has bins, or else refuse the user's `member`."""
     if not isinstance(analysis, BinnedAnalysis):
         raise NotAvailableError(
             f"{member} exists for the binned methods, and method='spline' has no "
@@ -237,6 +242,7 @@ def binned(analysis: PaperAnalysis, member: str) -> BinnedAnalysis:
 
 
 def _given_bandwidths(bandwidth: Any, names: list[str]) -> dict[str, float]:
+    """Check the user's bandwidths, and return them by coefficient."""
     if bandwidth is None:
         return {}
     if not isinstance(bandwidth, Mapping):

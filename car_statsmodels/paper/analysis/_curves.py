@@ -18,6 +18,7 @@ def refuse_bandwidth(bandwidth: Any, reason: str) -> None:
 def varying_coefficients(
     analysis: PaperAnalysis, at: Any, bandwidth: Any, bands: bool, alpha: float
 ) -> pd.DataFrame:
+    """Tabulate the coefficient curves, one row a value of the confounder."""
     numbers, index = analysis.grid(at)
     estimate, se, chosen, _ = analysis.coefficient_curves(numbers, bandwidth)
     table = pd.DataFrame(estimate, index, analysis.schema.exog_names)

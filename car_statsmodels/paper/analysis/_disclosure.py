@@ -15,7 +15,11 @@ _POOLED = 3
 
 
 def telling_bins(robust: Uncertainty, layout: Layout) -> Array:
-    """A row of leverage 1 is fitted exactly. A pair follows from mean and error."""
+    """Flag the bins whose coefficients reveal a response, as a (bins,) mask.
+
+    A row of leverage 1 is fitted exactly. With no distorted predictor, leverage 1/2
+    counts too: a pair's responses follow from their mean and its standard error.
+    """
     if robust.leverage is None:
         return np.full(len(robust.bin_bse), robust.exact_rows > 0)
     has_amounts = len(layout.variables) > 1
@@ -25,7 +29,11 @@ def telling_bins(robust: Uncertainty, layout: Layout) -> Array:
 def disguised(
     fit: BinnedFit, robust: Uncertainty, telling: Array, layout: Layout
 ) -> tuple[BinnedFit, Uncertainty]:
-    """Runs of neighbours share their mean. Categories have none, and are NaN."""
+    """Return copies of `fit` and `robust` with the `revealing` bins masked.
+
+    Bins are grouped in runs of about three, and a run with a revealing bin takes its
+    mean throughout. Categories have no neighbours, so a revealing one becomes NaN.
+    """
     run = np.minimum(
         np.arange(len(telling)) // _POOLED, max(len(telling) // _POOLED - 1, 0)
     )

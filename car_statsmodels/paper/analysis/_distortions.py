@@ -15,7 +15,10 @@ from ...two_step.curves._rows import CalibrationData
 
 
 def first_steps(block: Block, layout: Layout) -> list[FirstStep]:
-    """Each of the layout's variables, calibrated given its undistorted columns."""
+    """Calibrate each of the layout's variables, given its undistorted columns.
+
+    If that cannot be fitted, calibrate without those columns.
+    """
     weights, variables = block.unit_weights, list(block.values.T[layout.variables])
     names = [layout.names[c] for c in layout.variables]
 
@@ -40,14 +43,18 @@ def first_steps(block: Block, layout: Layout) -> list[FirstStep]:
 
 
 class SmoothDistortions:
+    """A numeric confounder's distortions, from the two-step calibration."""
+
     def __init__(self, block: Block, layout: Layout) -> None:
         self.steps, self.sampling = first_steps(block, layout), block.sampling
 
     def linear(self, at: Array) -> Array:
+        """Return the distortions, as (variables, values): logs, unless they add."""
         curves = [step.curve for step in self.steps]
         return np.array([c.coefficients @ c.bases[0](at) + c.offset for c in curves])
 
     def errors(self, at: Array) -> Array:
+        """Return the standard errors of `linear`, in the same shape."""
         found = []
         for step in self.steps:
             x = np.vstack([step.curve.bases[0](at), np.ones(len(at))])
@@ -56,7 +63,11 @@ class SmoothDistortions:
 
 
 class LevelDistortions:
-    """Each category's mean, or mean magnitude. There may be thousands of categories."""
+    """A categorical confounder's distortions, from each category's mean.
+
+    A distortion that multiplies uses the mean magnitude. Sums go by ``bincount``, since
+    there may be thousands of categories.
+    """
 
     def __init__(self, block: Block, layout: Layout) -> None:
         self.codes, self.weights = block.confounder.astype(np.intp), block.unit_weights
@@ -79,12 +90,14 @@ class LevelDistortions:
         self.overall = (values @ self.weights / block.nobs)[:, None]
 
     def _means(self, values: Array) -> Array:
+        """Average each row of `values` by category, giving (len(values), levels)."""
         total = np.bincount(self.codes, self.weights) + 1e-300
         return np.array(
             [np.bincount(self.codes, x * self.weights) / total for x in values]
         )
 
     def linear(self, at: Array) -> Array:
+        """Return the distortions, as (variables, values): logs, unless they add."""
         means = self.means[:, at.astype(np.intp)]
         with np.errstate(all="ignore"):
             return np.where(
@@ -92,6 +105,8 @@ class LevelDistortions:
             )
 
     def errors(self, at: Array) -> Array:
+        """Return the standard errors of `linear`, in the same shape."""
+
         def influence(means: Array, weights: Array) -> Array:
             return (
                 (self.values - means)

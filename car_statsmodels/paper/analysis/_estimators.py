@@ -11,5 +11,6 @@ from ._spline import SplineAnalysis
 
 
 def analysis_of(*, options: Options, **parts: Any) -> PaperAnalysis:
+    """Make the analysis for the options' method. `parts` are its other fields."""
     class_ = SplineAnalysis if options.method == "spline" else BinnedAnalysis
     return class_(options=options, **parts)

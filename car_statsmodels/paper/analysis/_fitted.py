@@ -16,6 +16,7 @@ from ._analysis import PaperAnalysis
 def predict(
     analysis: PaperAnalysis, exog: Any, transform: bool, confounder: Any
 ) -> Any:
+    """Predict the undistorted response, or given `confounder`, the observed one."""
     matrix, index, table = new_rows(analysis.schema, exog, transform)
     if confounder is None:
         predicted = matrix @ analysis.fit.params
@@ -37,7 +38,7 @@ def fitted_values(analysis: PaperAnalysis, member: str) -> Array:
 
 
 def _observed_mean(analysis: PaperAnalysis, exog: Array, confounder: Array) -> Array:
-    """Equation (4), with the fitted coefficients at each row's confounder."""
+    """Evaluate equation (4), with the coefficients at each row's confounder."""
     mean = np.empty(len(exog))
     for part in chunks(len(exog)):
         coefficients, trend = analysis.fit.coefficients_at(confounder[part])

@@ -26,7 +26,7 @@ from ._fit import fit_rows
 
 
 class _Columns:
-    """A `Formula` of design columns that follow the variables they carry."""
+    """The adjusted design and response, as the two-step code's `Formula`."""
 
     def __init__(self, block: Block, layout: Layout, steps: list[FirstStep]) -> None:
         self.values, self.layout, self.steps = block.values, layout, steps
@@ -39,6 +39,10 @@ class _Columns:
     def changed(
         self, variable: int, adjusted: Adjusted, hold_cuts: bool = False
     ) -> Changes:
+        """Recompute the columns that carry `variable` from its `adjusted` values.
+
+        The result is keyed by position in the design, and ``k`` is the response.
+        """
         values = adjusted.values
         layout, step, changes = self.layout, self.steps[variable], {}
         for place, column in enumerate([*range(layout.k), layout.response]):
@@ -60,6 +64,7 @@ class _Columns:
 
 
 def _two_step(block: Block, layout: Layout, cov_type: str) -> TwoStepFit:
+    """Calibrate the distorted columns, and fit least squares to the result."""
     steps = first_steps(block, layout)
     formula, names = _Columns(block, layout, steps), layout.names[: layout.k]
     outcome = GLM(
@@ -75,6 +80,7 @@ def _two_step(block: Block, layout: Layout, cov_type: str) -> TwoStepFit:
 
 
 def compare_methods(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.DataFrame:
+    """Stack every method's tidy table, and warn of any that cannot be fitted."""
     block = analysis.block("compare_methods")
     schema = analysis.schema
     own = analysis.options

@@ -21,6 +21,8 @@ from ._curves import refuse_bandwidth
 
 @dataclass(kw_only=True)
 class SplineAnalysis(PaperAnalysis):
+    """A spline fit with its data."""
+
     fit: SplineFit
 
     def _method_header(self) -> Items:
@@ -39,6 +41,7 @@ class SplineAnalysis(PaperAnalysis):
         yield from spline_warnings(self.schema, self.fit)
 
     def _estimate(self, member: str) -> SplineEstimate:
+        """Estimate again from the rows, with the fit's basis size and tails."""
         size, tail_df = self.fit.distortions.basis.size, self.fit.tail_df
         return estimate_spline(self.block(member), self.schema.layout, size, tail_df)[0]
 

@@ -27,6 +27,7 @@ def _bin_index(analysis: PaperAnalysis, fit: BinnedFit) -> pd.Index:
 
 
 def bins_table(analysis: PaperAnalysis) -> pd.DataFrame:
+    """Tabulate each bin's edges, midpoint and number of rows."""
     analysis = binned(analysis, "bins")
     fit, axis = analysis.fit, analysis.schema.axis
     edges, middle = fit.bins.edges, analysis.midpoints
@@ -37,6 +38,7 @@ def bins_table(analysis: PaperAnalysis) -> pd.DataFrame:
 
 
 def by_bin(analysis: PaperAnalysis, member: str) -> pd.DataFrame:
+    """Label the fit's (bins, k) array whose name is `member`."""
     fit = binned(analysis, member).fit
     index, columns = _bin_index(analysis, fit), analysis.schema.exog_names
     return pd.DataFrame(getattr(fit, member), index, columns, copy=True)
@@ -45,6 +47,7 @@ def by_bin(analysis: PaperAnalysis, member: str) -> pd.DataFrame:
 def bin_sensitivity(
     analysis: PaperAnalysis, counts: Iterable[int] | None, alpha: float, use_t: bool
 ) -> pd.DataFrame:
+    """Refit with each of `counts` bins, and stack the estimates and intervals."""
     fit, schema = binned(analysis, "bin_sensitivity").fit, analysis.schema
     if schema.axis.categorical:
         raise NotAvailableError(
@@ -78,6 +81,7 @@ def bin_sensitivity(
 
 
 def distortion_test(analysis: PaperAnalysis) -> DistortionTestResults:
+    """Test whether the coefficients vary with the confounder, jointly and singly."""
     check_testable(analysis.schema.layout.k)
     rows = analysis.rows("test_distortion")
     found = constancy_tests(rows, analysis.ols_state(rows))
@@ -88,6 +92,7 @@ def distortion_test(analysis: PaperAnalysis) -> DistortionTestResults:
 
 
 def adjusted_data(analysis: PaperAnalysis) -> pd.DataFrame:
+    """Tabulate the adjusted response and predictors, with the rows' own index."""
     sample, layout = analysis.require_sample("adjusted_data"), analysis.schema.layout
     design = [c for c in range(layout.k) if c != analysis.schema.intercept]
     columns = list(dict.fromkeys([layout.response, *design, *layout.variables]))

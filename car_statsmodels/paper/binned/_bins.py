@@ -34,6 +34,7 @@ class Bins:
         return np.append(self.grid.edges[self.starts], self.grid.edges[-1])
 
     def locate(self, confounder: Array) -> Array:
+        """Return the bin of each value of the confounder."""
         return self.starts.searchsorted(self.grid.locate(confounder), "right") - 1
 
 
@@ -41,6 +42,7 @@ ONE_BIN = Bins(Grid(np.array([-np.inf, np.inf])), np.zeros(1, np.intp))
 
 
 def checked_span(rows: Rows, layout: Layout, most_values: int = 0) -> Span:
+    """Return the confounder's range, and refuse a constant confounder."""
     span = rows.span(most_values)
     if span.low == span.high:
         raise FitError(
@@ -68,7 +70,7 @@ def count_repeats(rows: Rows, layout: Layout) -> int:
 
 
 def automatic_count(rows: Rows, k: int, repeats: int = 1) -> int:
-    """A count that meets the rate conditions of the paper's section 3.
+    """Choose a number of bins that meets the paper's rate conditions (section 3).
 
     Unequal weights make rows count for less, by Kish's effective sample size.
     """
@@ -81,6 +83,7 @@ def automatic_count(rows: Rows, k: int, repeats: int = 1) -> int:
 
 
 def equal_width(low: float, high: float, count: int) -> Grid:
+    """Divide the range from `low` to `high` into `count` cells of equal width."""
     step = (high - low) / count
     edges = low + step * np.arange(count + 1)
     # Recorded values often lie exactly on an edge. Lowering the edges by a hair
@@ -91,7 +94,10 @@ def equal_width(low: float, high: float, count: int) -> Grid:
 
 
 def merge_sparse(counts: Array, min_size: int) -> Array:
-    """Join cells from left to right until each bin has `min_size` rows."""
+    """Join cells from left to right until each bin has `min_size` rows.
+
+    Return the first cell of each bin.
+    """
     starts, held = [0], 0
     for cell, count in enumerate(counts.tolist(), 1):
         held += count
@@ -109,7 +115,7 @@ def choose_bins(
     count: Callable[[Grid], Array],
     repeats: int = 1,
 ) -> Bins:
-    """The bins that `options` ask for, each with enough rows for its regression.
+    """Make the bins that `options` ask for, each with rows enough to regress.
 
     `count` gives the rows in each cell of a grid, and `repeats` of them count as one.
     """
@@ -125,6 +131,7 @@ def choose_bins(
 def _numeric_grid(
     rows: Rows, layout: Layout, options: Options, repeats: int
 ) -> tuple[Grid, bool]:
+    """Lay cells over a numeric confounder, and say whether each is one value."""
     bins = options.bins
     if isinstance(bins, np.ndarray):
         span = checked_span(rows, layout)
@@ -151,7 +158,7 @@ def _numeric_grid(
 
 
 def _finite_ends(edges: Array, span: Span) -> tuple[float, float]:
-    """Infinite outer edges stop at the data, so that every bin has a midpoint."""
+    """Return finite outer edges that cover the data, so every bin has a midpoint."""
     finite = edges[np.isfinite(edges)]
     return finite.min(initial=span.low), finite.max(initial=span.high)
 
@@ -163,6 +170,7 @@ def _category_bins(
     options: Options,
     count: Callable[[Grid], Array],
 ) -> Bins:
+    """Make one bin a category, and refuse categories with too few rows."""
     checked_span(rows, layout)
     grid = Grid(np.arange(len(levels) + 1) - 0.5, 1.0)
     counts = count(grid)

@@ -15,7 +15,7 @@ _FEWEST_BINS = 4
 
 @dataclass(frozen=True)
 class Checks:
-    """One entry a design column, and 0 where a check does not apply."""
+    """Evidence against the model: (k,) arrays, 0 where a check does not apply."""
 
     # The pooled slope of the rescaled bins, less their mean slope. The one is what a
     # two-step fit estimates and the other what bins do; a linear relation makes them
@@ -44,7 +44,7 @@ def shift_errors(
 
 
 def _local_lines(position: Array, values: Array, weights: Array, reach: int) -> Array:
-    """Smooth each row by a line through the bins within `reach`."""
+    """Smooth `values`, (series, bins), by a line through the bins within `reach`."""
     x, count = position - position[len(position) // 2], len(values)
     # Padding the running sums at both ends shortens the windows there.
     running = np.zeros((3 + 2 * count, len(x) + 2 * reach + 1))
@@ -67,9 +67,10 @@ def _local_lines(position: Array, values: Array, weights: Array, reach: int) -> 
 def check_slopes(
     moments: Moments, detrended: Regressions, layout: Layout, inflation: Array
 ) -> Checks | None:
-    """Return the checks, if there are bins enough.
+    """Check the bins' slopes for a curved relation and for a change of sign.
 
-    `inflation` is each slope's variance over what independent rows would give it.
+    Return None with too few bins, or no constant. `inflation`, (k,), is each slope's
+    variance over what independent rows would give it.
     """
     bins, k, constant = len(moments.count), layout.k, layout.constant
     if bins < _FEWEST_BINS or constant is None:

@@ -37,7 +37,10 @@ class _Expansion:
     linear: bool
 
     def chunks(self, block: Block) -> Iterator[tuple[slice, Array, Array]]:
-        """The expanded columns with the OLS residual last, and the weights."""
+        """Yield each chunk's slice, its expanded columns, and its weights.
+
+        The columns are (rows, expanded + 1), with the OLS residual last.
+        """
         layout, regressions = self.ols.layout, self.ols.regressions
         k, moments = layout.k, self.ols.moments
         spread = np.sqrt(moments.cross[0, k, k] / moments.weight[0])
@@ -58,6 +61,7 @@ class _Expansion:
             yield part, np.c_[expanded.reshape(len(resid), -1), resid], weights
 
     def gram(self, block: Block) -> Array:
+        """Sum the weighted cross-products of the columns that `chunks` yields."""
         return np.asarray(sum((x.T * w) @ x for _, x, w in self.chunks(block)))
 
     def scores(
@@ -68,7 +72,7 @@ class _Expansion:
         inverse: Array,
         overall: int,
     ) -> Array:
-        """Sums of products of the scores, and in a last row, the scores' sums.
+        """Sum the scores' products, and the scores last: (scores + 1, scores).
 
         The first `overall` scores have OLS residuals. The others have residuals
         from nearly all the expanded columns, so they are corrected for leverage.
@@ -99,6 +103,7 @@ class _Expansion:
 
 
 def check_testable(k: int) -> None:
+    """Refuse a design with too many columns to test."""
     if k > MAX_COLUMNS:
         raise FitError(
             f"test_distortion has a limit of {MAX_COLUMNS} design columns, and there "
@@ -107,7 +112,10 @@ def check_testable(k: int) -> None:
 
 
 def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Array]:
-    """Hotelling's F and its two degrees of freedom: overall, then by coefficient."""
+    """Return Hotelling's F and its two degrees of freedom, each (1 + k,).
+
+    The overall test comes first, and then one for each coefficient.
+    """
     layout, k = ols.layout, ols.layout.k
     units = rows.nobs
     if isinstance(rows, Block) and rows.sampling is not None:
@@ -158,7 +166,11 @@ def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Arra
 
 
 def _partial_out(gram: Array, tested: Array, free: Array) -> tuple[Array, Array]:
-    """The tested columns and the residual, less their fit on the free columns."""
+    """Remove from the tested columns and the residual their fit on the free ones.
+
+    `tested`, `free` and both results hold combinations of the columns of `gram`, one a
+    column. The tested ones come back orthogonal, without any that are redundant.
+    """
     tested, free = (np.pad(matrix, ((0, 1), (0, 0))) for matrix in (tested, free))
     fit = free @ np.linalg.pinv(free.T @ gram @ free, 1e-10, hermitian=True) @ free.T
     remainder = np.eye(len(gram)) - fit @ gram
@@ -169,7 +181,11 @@ def _partial_out(gram: Array, tested: Array, free: Array) -> tuple[Array, Array]
 
 
 def _rank_functions(rows: Rows, layout: Layout, room: int) -> tuple[Grid, Array]:
-    """A grid, and for each cell a 1 followed by at most `room` functions."""
+    """Return a grid, and the functions to test in its cells: (cells, 1 + functions).
+
+    The first column is 1. At most `room` follow: polynomials in the confounder's rank,
+    or indicators of groups of its categories.
+    """
     if layout.levels is not None:
         size = len(layout.levels)
         group = np.arange(size) * min(size, room + 1) // size

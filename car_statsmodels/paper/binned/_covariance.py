@@ -18,6 +18,8 @@ from ._moments import Moments, outer
 
 @dataclass(frozen=True)
 class Uncertainty:
+    """An estimate's (k, k) covariance, and the bins' (bins, k) standard errors."""
+
     cov: Array
     bin_bse: Array
     exact_rows: int  # rows with leverage 1, if the covariance is robust
@@ -25,7 +27,7 @@ class Uncertainty:
 
 
 def sampling_covariance(estimate: Estimate, a: Moments) -> Array:
-    """``D'D`` for rows of equal weight, from the moments of the averaging weights."""
+    """Return ``D'D`` for equal weights, from the averaging weights' moments."""
     deviations, means = estimate.deviations, estimate.deviations * a.mean
     return (
         np.einsum("jr,js,jrs->rs", deviations, deviations, a.cross)
@@ -34,7 +36,10 @@ def sampling_covariance(estimate: Estimate, a: Moments) -> Array:
 
 
 def model_covariance(state: BinnedEstimate, asymptotic: bool = False) -> Array:
-    """``D'D + s2 c'c``. If `asymptotic`, its diagonal is Theorem 2 over ``n``."""
+    """Return the (k, k) covariance ``D'D + s2 c'c``, for one error variance.
+
+    If `asymptotic`, its diagonal is Theorem 2 over ``n``.
+    """
     estimate = state.estimate
     regressions = state.regressions
     a = state.averaging_weights
@@ -56,7 +61,7 @@ def model_covariance(state: BinnedEstimate, asymptotic: bool = False) -> Array:
 
 
 def local_variances(rss: Array, df_resid: Array, least_df: int) -> Array:
-    """Each bin's error variance, pooled with its neighbours' to about `least_df`."""
+    """Estimate each bin's error variance, pooling neighbours to about `least_df`."""
     bins = np.arange(len(rss))
     reach = np.ceil(np.maximum(least_df - df_resid, 0) / (2 * df_resid)).astype(np.intp)
     low, high = np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(rss))
@@ -70,7 +75,7 @@ def local_variances(rss: Array, df_resid: Array, least_df: int) -> Array:
 def binned_cluster_covariance(
     own: Array, shared: Array, sampling: SamplingUnits
 ) -> Array:
-    """The clustered covariance, with residuals scaled for two kinds of product.
+    """Return the clustered covariance, from two (k, rows) arrays of influence.
 
     A bin's fit shrinks a residual's square by ``1 - h``, but its product with a
     residual of another bin by ``1 - h`` twice over. `own` is the influence scaled

@@ -21,11 +21,11 @@ class Tilt(NamedTuple):
     covariates ``z``. The slopes come from within bins, where the distortion is fixed.
     """
 
-    slopes: Array  # one row a design column
+    slopes: Array  # (k, covariates)
     inverse: Array  # of the covariates' cross-products within bins
-    shifts: Array  # each bin's mean covariates, less the overall ones
-    sizes: Array  # each bin's mean magnitudes
-    within: Array  # each bin's cross-products of covariates and relative magnitudes
+    shifts: Array  # (bins, covariates): each bin's means, less the overall ones
+    sizes: Array  # (bins, k): each bin's mean magnitudes
+    within: Array  # (bins, covariates, k): cross-products with relative magnitudes
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,11 @@ class Averaging:
     def of(
         cls, layout: Layout, absolute: Array | bool, calibrated: bool = False
     ) -> Averaging:
+        """Choose each design column's averaging weight.
+
+        `absolute` marks the columns to average by magnitude. If `calibrated`, any
+        covariates' part is taken out, and then every multiplied column uses magnitudes.
+        """
         # An added distortion leaves a slope as it is, so all rows count alike.
         carriers = [UNDISTORTED if c in layout.additive else c for c in layout.carriers]
         covariates = (
@@ -63,6 +68,7 @@ class Averaging:
 
     @cached_property
     def magnitudes(self) -> tuple[int, ...]:
+        """The carriers whose absolute values the moments must hold."""
         return tuple(dict.fromkeys(self.carriers[self.absolute].tolist()))
 
     @cached_property
@@ -77,6 +83,7 @@ class Averaging:
         )
 
     def tilt(self, moments: Moments) -> Tilt | None:
+        """Regress the magnitudes on the covariates within bins, if there are any."""
         z, distorted = self.covariates, self.carriers != UNDISTORTED
         if not len(z):
             return None
@@ -94,7 +101,10 @@ class Averaging:
         return Tilt(within.sum(axis=0).T @ inverse, inverse, shifts, sizes, within)
 
     def linear(self, moments: Moments, tilt: Tilt | None) -> tuple[Array, Array]:
-        """``a`` in each bin: its slopes in the moments' columns, and its value at 0."""
+        """Write ``a`` in each bin as a linear function of the moments' columns.
+
+        Return its slopes, (bins, k, columns), and its value at 0, (bins, k).
+        """
         bins, distorted = len(moments.count), self.carriers != UNDISTORTED
         slopes = np.zeros((bins, len(distorted), self.width + len(self.magnitudes)))
         slopes[:, distorted, self.columns[distorted]] = 1.0
@@ -107,7 +117,7 @@ class Averaging:
         return slopes * factor[:, :, None], level * factor
 
     def of_bins(self, moments: Moments, tilt: Tilt | None = None) -> Moments:
-        """The moments of ``a``."""
+        """Return the moments of ``a`` in each bin, one column a design column."""
         columns, distorted = self.columns, self.carriers != UNDISTORTED
         mean = np.where(distorted, moments.mean[:, columns], 1.0)
         if tilt is None:
@@ -121,13 +131,15 @@ class Averaging:
 
 @dataclass(frozen=True)
 class Estimate:
+    """The averaged coefficients, (k,), and two (bins, k) arrays for their errors."""
+
     params: Array
     shares: Array  # S_jr / T_r: bin j's part in coefficient r
     deviations: Array  # (b_jr - gamma_r) / T_r
 
 
 def average(bin_params: Array, averaging_weights: Moments) -> Estimate:
-    """Equation (6) where ``a`` is 1, and equation (7) where it is the predictor."""
+    """Average the (bins, k) coefficients: equation (6) where ``a`` is 1, else (7)."""
     sums = averaging_weights.weight[:, None] * averaging_weights.mean
     totals = sums.sum(axis=0)
     shares = sums / totals
@@ -152,6 +164,7 @@ class BinnedEstimate:
     def of(
         cls, sweep: Sweep, bins: Bins, averaging: Averaging, detrend: bool
     ) -> BinnedEstimate:
+        """Solve each bin's regression, and average the coefficients."""
         moments, regressions = sweep.moments, sweep.solve(detrend)
         tilt = averaging.tilt(moments)
         a = averaging.of_bins(moments, tilt)
@@ -162,7 +175,7 @@ class BinnedEstimate:
 
     @cached_property
     def tilt_slopes(self) -> Array:
-        """The derivative of each estimate in its row of the tilt's slopes."""
+        """Each estimate's derivative in its own tilt slopes: (k, covariates)."""
         assert self.tilt is not None
         estimate, distorted = self.estimate, self.averaging.carriers != UNDISTORTED
         moves = estimate.shares * (self.regressions.bin_params - estimate.params)

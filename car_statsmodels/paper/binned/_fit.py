@@ -52,13 +52,13 @@ class BinnedFit:
 
     @property
     def barely_adjusts(self) -> bool:
-        """Merging has left few bins, or one bin holds most of the rows."""
+        """Whether merging has left few bins, or one bin holds most of the rows."""
         asked, kept = self.bins.grid.size, self.bins.size
         crowded = self.count.max() > 0.8 * self.count.sum() and not self.bins.by_value
         return (kept < 5 and 2 * kept <= asked) or (crowded and asked >= 5)
 
     def coefficients_at(self, confounder: Array) -> tuple[Array, Array]:
-        """The fitted coefficients at each value, and the within-bin trend there."""
+        """Return each value's coefficients, (values, k), and its bin's trend there."""
         j = self.bins.locate(confounder)
         trend = self.bin_trend[j] * (confounder - self.confounder_mean[j])
         return self.bin_params[j], trend
@@ -121,7 +121,7 @@ def fit_binned(
 def uncertainty(
     rows: Rows, state: BinnedEstimate, cov_type: str, repeats: int = 1
 ) -> Uncertainty:
-    """The covariance. The robust types take one more pass over the rows."""
+    """Compute the covariance and the bins' errors. Robust types reread the rows."""
     if cov_type not in MODEL_COVARIANCES:
         return Influence(state, repeats).covariance(rows, cov_type)
     regressions = state.regressions
@@ -133,7 +133,7 @@ def uncertainty(
 def state_of(
     fit: BinnedFit, rows: Rows, layout: Layout, options: Options
 ) -> BinnedEstimate:
-    """A fit's working state, recomputed if the fit was loaded from a file."""
+    """Return a fit's working state, recomputed if the fit no longer holds it."""
     if fit.state is not None:
         return fit.state
     averaging = Averaging.of(layout, fit.absolute, fit.calibrated)
@@ -144,7 +144,7 @@ def state_of(
 def unadjusted(
     rows: Rows, layout: Layout, pooled: Moments | None = None
 ) -> BinnedEstimate:
-    """Least squares on the observed data, which is the estimate with one bin."""
+    """Fit least squares to the observed data, as the estimate with one bin."""
     plain = replace(layout, carriers=(UNDISTORTED,) * layout.k, additive=())
     averaging = Averaging.of(plain, False)
     if pooled is None:
@@ -155,6 +155,7 @@ def unadjusted(
 def _bins_and_moments(
     rows: Rows, layout: Layout, options: Options, averaging: Averaging, repeats: int
 ) -> tuple[Bins, Moments]:
+    """Choose the bins and sum their moments, before any merging for rank."""
     if isinstance(rows, Block):
         bins = choose_bins(rows, layout, options, rows.counts, repeats)
         return bins, _moments(rows, bins, averaging)
@@ -171,6 +172,7 @@ def _bins_and_moments(
 
 
 def _moments(rows: Rows, bins: Bins, averaging: Averaging) -> Moments:
+    """Sum each bin's moments over all the rows, in one pass."""
     return rows.total(
         partial(
             bin_moments,
@@ -206,7 +208,10 @@ def _mean_effects(rows: Rows, averaging: Averaging, options: Options) -> Array |
 
 
 def _mean_over_se(moments: Moments, averaging: Averaging, signed: bool) -> Array:
-    """Infinite for the undistorted columns, whose averaging weight is 1."""
+    """Return how many standard errors each averaging weight's mean is from 0: (k,).
+
+    It is infinite for the columns whose averaging weight is 1.
+    """
     share = moments.weight / moments.weight.sum()
     mean = share @ moments.mean
     variance = (

@@ -41,6 +41,8 @@ class _Sums:
 
 
 class _Terms(NamedTuple):
+    """The parts of the influence of one slab's rows, which are in bin order."""
+
     slab: Slab
     working: Array  # one row a row: its working columns and magnitudes, weighted
     scores: Array  # one column a row: whitened regressors times the scaled residual
@@ -51,10 +53,14 @@ class _Terms(NamedTuple):
 
 
 class Influence:
-    """A row's influence ``F = D + c e`` is linear in its terms, by maps of its bin."""
+    """Each row's influence ``F = D + c e`` on a binned estimate.
+
+    It is linear in the row's `_Terms`. `from_working` and `from_scores` hold each bin's
+    map, as (bins, k, terms).
+    """
 
     def __init__(self, state: BinnedEstimate, repeats: int = 1) -> None:
-        """`repeats` rows of a cluster count as one."""
+        """Build each bin's maps. `repeats` rows of a cluster count as one."""
         self.state, self.repeats = state, repeats
         layout, averaging, bins = state.layout, state.averaging, state.bins.size
         width = averaging.width + len(averaging.magnitudes) + (layout.pivot is None)
@@ -72,7 +78,7 @@ class Influence:
 
     @property
     def shrinkage(self) -> Array:
-        """Return the factor by which each bin's residual variance is too small.
+        """The factor by which each bin's residual variance is too small.
 
         Copies are fitted together, so each coefficient uses up `repeats` rows.
         """
@@ -81,7 +87,7 @@ class Influence:
         return df_resid / np.maximum(left, np.minimum(self.repeats, df_resid))
 
     def of_rows(self, block: Block, cov_type: str) -> Array:
-        """``F`` transposed, in the rows' own order."""
+        """Return ``F`` transposed, (k, rows), in the rows' own order."""
         influence = np.empty((self.state.layout.k, block.nobs))
         for terms in self._terms(block, cov_type):
             direct = self._direct(terms)
@@ -91,6 +97,7 @@ class Influence:
         return influence
 
     def _direct(self, terms: _Terms) -> Array:
+        """Return a slab's influence with the tilt held fixed, as (k, rows)."""
         return np.hstack(
             [
                 self.from_working[j] @ terms.working[part].T
@@ -100,6 +107,7 @@ class Influence:
         )
 
     def _through_tilt(self, slab: Slab, values: Array) -> Array | None:
+        """Return a slab's influence through the tilt's slopes, (k, rows), or None."""
         state, tilt = self.state, self.state.tilt
         if tilt is None:
             return None
@@ -116,7 +124,7 @@ class Influence:
         return found.T if slab.weights is None else found.T * slab.weights
 
     def covariance(self, rows: Rows, cov_type: str) -> Uncertainty:
-        """A robust covariance, from one more pass over the rows."""
+        """Compute a robust covariance and the bins' errors, reading the rows again."""
         sums = rows.total(partial(self._sums, cov_type=cov_type))
         if cov_type in ("cluster", "survey"):
             assert isinstance(rows, Block) and rows.sampling is not None
@@ -136,7 +144,7 @@ class Influence:
         )
 
     def _squares(self, sums: _Sums, weighted: bool) -> Array:
-        """``F'F``, expanded so that no row's ``F`` need be formed."""
+        """Return ``F'F`` from the bins' sums, so that no row's ``F`` need be formed."""
         errors, sampling, state = self.from_scores, self.from_working, self.state
         half = _between(errors, sums.scores, errors) / 2
         half += _between(errors, sums.mixed, sampling)
@@ -147,7 +155,7 @@ class Influence:
         return half + half.T + sums.tilted
 
     def _exact_part(self, exact: Array, bin_variances: Array) -> tuple[Array, Array]:
-        """What rows with leverage 1 add to the covariance, and to `bin_variances`.
+        """Return what rows of leverage 1 add to the covariance and to `bin_variances`.
 
         They take the error variance of the bins around them. A rare level may be
         noisier than that. Its other rows show by how much, for they raise its
@@ -170,6 +178,7 @@ class Influence:
         return cov * np.sqrt(np.outer(noisier, noisier)), np.abs(added) * noisier
 
     def _sums(self, block: Block, cov_type: str) -> _Sums:
+        """Sum the products of one block's terms, bin by bin."""
         (bins, width), k = self.centre.shape, self.state.layout.k
         squares, exact = np.zeros((2, bins, k + 1, k + 1))
         mixed, products = np.zeros((bins, k + 1, width)), np.zeros((bins, width, width))
@@ -194,6 +203,7 @@ class Influence:
         return _Sums(squares, mixed, products, exact, exact_rows, tilted, leverage)
 
     def _terms(self, block: Block, cov_type: str) -> Iterator[_Terms]:
+        """Yield the terms of the block's rows, one slab at a time."""
         state, k = self.state, self.state.layout.k
         # One product a bin gives the whitened regressors, and then the residual.
         maps = np.zeros((state.bins.size, k + 2, k + 2))
@@ -222,6 +232,11 @@ class Influence:
             yield _Terms(slab, working, scores, exact, regressors, leverage, tilted)
 
     def _residual_scale(self, slab: Slab, leverage: Array, cov_type: str) -> Array:
+        """Return each residual's correction for leverage and degrees of freedom.
+
+        A `cov_type` ending in "pairs" scales for products of two rows' residuals. See
+        `binned_cluster_covariance`.
+        """
         count, weight = self.state.moments.count, self.state.moments.weight
         if cov_type.startswith("HC"):
             df_ratio = slab.spread(count / self.state.regressions.df_resid)
@@ -240,5 +255,5 @@ class Influence:
 
 
 def _between(left: Array, middle: Array, right: Array) -> Array:
-    """The sum over bins of ``left @ middle @ right.T``."""
+    """Sum ``left @ middle @ right.T`` over the bins, which are the first axis."""
     return (left @ middle @ right.transpose(0, 2, 1)).sum(axis=0)

@@ -30,14 +30,18 @@ class Distortions:
     additive: tuple[int, ...] = ()
 
     def linear(self, confounder: Array) -> Array:
-        """One row a variable."""
+        """Return the distortions, as (variables, values): logs, unless they add."""
         return self.coefficients @ self.basis(confounder) + self.offset[:, None]
 
 
 def identified(
     basis: Basis, coefficients: Array, functions: Array, weights: Array, additive: Array
 ) -> Distortions:
-    """Meet condition (3) in the sample: mean 1, or mean 0 if additive."""
+    """Offset the curves to meet condition (3): mean 1, or mean 0 if additive.
+
+    `coefficients` is (variables, basis size), and `functions` is the basis at the rows,
+    (basis size, rows).
+    """
     logs = coefficients @ functions
     top = logs.max(axis=1)
     mean = np.exp(logs - top[:, None]) @ weights / weights.sum()
@@ -48,6 +52,8 @@ def identified(
 
 
 class Curves(NamedTuple):
+    """Log-spline curves fitted to mean magnitudes, one row a variable."""
+
     basis: Basis
     coefficients: Array
     deviance: Array  # of each variable, up to a constant
@@ -58,7 +64,7 @@ class Magnitudes:
     """Mean magnitudes in narrow cells of the confounder, so that fits are quick."""
 
     def __init__(self, confounder: Array, variables: Array, weights: Array) -> None:
-        """`variables` has one row a variable."""
+        """Sum the magnitudes of `variables`, (variables, rows), in each cell."""
         order = confounder.argsort()
         self.ordered = confounder[order]
         # Cells narrow towards the ends, where the confounder is sparse.

@@ -69,7 +69,12 @@ def _merge(
 def merge_deficient(
     bins: Bins, moments: Moments, layout: Layout, steady: bool
 ) -> tuple[Bins, Sweep, Array]:
-    """As `_merge`, with ``log(x):sex`` centred so that x's units do not matter."""
+    """Merge the bins whose design lacks full rank, as `_merge` describes.
+
+    Return the merged bins, their sweep, and for each design column the number of bins
+    in which it was deficient. A column such as ``log(x):sex`` is centred for the test,
+    so that x's units do not matter.
+    """
     if not layout.multipliers:
         return _merge(bins, moments, layout, steady)
     centring, mean = np.eye(moments.mean.shape[1]), moments.pooled().mean[0]
@@ -91,6 +96,7 @@ def merge_deficient(
 def _deficient_category(
     bins: Bins, lacks: Array, layout: Layout, levels: tuple[str, ...]
 ) -> FitError:
+    """Make the error for the first category that the (bins, k) mask `lacks` flags."""
     j = int(lacks.any(axis=1).argmax())
     columns = ", ".join(repr(layout.names[r]) for r in np.flatnonzero(lacks[j]))
     return FitError(

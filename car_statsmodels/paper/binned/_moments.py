@@ -12,7 +12,7 @@ from ._bins import Bins
 
 
 def outer(vectors: Array) -> Array:
-    """The outer product of each row with itself."""
+    """Return each row's outer product with itself: (n, p) becomes (n, p, p)."""
     return vectors[:, :, None] * vectors[:, None, :]
 
 
@@ -20,10 +20,10 @@ def outer(vectors: Array) -> Array:
 class Moments:
     """One entry a bin: rows, total weight, means, and centred cross-products."""
 
-    count: Array
-    weight: Array
-    mean: Array
-    cross: Array
+    count: Array  # (bins,)
+    weight: Array  # (bins,)
+    mean: Array  # (bins, columns)
+    cross: Array  # (bins, columns, columns)
 
     def __getitem__(self, bins: slice | Array) -> Moments:
         return Moments(
@@ -31,7 +31,7 @@ class Moments:
         )
 
     def __add__(self, other: Moments) -> Moments:
-        """The same bins over both sets of rows."""
+        """Combine the moments of two sets of rows in the same bins."""
         weight = self.weight + other.weight
         share = other.weight / np.where(weight > 0, weight, 1)
         gap = other.mean - self.mean
@@ -59,13 +59,14 @@ class Moments:
         )
 
     def pooled(self) -> Moments:
+        """Pool all the bins into one."""
         return self.merged(np.zeros(1, np.intp))
 
 
 def bin_moments(
     block: Block, bins: Bins, magnitudes: tuple[int, ...] = (), spare: int | None = None
 ) -> Moments:
-    """Moments of the block's columns, then of the absolute values of `magnitudes`.
+    """Sum each bin's moments of the columns, then of the absolute `magnitudes`.
 
     A `spare` column is constant. Ones in its place make one product give the sums too.
     """

@@ -25,17 +25,17 @@ class Regressions:
     design and the confounder, whose entries are zero where no trend is fitted.
     """
 
-    centre: Array
-    whitening: Array  # makes the working regressors orthonormal
-    coefficients: Array  # of the working regressors
-    to_design: Array  # turns working coefficients into the design's
-    bin_params: Array
+    centre: Array  # (bins, k + 2)
+    whitening: Array  # (bins, k + 1, k + 1): makes the working regressors orthonormal
+    coefficients: Array  # (bins, k + 1): of the working regressors
+    to_design: Array  # (bins, k, k + 1): from working coefficients to the design's
+    bin_params: Array  # (bins, k)
     rss: Array
     df_resid: Array
 
     @cached_property
     def reach(self) -> Array:
-        """Turns a row's whitened regressors into ``G^-1 x``."""
+        """The (bins, k, k + 1) maps from a row's whitened regressors to ``G^-1 x``."""
         return self.to_design @ self.whitening.transpose(0, 2, 1)
 
     @cached_property
@@ -45,6 +45,7 @@ class Regressions:
 
     @property
     def unit_variances(self) -> Array:
+        """The (bins, k) variances of `bin_params`, were the error variance 1."""
         return self.gram_inverse.diagonal(axis1=1, axis2=2).copy()
 
 
@@ -75,7 +76,10 @@ class Sweep:
         self.independence = np.array(swept).T / np.maximum(inflation, 1.0)
 
     def _sweep_ones(self, filled: Array) -> Array:
-        """The other columns are centred, so sweeping the pivot leaves them alone."""
+        """Sweep the column of ones in the `filled` bins, and return `filled`.
+
+        The other columns are centred, so this leaves them alone.
+        """
         pivot = self.layout.pivot
         self.whitening[:, pivot, pivot] = filled
         self.table[:, pivot, pivot] *= -1
@@ -83,7 +87,7 @@ class Sweep:
 
     @cached_property
     def _to_design(self) -> tuple[Array, Array | float]:
-        """From working coefficients to the design's: a matrix, and what to add."""
+        """The map from working coefficients to the design's, and what to add after."""
         layout, k = self.layout, self.layout.k
         matrix = np.zeros((len(self.centre), k, k + 1))
         matrix.reshape(len(matrix), -1)[:, :: k + 2] = 1.0
@@ -96,6 +100,7 @@ class Sweep:
         return matrix, self.centre[:, -1:] * layout.constant
 
     def solve(self, detrend: bool) -> Regressions:
+        """Read off each bin's regression, with the confounder in it if `detrend`."""
         layout, k, count = self.layout, self.layout.k, self.moments.count
         table, whitening = self.table, self.whitening
         trend = np.zeros(len(count), bool)
@@ -120,6 +125,7 @@ class Sweep:
 
 
 def _working_gram(moments: Moments, layout: Layout) -> tuple[Array, Array]:
+    """Return the working columns' centres, (bins, k + 2), and their Gram matrices."""
     width = layout.k + 2
     centre = moments.mean[:, :width].copy()
     gram = moments.cross[:, :width, :width].copy()
@@ -184,6 +190,7 @@ def check_design(pooled: Moments, layout: Layout) -> Sweep:
 
 
 def _collinear_message(sweep: Sweep, redundant: Array) -> str:
+    """Name the predictors that are constant, or else those that are collinear."""
     layout = sweep.layout
     gram = _working_gram(sweep.moments, layout)[1][0] / outer(sweep.scale)[0]
     flat = [r for r in redundant if gram[r, r] < 0.5]

@@ -23,6 +23,7 @@ class Points(NamedTuple):
     variance: Array
 
     def thinned(self) -> Points:
+        """Average neighbours by their precision, to leave at most `_MOST_POINTS`."""
         step = -(-len(self.value) // _MOST_POINTS)
         starts = np.arange(0, len(self.value), step)
         total = np.add.reduceat(self.precision, starts)
@@ -36,7 +37,7 @@ class Points(NamedTuple):
 
 
 def bin_precisions(unit_variances: Array, rss: Array, df_resid: Array) -> Array:
-    """One over each bin estimate's variance, with a smooth error variance.
+    """Return the estimates' (bins, k) precisions, with a smooth error variance.
 
     A bin's own residuals will not do. With a skewed response the bins that hold
     its large values would count for least, and the curve would be biased.
@@ -58,7 +59,7 @@ def bin_precisions(unit_variances: Array, rss: Array, df_resid: Array) -> Array:
 def _smoother(
     points: Points, at: Array, bandwidth: float, leave_out: bool = False
 ) -> Array:
-    """The weight of each point in the fit at each of `at`, by a Gaussian kernel."""
+    """Return the (values, points) weights of a local line with a Gaussian kernel."""
     gap = (points.position - at[:, None]) / bandwidth
     exponent = gap**2 / 2
     if leave_out:
@@ -73,7 +74,7 @@ def _smoother(
 
 
 def cross_validated_bandwidth(points: Points) -> float:
-    """The widest bandwidth that predicts each point from the others as well as any.
+    """Choose the widest bandwidth that predicts left-out points as well as any.
 
     "As well" is to within one standard error: the very best often chases noise.
     """
@@ -93,7 +94,7 @@ def cross_validated_bandwidth(points: Points) -> float:
 
 
 def smooth(points: Points, at: Array, bandwidth: float) -> tuple[Array, Array]:
-    """The curve at `at`, and its standard error."""
+    """Return the smoothed curve at `at`, and its standard error."""
     points = points.thinned()
     curve, variance = np.empty((2, len(at)))
     for part in chunks(len(at)):

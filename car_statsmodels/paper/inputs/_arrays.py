@@ -32,7 +32,7 @@ from ._sample import PaperData, check_not_functions_of_confounder, schema_of
 
 
 def _numbers(values: Any, table: Table, label: str, default: str) -> tuple[Array, str]:
-    """A vector as floats, and its name."""
+    """Read a vector as floats. Return it with its name, or else with `default`."""
     if _is_ready(values, table):
         return values, default
     column = table.vector(values, label)
@@ -41,13 +41,19 @@ def _numbers(values: Any, table: Table, label: str, default: str) -> tuple[Array
 
 
 def _is_ready(values: Any, table: Table) -> bool:
-    """Float vectors skip pandas, which would cost a small fit more than its sums."""
+    """Say whether `values` is already a float array with one value a row.
+
+    Such vectors skip pandas, which would cost a small fit more than its sums.
+    """
     ready = type(values) is np.ndarray and values.dtype == np.float64
     return ready and values.shape == (table.nrows,)
 
 
 def _confounder(values: Any, table: Table, others: Array | None) -> tuple[Array, Axis]:
-    """The confounder as floats. Its levels come from the rows in `others`."""
+    """Read the confounder as floats, with the axis that decodes them.
+
+    If the mask `kept` is given, the levels come from those rows alone.
+    """
     if _is_ready(values, table):
         return values, Axis("confounder")
     column = table.vector(values, "The confounder")
@@ -70,7 +76,10 @@ def sample_from_arrays(
     survey: Survey | None,
     distortion: Any,
 ) -> tuple[PaperData, Table]:
-    """The sample, and its rows among the user's, for aligning later vectors."""
+    """Check the arguments of ``CAR``, and gather the usable rows into a sample.
+
+    The table records which of the user's rows those are, for aligning later vectors.
+    """
     check_missing_option(missing)
     for role, value in (("exog", exog), ("confounder", confounder)):
         if value is None:
@@ -153,7 +162,7 @@ def sample_from_arrays(
 def _roles(
     values: Array, names: list[str], constant: Array, undistorted: Any, distortion: Any
 ) -> tuple[Roles, bool]:
-    """The columns' roles, and whether the response has two values."""
+    """Decide which columns are distorted, and say if the response has two values."""
     k, undistorted = len(constant), as_names(undistorted)
     if names[-1] in undistorted and names[-1] not in names[:k]:
         raise refuse_undistorted_response(names[-1])
@@ -175,9 +184,10 @@ def _roles(
 def _stack(
     matrix: Array, confounder: Array, response: Array
 ) -> tuple[Array, bool, Array]:
-    """The model's own copy; whether it is all finite; which columns are constant.
+    """Copy the design, confounder and response into one (rows, k + 2) array.
 
-    The checks run on each chunk while it is in the cache.
+    Also return whether it is all finite, and a (k,) mask of the constant columns. These
+    checks run on each chunk while it is in the cache.
     """
     nobs, k = matrix.shape
     values = np.empty((nobs, k + 2))
@@ -205,6 +215,7 @@ def _usable_rows(
     weights_name: str,
     missing: str,
 ) -> tuple[Array, Dropped]:
+    """Mask the complete rows of positive weight, and count the rest."""
     if weights is not None:
         columns = [*columns, (weights_name, weights)]
     masks: dict[str, Array] = {}
@@ -223,7 +234,7 @@ def _usable_rows(
 
 
 def _exog_names(frame: pd.DataFrame | None, k: int, constant: Array) -> list[str]:
-    """The user's names, or statsmodels' own: const, x1, x2 and so on."""
+    """Return the user's column names, or statsmodels' own: const, x1, x2 and so on."""
     if frame is None:
         names = [f"x{number}" for number in range(1, k + 1)]
         if constant.any():

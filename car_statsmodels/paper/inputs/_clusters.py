@@ -16,7 +16,10 @@ from ._sample import PaperData
 
 @dataclass(frozen=True)
 class Source:
-    """It is never saved, since the table holds columns that the model does not use."""
+    """The user's rows behind a model, in which ``fit`` looks up its groups.
+
+    It is never saved, since the table holds columns that the model does not use.
+    """
 
     table: Table
     missing: str
@@ -24,6 +27,7 @@ class Source:
 
     @classmethod
     def of_saved(cls, sample: PaperData, missing: str) -> Source:
+        """Make a loaded model's source, which has the rows' index and no columns."""
         index = sample.index if sample.schema.labelled else None
         return cls(Table({}, len(sample.index), index), missing)
 

@@ -44,6 +44,7 @@ class Partitions:
         return self
 
     def total(self, summarize: Callable[[Block], _T]) -> _T:
+        """Add up the partitions' summaries, and refuse data that have changed."""
         found = _total(self.frames, partial(_summarize, self.reader, summarize))
         if found is None or found.fingerprint != self.fingerprint:
             raise ValueError(
@@ -64,7 +65,7 @@ class Partitions:
 def read_partitions(
     frames: list[Any], formula: Formula
 ) -> tuple[Partitions, PaperSchema]:
-    """Agree on the design, in one pass."""
+    """Read all the partitions once, to agree on the design and the schema."""
     census: Census = _total(frames, partial(census_of, formula=formula))
     check_rows_left(census.nobs, census.dropped)
     assert census.contents is not None
@@ -86,6 +87,8 @@ def read_partitions(
 
 @dataclass(frozen=True)
 class _Stamped:
+    """A summary of some rows, with the fingerprint of those rows. Both add."""
+
     summary: Any
     fingerprint: int
 
@@ -98,6 +101,7 @@ class _Stamped:
 def _summarize(
     reader: _Reader, summarize: Callable[[Block], Any], frame: Any
 ) -> _Stamped | None:
+    """Read and summarize one partition, or return None if it has no usable row."""
     found = reader(frame)
     return None if found is None else _Stamped(summarize(found[0]), found[1])
 
@@ -108,9 +112,9 @@ def _add(*summaries: Any) -> Any:
 
 
 def _shared(summarize: Callable[[Any], Any]) -> Any:
-    """The function and its arrays, sent once a worker.
+    """Wrap `summarize` in a list that Dask sends once to each worker.
 
-    A client's workers each get them as data. In the graph they would make it large.
+    A large one goes to a client's workers as data, to keep the task graph small.
     """
     import cloudpickle
     import dask
@@ -123,6 +127,7 @@ def _shared(summarize: Callable[[Any], Any]) -> Any:
 
 
 def _total(frames: list[Any], summarize: Callable[[Any], Any]) -> Any:
+    """Apply `summarize` to every frame, and add the results in a fixed tree."""
     import dask
 
     shared = _shared(summarize)

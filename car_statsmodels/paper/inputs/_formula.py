@@ -50,6 +50,7 @@ class Evaluated:
     computed_confounder: bool
 
     def block(self, design: Design, axis: Axis) -> Block:
+        """Lay the values out in the columns that `Layout` describes."""
         k = len(design.columns)
         values = np.empty((len(self.response), k + 2 + len(design.extras)))
         columns = list(values.T)
@@ -81,13 +82,14 @@ class Formula:
         return [self.response, *self.factors.values(), self.confounder, *weights]
 
     def select(self, table: Table) -> CompleteRows:
-        """The rows that are complete and of positive weight."""
+        """Choose the rows that are complete and of positive weight."""
         selection = CompleteRows.of(
             table, self.every_factor, self.vectors, self.missing
         )
         return selection.weighted(self.weights)
 
     def evaluate(self, selection: CompleteRows) -> Evaluated:
+        """Evaluate the response, confounder, weights and factors on the chosen rows."""
         columns, name = selection.columns, self.confounder.name
         return Evaluated(
             self.response.numbers(columns, f"The response {self.response.name!r}"),
@@ -100,7 +102,7 @@ class Formula:
     def tallies(
         self, selection: CompleteRows, evaluated: Evaluated
     ) -> dict[str, Tally]:
-        """Of the response and the factors."""
+        """Tally the levels or values of the response and of each factor."""
         values = {self.response.code: evaluated.response[:, None]} | evaluated.factors
         factors = {self.response.code: self.response} | self.factors
         return {
@@ -109,6 +111,7 @@ class Formula:
         }
 
     def values(self, selection: CompleteRows) -> dict[str, Values]:
+        """Find the distinct values of each variable of the response and factors."""
         factors = [self.response, *self.factors.values()]
         names = {name for factor in factors for name in factor.variables}
         return {name: values_of(selection.columns[name]) for name in names}
@@ -119,6 +122,7 @@ class Formula:
         values: Mapping[str, Values],
         columns: Mapping[str, Any],
     ) -> tuple[Design, Roles]:
+        """Choose the design's columns, and decide how each is distorted."""
         own = {code: tallies[code] for code in self.factors}
         design = Design.of(self.text, self.terms, self.factors, own, self.drop_cols)
         design = replace(design, confounder=self.confounder)
@@ -142,7 +146,11 @@ class Formula:
         text: set[str],
         **described: Any,
     ) -> PaperSchema:
-        """`text` names the columns that held text."""
+        """Describe the model and collect its cautions.
+
+        `text` names the columns that held text, and `described` holds other fields of
+        the schema.
+        """
         names = [column.name for column in design.columns]
         bare = [c for c, column in enumerate(design.columns) if not column.parts]
         names += [axis.name, self.response.name, *(c.name for c in design.extras)]
@@ -177,6 +185,7 @@ class Formula:
     def sample(
         self, selection: CompleteRows, survey: SamplingUnits | None = None
     ) -> PaperData:
+        """Learn and probe the transforms on the chosen rows, and build the sample."""
         columns, whole = selection.columns, selection.table.is_whole
         weights = self.weights.numbers(columns, "The weights") if self.weights else None
         fitted = replace(
@@ -232,6 +241,7 @@ def parse_formula(
     drop_cols: Any,
     distortion: Any,
 ) -> Formula:
+    """Parse and check the arguments of ``from_formula``, before rows are chosen."""
     check_missing_option(missing)
     if confounder is None:
         raise ValueError(
@@ -258,6 +268,7 @@ def parse_formula(
 
 
 def _check_confounder_unused(formula: Formula) -> None:
+    """Refuse a factor that is the confounder, or uses only its one variable."""
     confounder = formula.confounder
     single = len(confounder.variables) == 1
     repeats = [

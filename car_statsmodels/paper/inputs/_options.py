@@ -25,6 +25,7 @@ def fit_options(
     cov_type: str | None,
     spline_df: int | None,
 ) -> Options:
+    """Check the arguments of ``fit`` against each other and against the model."""
     check_choices(
         method=method, binning=binning, weighting=weighting, cov_type=cov_type
     )
@@ -82,6 +83,7 @@ def fit_options(
 
 
 def _edges(bins: Any, schema: PaperSchema) -> Array:
+    """Read the user's bin edges as increasing numbers on the confounder's axis."""
     if schema.axis.kind == "number":
         edges = as_numbers(as_series(bins, "bins"), "bins").copy()
     else:
@@ -92,6 +94,7 @@ def _edges(bins: Any, schema: PaperSchema) -> Array:
 
 
 def _cov_type(cov_type: str | None, method: str, weighted: bool) -> str:
+    """Fill in the default covariance. Weights and splines need a robust one."""
     if not weighted and method != "spline":
         return cov_type or "nonrobust"
     if cov_type in MODEL_COVARIANCES:

@@ -53,6 +53,7 @@ class _Specimen:
 
 
 def _stacked(first: pd.Series, second: pd.Series) -> pd.Series:
+    """Join two columns end to end, keeping a categorical one categorical."""
     both = pd.concat([first, second], ignore_index=True)
     return (
         both.astype("category")
@@ -62,6 +63,7 @@ def _stacked(first: pd.Series, second: pd.Series) -> pd.Series:
 
 
 def _appended(first: Any, second: Any) -> Value:
+    """Join a factor's values for two sets of rows."""
     if isinstance(first, Categories):
         return Categories.of(
             pd.Series(np.r_[first.labels, second.labels], dtype=object)
@@ -95,7 +97,7 @@ def _uneven(name: str) -> ValueError:
 
 @dataclass(frozen=True)
 class Contents:
-    """What the rows used hold."""
+    """What the usable rows of some partitions hold. Contents add up."""
 
     tallies: dict[str, Tally]
     values: dict[str, Values]
@@ -147,6 +149,7 @@ class Census:
 
 
 def census_of(frame: pd.DataFrame, formula: Formula) -> Census:
+    """Take one partition's census, and refuse terms that depend on other rows."""
     selection = formula.select(Table.of(frame))
     if not len(selection):
         return Census(0, selection.dropped)
@@ -182,7 +185,7 @@ def census_of(frame: pd.DataFrame, formula: Formula) -> Census:
 
 
 def _computed(formula: Formula, evaluated: Evaluated) -> dict[str, Value]:
-    """The values of the factors that are more than a column."""
+    """Return the values of the factors that are more than a bare column, by code."""
     values: dict[str, Any] = {
         formula.response.code: evaluated.response[:, None],
         formula.confounder.code: comparable(evaluated.confounder),
@@ -197,6 +200,7 @@ def _computed(formula: Formula, evaluated: Evaluated) -> dict[str, Value]:
 def _readings(
     formula: Formula, columns: Mapping[str, pd.Series]
 ) -> dict[str, _Reading]:
+    """Record how this partition reads each column of text or of category codes."""
     readings = {}
     for factor in formula.every_factor:
         for name, (levels, _) in factor.learn(columns).categories.items():
@@ -216,7 +220,11 @@ def _readings(
 
 
 def settled(contents: Contents, formula: Formula) -> Contents:
-    """Refuse what the partitions apart read otherwise than the whole data would."""
+    """Check the combined contents, and give a categorical confounder all its levels.
+
+    Refuse a column or a term that the partitions read otherwise than the whole data
+    would.
+    """
     for name, reading in contents.readings.items():
         whole = reading.distinct
         if (
@@ -236,6 +244,7 @@ def settled(contents: Contents, formula: Formula) -> Contents:
 
 
 def specimen_block(contents: Contents, formula: Formula, design: Design) -> Block:
+    """Build the design and confounder of the specimen's rows, with a response of 0."""
     columns = contents.specimen.columns
     found = formula.confounder.raw(columns)
     factors = {
@@ -250,7 +259,7 @@ def specimen_block(contents: Contents, formula: Formula, design: Design) -> Bloc
 def block_of(
     frame: pd.DataFrame, formula: Formula, design: Design, axis: Axis
 ) -> tuple[Block, int] | None:
-    """The partition's rows, and their fingerprint."""
+    """Return a partition's usable rows and their fingerprint, or None."""
     selection = formula.select(Table.of(frame))
     if not len(selection):
         return None
@@ -259,7 +268,7 @@ def block_of(
 
 
 def _fingerprint(evaluated: Evaluated, axis: Axis) -> int:
-    """A sum over rows of their hashes, so that it ignores their order."""
+    """Sum the rows' hashes, to identify the rows whatever their order."""
     found = evaluated.confounder
     confounder = found if isinstance(found, Categories) else axis.numbers(found)
     hashes = np.zeros(len(evaluated.response), np.uint64)
@@ -280,6 +289,7 @@ def _fingerprint(evaluated: Evaluated, axis: Axis) -> int:
 
 
 def check_partitionable(formula: Formula) -> None:
+    """Refuse vectors and stateful transforms, which need all the rows at once."""
     if formula.vectors:
         raise ValueError(
             f"fit_dask cannot align the vector {some(formula.vectors)} with the "

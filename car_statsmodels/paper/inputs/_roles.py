@@ -19,7 +19,7 @@ from ...inputs.tables._categories import Categories
 from ...inputs.tables._tally import Tally, few_values
 from ...inputs.tables._text import MOST_CODES, read_text
 
-# A variable's values if it has few, and none if it is not numeric.
+# A variable's distinct values: None if it has many, and empty if it is not numeric.
 Values = frozenset[float] | None
 _Parts = Mapping[str, "int | Array"]
 
@@ -36,6 +36,10 @@ class Roles:
 
 
 def values_of(column: Any) -> Values:
+    """Return a column's distinct numbers, or an empty set if it is not numeric.
+
+    None means that it has many, or is not a Series.
+    """
     if not isinstance(column, pd.Series):
         return None
     try:
@@ -47,6 +51,7 @@ def values_of(column: Any) -> Values:
 
 
 def refuse_undistorted_response(name: str) -> ValueError:
+    """Make the error for a response that is named in ``undistorted=``."""
     return ValueError(
         f"undistorted names the response {name!r}, and the paper's model always takes "
         "the response as distorted. Use car.ols, in which you name the distorted "
@@ -57,6 +62,7 @@ def refuse_undistorted_response(name: str) -> ValueError:
 def model_faults(
     names: list[str], variables: Collection[int], additive: Collection[int]
 ) -> Iterator[str]:
+    """Yield a message if some variables' distortions add and others multiply."""
     adding = [names[c] for c in variables if c in additive]
     multiplying = [names[c] for c in variables if c not in additive]
     if adding and multiplying:
@@ -69,7 +75,10 @@ def model_faults(
 
 
 class _Classifier:
-    """Each factor is "plain", "multiplied" or "added", by how it reacts."""
+    """Sorts factors into "plain", "multiplied" and "added", by how they react.
+
+    It also lists the terms that break the model, in `broken` and `powers`.
+    """
 
     def __init__(
         self,
@@ -107,14 +116,16 @@ class _Classifier:
         self.kinds = {code: self._kind(self.factors[code]) for code in self.codes}
 
     def is_named(self, column: Column) -> bool:
+        """Say whether ``undistorted=`` names this column or its term."""
         return column.name in self.undistorted or column.term in self.undistorted
 
     def _is_discrete(self, code: str) -> bool:
+        """Say whether a factor is categorical, or has at most two values a column."""
         pairs = self.tallies[code].pairs
         return pairs is None or all(pair is not None for pair in pairs)
 
     def _is_amount(self, name: str) -> bool:
-        """Not two-valued, and not a code that the formula reads as categories."""
+        """Say whether a variable is an amount: not two-valued, nor a code."""
         values = self.values[name]
         if values is not None and len(values) <= 2:
             return False
@@ -126,7 +137,7 @@ class _Classifier:
         return not all(self._keeps_apart(self.factors[code], name) for code in readers)
 
     def _keeps_apart(self, factor: Factor, name: str) -> bool:
-        """As ``C(clinic)`` does: each value has a level to itself."""
+        """Say whether each value has its own level, as in ``C(clinic)``."""
         if factor.bare or not isinstance(self.columns[name], pd.Series):
             return factor.bare
         inputs = factor.inputs(self.columns)
@@ -141,6 +152,7 @@ class _Classifier:
         )
 
     def _kind(self, factor: Factor) -> str:
+        """Classify a factor by distorting its variables, and record any fault."""
         found = [
             reaction(factor, self.columns, name, self.distorted[name])
             for name in factor.variables
@@ -159,6 +171,8 @@ class _Classifier:
         return "multiplied"
 
     def distorted_parts(self, column: Column) -> dict[str, int | Array]:
+        """Return the column's parts that are distorted and have over two values."""
+
         def is_distorted(code: str, part: int | Array) -> bool:
             pairs = self.tallies[code].pairs
             varies = pairs is not None and pairs[part] is None
@@ -168,6 +182,7 @@ class _Classifier:
         return {code: part for code, part in parts.items() if is_distorted(code, part)}
 
     def faults(self) -> Iterator[str]:
+        """Yield a message for the broken terms, and one for the powers and products."""
         if self.broken:
             yield (
                 f"{some(dict.fromkeys(self.broken))} is not a multiple of anything "
@@ -195,7 +210,7 @@ def assign_roles(
     undistorted: Collection[str],
     distortion: Any,
 ) -> tuple[Design, Roles]:
-    """Each column's distorted part, and the parts that need a column of their own.
+    """Find each column's distorted part, adding a column for it if need be.
 
     ``x:sex`` is distorted just as ``x`` is. Equation (7) must then weight by ``x``:
     weighting by the product fails when sex depends on the confounder. `columns` need

@@ -46,7 +46,7 @@ class PaperSchema(Schema):
         return self.layout.constant
 
     def two_step_call(self, function: str = "ols") -> str:
-        """The call that fits this regression by the two-step method, for messages."""
+        """Write the two-step call that fits this regression, for messages."""
         if self.design is not None:
             formula = self.design.formula
         else:
@@ -93,6 +93,7 @@ class PaperData:
         )
 
     def narrowed(self, keep: Array, dropped: Dropped) -> PaperData:
+        """Keep the rows in the mask `keep`, and add `dropped` to those left out."""
         schema = replace(
             self.schema, nobs=int(keep.sum()), dropped=self.schema.dropped + dropped
         )
@@ -101,6 +102,7 @@ class PaperData:
 
 
 def check_not_functions_of_confounder(block: Block, schema: PaperSchema) -> None:
+    """Refuse a design column that rises or falls with a numeric confounder."""
     if not schema.axis.categorical:
         for column in monotone_in(block.confounder, block.values[:, : block.k]):
             name = schema.exog_names[column]
@@ -117,7 +119,11 @@ def schema_of(
     cautions: Iterable[CARWarning] = (),
     **described: Any,
 ) -> PaperSchema:
-    """`intercept` is the position and value of a constant column, if one is known."""
+    """Lay out the columns, and describe the model with its cautions.
+
+    `intercept` is the position and value of a constant column, if one is known.
+    `described` holds other fields of the schema.
+    """
     carriers = roles.carriers
     if intercept is None:
         constant = _implicit_constant(rows, np.array(carriers) == UNDISTORTED)
@@ -161,7 +167,10 @@ def schema_of(
 
 
 def _implicit_constant(rows: Rows, candidates: Array) -> Array | None:
-    """The dummies that add up to 1 in every row, if there are such."""
+    """Find ``v``, (k,), with ``exog @ v == 1`` in every row, or return None.
+
+    A full set of dummies has one. Only the columns in the mask `candidates` are used.
+    """
     if not candidates.any():
         return None
     gram = rows.total(partial(_gram_with_ones, columns=candidates.nonzero()[0]))
@@ -177,6 +186,7 @@ def _implicit_constant(rows: Rows, candidates: Array) -> Array | None:
 
 
 def _gram_with_ones(block: Block, columns: Array) -> Array:
+    """Sum the unweighted cross-products of a column of ones and the `columns`."""
     gram = np.zeros((len(columns) + 1,) * 2)
     for part in chunks(block.nobs):
         chunk = np.insert(block.values[part][:, columns], 0, 1.0, axis=1)
