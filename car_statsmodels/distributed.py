@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from ._messages import warn
 from .inputs._options import check_choices, refuse_lod
+from .inputs._types import Scope, Vector
 from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
 from .inputs.tables._frames import Table
@@ -31,10 +32,10 @@ def fit_dask(
     weights: str | None = None,
     missing: Literal["drop", "raise", "none"] = "drop",
     drop_cols: Sequence[str] | None = None,
-    eval_env: Any = None,
+    eval_env: Scope | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
     method: Literal["binned", "detrended"] = "binned",
-    bins: Any = None,
+    bins: int | Vector | None = None,
     binning: Literal["width"] = "width",
     min_bin_size: int | None = None,
     weighting: Literal["signed", "absolute"] = "signed",
@@ -113,7 +114,7 @@ def fit_dask(
     analysis = BinnedAnalysis(
         schema=schema, options=options, fit=fit, partitions=rows, from_dask=True
     )
-    analysis.settle()
+    analysis.precompute()
     for warning in analysis.warnings():
         warn(warning)
     return CARResultsWrapper(CARResults(CAR._of(schema, None, None), analysis, use_t))

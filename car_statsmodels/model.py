@@ -5,11 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import pandas as pd
+from numpy.typing import ArrayLike
+
 from ._messages import warn
 from .base._model import BaseModel
 from .core._covariance import SamplingUnits
 from .inputs._options import groups_option, refuse_lod
 from .inputs._survey import Survey, sampling_of, weights_option
+from .inputs._types import ColumnLike, Scope, Vector
 from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
 from .inputs.tables._frames import Table
@@ -97,12 +101,12 @@ class CAR(BaseModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        confounder: Any,
+        endog: Vector,
+        exog: ArrayLike | pd.DataFrame,
+        confounder: Vector,
         *,
         undistorted: str | Sequence[str] | None = None,
-        weights: Any = None,
+        weights: Vector | None = None,
         missing: _Missing = "none",
         survey: Survey | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
@@ -119,14 +123,14 @@ class CAR(BaseModel):
         cls,
         formula: str,
         data: Any,
-        subset: Any = None,
+        subset: Vector | None = None,
         drop_cols: Sequence[str] | None = None,
         *,
-        confounder: Any,
+        confounder: ColumnLike,
         undistorted: str | Sequence[str] | None = None,
-        weights: Any = None,
+        weights: ColumnLike | None = None,
         missing: _Missing = "drop",
-        eval_env: Any = None,
+        eval_env: Scope | None = None,
         survey: Survey | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
         lod: None = None,
@@ -205,7 +209,7 @@ class CAR(BaseModel):
     def fit(
         self,
         method: Literal["binned", "detrended", "spline"] = "binned",
-        bins: Any = None,
+        bins: int | Vector | None = None,
         binning: Literal["width", "quantile"] = "width",
         min_bin_size: int | None = None,
         weighting: Literal["signed", "absolute"] = "signed",

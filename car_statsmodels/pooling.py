@@ -13,9 +13,10 @@ from statsmodels.stats.contrast import ContrastResults
 from ._messages import warn
 from .base._results import BaseResults, BaseWrapper
 from .core._rubin import Pooled
-from .pooled import _checks as _imputations
-from .pooled import _summary as _pooled
+from .inputs._types import Vector
+from .pooled import _checks, _summary
 from .post import _contrasts, _tables
+from .post.reports._markup import Summary
 from .two_step.inputs._schema import TwoStepSchema
 
 __all__ = ["PooledResults", "pool"]
@@ -68,9 +69,9 @@ def pool(results: Iterable[Any]) -> PooledResults:
     """
     fits = _checked_fits(results)
     analyses = [fit._analysis for fit in fits]
-    _imputations.check_one_model(analyses, [fit.method for fit in fits])
+    _checks.check_one_model(analyses, [fit.method for fit in fits])
     pooled = PooledResults(fits)
-    for caution in _imputations.cautions(analyses):
+    for caution in _checks.cautions(analyses):
         warn(caution)
     return pooled
 
@@ -137,14 +138,14 @@ class PooledResults:
         if isinstance(schema, TwoStepSchema):
             self._model.insert(0, ("Model:", schema.kind.full_name))
         self._notes = [
-            *map(str, _imputations.cautions(analyses)),
-            *_imputations.notes(analyses),
+            *map(str, _checks.cautions(analyses)),
+            *_checks.notes(analyses),
         ]
 
     def __repr__(self) -> str:
         return f"<PooledResults of {self.imputations} fits: see summary() or tidy()>"
 
-    def _labelled(self, values: Any) -> pd.Series:
+    def _labelled(self, values: Vector) -> pd.Series:
         """Copy one value a coefficient into a Series, indexed by their names."""
         return pd.Series(np.array(values), self._names)
 
@@ -234,7 +235,7 @@ class PooledResults:
         )
         return table
 
-    def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
+    def wald_test(self, r_matrix: Any, scalar: bool = True) -> ContrastResults:
         """Test linear hypotheses jointly, by the statistic D1.
 
         Parameters
@@ -276,7 +277,7 @@ class PooledResults:
         shown = statistic if scalar else np.array([[statistic]])
         return ContrastResults(F=shown, df_num=size, df_denom=df)
 
-    def summary(self, title: str | None = None, alpha: float = 0.05) -> Any:
+    def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
         """Summarize the pooled fit, with notes on anything that limits trust in it.
 
         Parameters
@@ -292,6 +293,6 @@ class PooledResults:
             Print it, or call its ``as_text``, ``as_html`` or ``as_latex``.
         """
         model = [("Dep. Variable:", self._response), *self._model]
-        return _pooled.summary(
+        return _summary.summary(
             self._pooled, self.tidy(alpha), model, self.nobs, title, self._notes
         )

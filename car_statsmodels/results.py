@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -11,6 +11,7 @@ from statsmodels.base.wrapper import populate_wrapper
 from .base._model import BaseModel
 from .base._results import BaseResults, BaseWrapper
 from .core._types import Array
+from .inputs._types import ColumnLike, Vector
 from .paper.analysis import _curves, _fitted, _methods, _tables
 from .paper.analysis._analysis import PaperAnalysis
 from .paper.analysis._estimators import analysis_of
@@ -170,8 +171,12 @@ class CARResults(PaperPlotMethods, BaseResults):
         return _tables.distortion_test(self._analysis)
 
     def predict(
-        self, exog: Any = None, transform: bool = True, *, confounder: Any = None
-    ) -> Any:
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        confounder: ColumnLike | None = None,
+    ) -> pd.Series | Array:
         """Predict the undistorted response, or given the confounder, the observed.
 
         Parameters
@@ -227,8 +232,8 @@ class CARResults(PaperPlotMethods, BaseResults):
 
     def varying_coefficients(
         self,
-        at: Any = None,
-        bandwidth: Any = None,
+        at: Vector | None = None,
+        bandwidth: float | Vector | Mapping[str, float] | None = None,
         *,
         bands: bool = False,
         alpha: float = 0.05,

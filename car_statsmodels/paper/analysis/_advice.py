@@ -32,7 +32,7 @@ _MILD_SHIFT = 0.5
 _STEADY_SHIFT = 3.0
 # Above this design effect a bin may hold few people, and a large shift is often chance.
 # The warning then asks that it be this many of its own standard errors too.
-_ALIKE = 1.5
+_HIGH_DESIGN_EFFECT = 1.5
 _CLUSTERED_SHIFT = 4.0
 # A gap must also be this many of its own standard errors, which allow unequal variance.
 _STEADY_GAP = 1.0
@@ -65,20 +65,25 @@ def binned_notes(schema: PaperSchema, fit: BinnedFit) -> Iterator[str]:
     """Yield a note of binning bias that is beyond chance, but too small to warn of."""
     if fit.shift_se is None or any(_binning_bias(schema, fit)):
         return
-    shift, bse = np.abs(fit.detrended_params - fit.params), np.sqrt(fit.cov.diagonal())
+    shift, bse = _shift_and_bse(fit)
     moved = (shift > _MILD_SHIFT * bse) & (shift > _STEADY_SHIFT * fit.shift_se)
     # Rounding can part the two when the fit is exact.
     moved &= (bse > 0) & (shift > 1e-8 * np.abs(fit.params))
     if moved.any():
         yield (
             f"The bins leave a little of the distortion: detrending moves "
-            f"{_named(schema, moved)} by up to {(shift[moved] / bse[moved]).max():.1f} "
+            f"{_names(schema, moved)} by up to {(shift[moved] / bse[moved]).max():.1f} "
             "standard errors, so the intervals may cover less often than stated. "
             "Compare fit(method='spline')."
         )
 
 
-def _named(schema: PaperSchema, chosen: Array) -> str:
+def _shift_and_bse(fit: BinnedFit) -> tuple[Array, Array]:
+    """Return how far detrending moves each estimate, and the estimate's error."""
+    return np.abs(fit.detrended_params - fit.params), np.sqrt(fit.cov.diagonal())
+
+
+def _names(schema: PaperSchema, chosen: Array) -> str:
     """List the design columns where the (k,) mask `chosen` is true, for a message."""
     return some(schema.exog_names[r] for r in np.flatnonzero(chosen))
 
@@ -98,7 +103,7 @@ def _disagreement(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]:
     apart = fit.disagreement > _DISAGREEMENT
     if apart.any():
         yield InferenceWarning(
-            f"The spline and detrended estimates of {_named(schema, apart)} "
+            f"The spline and detrended estimates of {_names(schema, apart)} "
             f"differ by up to {fit.disagreement.max():.1f} standard errors. The spline "
             "needs distortions of the stated kind and an even spread, and bins need a "
             "linear relation, so either may be the wrong one. If the columns are logs, "
@@ -110,16 +115,17 @@ def _disagreement(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]:
 
 def _binning_bias(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
     """Warn if detrending moves an estimate by more than its standard error."""
-    shift, bse = np.abs(fit.detrended_params - fit.params), np.sqrt(fit.cov.diagonal())
+    shift, bse = _shift_and_bse(fit)
     moved = (shift > _MATERIAL_SHIFT * bse) & (bse > 0)
-    if fit.design_effects is not None and fit.shift_se is not None:
-        alike = fit.design_effects.mean() > _ALIKE
-        moved &= shift > alike * _CLUSTERED_SHIFT * fit.shift_se
+    effects = fit.design_effects
+    rows_alike = effects is not None and effects.mean() > _HIGH_DESIGN_EFFECT
+    if rows_alike and fit.shift_se is not None:
+        moved &= shift > _CLUSTERED_SHIFT * fit.shift_se
     if moved.any():
         largest = (shift[moved] / bse[moved]).max()
         yield BinningBiasWarning(
             f"The distortion changes within bins: detrending moves "
-            f"{_named(schema, moved)} by up to {largest:.1f} standard errors, "
+            f"{_names(schema, moved)} by up to {largest:.1f} standard errors, "
             "so these intervals are likely to miss. Use fit(method='spline'), or if "
             "the relation is linear, fit(method='detrended', cov_type='HC2')."
         )
@@ -140,7 +146,7 @@ def _nonlinear(
         apart &= gap > 1e-8 * np.abs(fit.params)
     if apart.any():
         yield InferenceWarning(
-            f"The relation with {_named(schema, apart)} does not look linear: the mean "
+            f"The relation with {_names(schema, apart)} does not look linear: the mean "
             f"of the bins' slopes is up to {(gap[apart] / bse[apart]).max():.1f} "
             "standard errors from their pooled slope, as happens with a curve and a "
             "skewed predictor. Both binned methods are then biased. See "
@@ -154,7 +160,7 @@ def _reversal(schema: PaperSchema, reversal: Array | None) -> Iterator[CARWarnin
     """Warn if a slope changes sign along the confounder. See `Checks.reversal`."""
     if reversal is not None and reversal.max() > _REVERSAL:
         yield InferenceWarning(
-            f"The slope of {_named(schema, reversal > _REVERSAL)} changes sign along "
+            f"The slope of {_names(schema, reversal > _REVERSAL)} changes sign along "
             "the confounder, which no positive distortion can cause. The confounder "
             "modifies the effect, and the estimate is an average of opposite slopes. "
             "See plot_varying_coefficients(), and add an interaction with the "
@@ -170,7 +176,7 @@ def _mixed_shares(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
     mixed = (fit.negative_share > _NEGATIVE_SHARE) & (fit.mean_over_se >= _WEAK_MEAN)
     if mixed.any():
         yield WeakMeanWarning(
-            f"Equation (7) weights each bin by the mean of {_named(schema, mixed)}, "
+            f"Equation (7) weights each bin by the mean of {_names(schema, mixed)}, "
             "which is positive in some bins and negative in others, so the estimate "
             "can leave the range of the bins' own slopes. If the column is a log, pass "
             "distortion='additive'. Otherwise use weighting='absolute'."
@@ -188,11 +194,11 @@ def _weak_mean(
             replaced = " Beside undistorted predictors, absolute weighting was used."
         elif fit.absolute.any():
             replaced = (
-                f" For {_named(schema, fit.absolute)} it is zero, so absolute "
+                f" For {_names(schema, fit.absolute)} it is zero, so absolute "
                 "weighting was used."
             )
         yield WeakMeanWarning(
-            f"Equation (7) divides by the mean of {_named(schema, weak)}, "
+            f"Equation (7) divides by the mean of {_names(schema, weak)}, "
             f"which is within {_WEAK_MEAN:g} standard errors of zero.{replaced} Use "
             "weighting='absolute', or list the predictor in undistorted= if it is. "
             "If it is a log, pass distortion='additive'. Centring a distorted "

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ...core._rows import Block, Rows
 from ...core._types import UNDISTORTED, Array, Options
+from ...inputs._types import Vector
 from ...post._analysis import Analysis, Items, Unadjusted, band_critical, rows_removed
 from ...post._pictures import AdjustedRows, Band
 from ..binned._covariance import Uncertainty
@@ -20,6 +21,9 @@ from ..binned._fit import unadjusted, uncertainty
 from ..binned._smoothing import Points
 from ..inputs._sample import PaperData, PaperSchema
 from ._fit import Fit
+
+# One for all the coefficients, one for each, or some by name.
+Bandwidth: TypeAlias = Vector | Mapping[str, float] | None
 
 
 class Coefficients(NamedTuple):
@@ -69,9 +73,8 @@ class PaperAnalysis(Analysis):
         for c in (layout.response, *range(layout.k)):
             carrier = layout.carriers[c] if c < layout.k else c
             if carrier != UNDISTORTED:
-                kinds[
-                    "Distorted" + " additively" * (carrier in layout.additive)
-                ].append(names[c])
+                adds = carrier in layout.additive
+                kinds["Distorted additively" if adds else "Distorted"].append(names[c])
         kinds["Undistorted"] = self.schema.undistorted
         yield " ".join(
             f"{k}: {', '.join(found)}." for k, found in kinds.items() if found
@@ -95,23 +98,26 @@ class PaperAnalysis(Analysis):
         """Return OLS with the fit's weights and, if it is robust, covariance type."""
         if self.known_ols is None:
             rows = self.rows("The comparison with OLS")
-            state = self.ols_state(rows)
             cov_type = self.options.cov_type if self.options.robust else "nonrobust"
-            cov = uncertainty(rows, state, cov_type).cov
-            df_resid = int(state.regressions.df_resid[0])
-            self.known_ols = Unadjusted(state.estimate.params, cov, df_resid)
+            self.known_ols = self.fit_ols(rows, cov_type)
         return self.known_ols
+
+    def fit_ols(self, rows: Rows, cov_type: str) -> Unadjusted:
+        state = self.ols_state(rows)
+        cov = uncertainty(rows, state, cov_type).cov
+        df_resid = int(state.regressions.df_resid[0])
+        return Unadjusted(state.estimate.params, cov, df_resid)
 
     def ols_state(self, rows: Rows) -> BinnedEstimate:
         """Fit OLS as an estimate with one bin, without its covariance."""
         return unadjusted(rows, self.schema.layout)
 
-    def settle(self) -> None:
+    def precompute(self) -> None:
         """Compute now what the reports will need once the rows are out of reach."""
         self.unadjusted()
 
     def without_rows(self) -> PaperAnalysis:
-        self.settle()
+        self.precompute()
         return replace(
             self,
             schema=self.schema.without_data(),
@@ -123,19 +129,23 @@ class PaperAnalysis(Analysis):
     def warn_of_bands(self) -> None:
         """Warn if the coefficient curves' bands ignore how the rows were sampled."""
 
-    def grid(self, at: Any) -> tuple[Array, pd.Index]:
+    def grid(self, at: Vector | None) -> tuple[Array, pd.Index]:
         """Choose where to evaluate curves: as numbers, and as the user's labels."""
         return self.schema.axis.grid(at, self.confounder_range, self.bulk)
 
-    def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
+    def bands(
+        self, at: Vector | None, alpha: float | None
+    ) -> tuple[list[Band], pd.Index]:
         """Return each variable's distortion with its band, the response's first."""
-        layout, (numbers, index) = self.schema.layout, self.grid(at)
+        layout = self.schema.layout
+        numbers, index = self.grid(at)
         linear = self.distortions_at(numbers, "distortions")
         half, rows = np.zeros_like(linear), None
         if alpha is not None:
             half = band_critical(alpha, self.sampling) * self.distortion_errors(numbers)
         if self.sample is not None:
-            rows = self.sample.block().confounder, self.sample.block().unit_weights
+            block = self.sample.block()
+            rows = block.confounder, block.unit_weights
         bands = [
             Band(
                 layout.names[c],
@@ -192,7 +202,7 @@ class PaperAnalysis(Analysis):
         """The confounder's range, less tails too thin to say anything about."""
 
     @abstractmethod
-    def coefficient_curves(self, at: Array, bandwidth: Any) -> Coefficients:
+    def coefficient_curves(self, at: Array, bandwidth: Bandwidth) -> Coefficients:
         """Evaluate the observed-scale coefficients at the confounder's values `at`."""
 
     @abstractmethod

@@ -26,9 +26,9 @@ from ..binned._smoothing import (
     smooth,
 )
 from ._advice import binned_notes, binned_warnings
-from ._analysis import Coefficients, PaperAnalysis
+from ._analysis import Bandwidth, Coefficients, PaperAnalysis
 from ._curves import refuse_bandwidth
-from ._disclosure import disguised, telling_bins
+from ._disclosure import mask_bins, revealing_bins
 from ._distortions import LevelDistortions, SmoothDistortions
 
 _MATERIAL_RATIO = 1.25
@@ -97,12 +97,14 @@ class BinnedAnalysis(PaperAnalysis):
                 self.fit.bin_leverage,
             )
         if self.known_robust is None:
-            rows = self.rows("The robust covariance")
-            self.known_robust = uncertainty(rows, self.state(rows), "HC2")
+            self.known_robust = self._hc2(self.rows("The robust covariance"))
         return self.known_robust
 
-    def settle(self) -> None:
-        super().settle()
+    def _hc2(self, rows: Rows) -> Uncertainty:
+        return uncertainty(rows, self.state(rows), "HC2")
+
+    def precompute(self) -> None:
+        super().precompute()
         self.robust()
 
     def influence(self, member: str) -> Array:
@@ -133,7 +135,7 @@ class BinnedAnalysis(PaperAnalysis):
             return self.fit.confounder_mean
         return (bins.edges[:-1] + bins.edges[1:]) / 2
 
-    def coefficient_curves(self, at: Array, bandwidth: Any) -> Coefficients:
+    def coefficient_curves(self, at: Array, bandwidth: Bandwidth) -> Coefficients:
         fit, names, bse = self.fit, self.schema.exog_names, self.robust().bin_bse
         if self.schema.axis.categorical:
             refuse_bandwidth(bandwidth, "categories are not smoothed")
@@ -188,26 +190,23 @@ class BinnedAnalysis(PaperAnalysis):
         assert isinstance(stripped, BinnedAnalysis)
         robust, layout = stripped.robust(), self.schema.layout
         if robust.leverage is None and self.sample is not None:  # from an older file
-            rows = self.block("remove_data")
-            robust = uncertainty(rows, self.state(rows), "HC2")
-        telling = telling_bins(robust, layout)
-        if telling.any():
+            robust = self._hc2(self.block("remove_data"))
+        revealing = revealing_bins(robust, layout)
+        if revealing.any():
+            remedy = "pools them with their neighbours'"
+            if layout.levels:
+                remedy = "withholds them"
             warn(
                 DataWarning(
-                    f"The coefficients of {telling.sum()} bins give the response of "
+                    f"The coefficients of {revealing.sum()} bins give the response of "
                     "one or two people, such as the only one in a bin with a rare "
-                    "trait. remove_data() "
-                    + (
-                        "withholds them"
-                        if layout.levels
-                        else "pools them with their neighbours'"
-                    )
-                    + ", which changes bin_params, the coefficient curves and "
-                    "predictions on the observed scale. The estimates are unchanged."
+                    f"trait. remove_data() {remedy}, which changes bin_params, the "
+                    "coefficient curves and predictions on the observed scale. The "
+                    "estimates are unchanged."
                 )
             )
-            stripped.fit, stripped.known_robust = disguised(
-                self.fit, robust, telling, layout
+            stripped.fit, stripped.known_robust = mask_bins(
+                self.fit, robust, revealing, layout
             )
         stripped.fit = replace(stripped.fit, state=None)
         return stripped
@@ -231,7 +230,7 @@ class BinnedAnalysis(PaperAnalysis):
         )
 
 
-def binned(analysis: PaperAnalysis, member: str) -> BinnedAnalysis:
+def require_binned(analysis: PaperAnalysis, member: str) -> BinnedAnalysis:
     """Return the analysis if it has bins, or else refuse the user's `member`."""
     if not isinstance(analysis, BinnedAnalysis):
         raise NotAvailableError(

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandas as pd
 
+from ...inputs._types import Vector
 from ...post._analysis import critical_value
-from ._analysis import PaperAnalysis
+from ._analysis import Bandwidth, PaperAnalysis
 
 
-def refuse_bandwidth(bandwidth: Any, reason: str) -> None:
+def refuse_bandwidth(bandwidth: Bandwidth, reason: str) -> None:
     if bandwidth is not None:
         raise ValueError(f"bandwidth does not apply: {reason}.")
 
 
 def varying_coefficients(
-    analysis: PaperAnalysis, at: Any, bandwidth: Any, bands: bool, alpha: float
+    analysis: PaperAnalysis,
+    at: Vector | None,
+    bandwidth: Bandwidth,
+    bands: bool,
+    alpha: float,
 ) -> pd.DataFrame:
     """Tabulate the coefficient curves, one row a value of the confounder."""
     numbers, index = analysis.grid(at)

@@ -10,12 +10,13 @@ import pandas as pd
 from ...core._rows import chunks
 from ...core._types import Array
 from ...inputs._new_rows import new_confounder, new_rows
+from ...inputs._types import ColumnLike
 from ._analysis import PaperAnalysis
 
 
 def predict(
-    analysis: PaperAnalysis, exog: Any, transform: bool, confounder: Any
-) -> Any:
+    analysis: PaperAnalysis, exog: Any, transform: bool, confounder: ColumnLike | None
+) -> pd.Series | Array:
     """Predict the undistorted response, or given `confounder`, the observed one."""
     matrix, index, table = new_rows(analysis.schema, exog, transform)
     if confounder is None:

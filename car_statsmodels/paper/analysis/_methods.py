@@ -19,13 +19,12 @@ from ...two_step.calibration._first_step import FirstStep
 from ...two_step.limits._undetected import Adjusted
 from ...two_step.outcomes._glm import GLM
 from ...two_step.outcomes._sandwich import TwoStepFit, total_influence, with_covariance
-from ..binned._fit import uncertainty
 from ._analysis import PaperAnalysis
 from ._distortions import first_steps
 from ._fit import fit_rows
 
 
-class _Columns:
+class _AdjustedDesign:
     """The adjusted design and response, as the two-step code's `Formula`."""
 
     def __init__(self, block: Block, layout: Layout, steps: list[FirstStep]) -> None:
@@ -49,9 +48,8 @@ class _Columns:
             if layout.owners[column] != variable:
                 continue
             if step.curve.additive:
-                changes[place] = self.values[:, column] + (
-                    values - step.values
-                ) * layout.loading(self.values, column)
+                shift = (values - step.values) * layout.loading(self.values, column)
+                changes[place] = self.values[:, column] + shift
             else:
                 factor = np.divide(
                     values, step.values, np.zeros(len(values)), where=step.values != 0
@@ -66,7 +64,7 @@ class _Columns:
 def _two_step(block: Block, layout: Layout, cov_type: str) -> TwoStepFit:
     """Calibrate the distorted columns, and fit least squares to the result."""
     steps = first_steps(block, layout)
-    formula, names = _Columns(block, layout, steps), layout.names[: layout.k]
+    formula, names = _AdjustedDesign(block, layout, steps), layout.names[: layout.k]
     outcome = GLM(
         families.Gaussian(),
         None,
@@ -88,13 +86,12 @@ def compare_methods(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.Da
 
     def fitted(method: str) -> Estimates | Unadjusted:
         if method == "ols":
-            state = analysis.ols_state(block)
-            cov = uncertainty(block, state, cov_type).cov
-            return Unadjusted(state.estimate.params, cov, block.nobs - block.k)
+            return analysis.fit_ols(block, cov_type)
         if method == "two_step":
             return _two_step(block, schema.layout, cov_type)
         # The fit's own bins serve both binned methods, and its spline_df the spline.
-        options = own if (method == "spline") == (own.method == "spline") else Options()
+        same_kind = (method == "spline") == (own.method == "spline")
+        options = own if same_kind else Options()
         return fit_rows(
             block, schema.layout, replace(options, method=method, cov_type=cov_type)
         )

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ...post._analysis import Items
 from ..spline._estimate import SplineEstimate
 from ..spline._fit import SplineFit, estimate_spline, resample_params
 from ._advice import spline_warnings
-from ._analysis import Coefficients, PaperAnalysis
+from ._analysis import Bandwidth, Coefficients, PaperAnalysis
 from ._curves import refuse_bandwidth
 
 
@@ -56,7 +55,7 @@ class SplineAnalysis(PaperAnalysis):
     def bulk(self) -> tuple[float, float]:
         return tuple(self.fit.distortions.basis.bulk)
 
-    def coefficient_curves(self, at: Array, bandwidth: Any) -> Coefficients:
+    def coefficient_curves(self, at: Array, bandwidth: Bandwidth) -> Coefficients:
         refuse_bandwidth(bandwidth, "a spline fit's curves are its own splines")
         fit = self.fit
         return Coefficients(fit.coefficients_at(at)[0], fit.coefficient_errors(at), {})

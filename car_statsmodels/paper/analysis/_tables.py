@@ -16,7 +16,7 @@ from ...post._tables import tidy
 from ..binned._constancy import check_testable, constancy_tests
 from ..binned._fit import BinnedFit, fit_binned
 from ._analysis import PaperAnalysis
-from ._binned import binned
+from ._binned import require_binned
 
 
 def _bin_index(analysis: PaperAnalysis, fit: BinnedFit) -> pd.Index:
@@ -28,7 +28,7 @@ def _bin_index(analysis: PaperAnalysis, fit: BinnedFit) -> pd.Index:
 
 def bins_table(analysis: PaperAnalysis) -> pd.DataFrame:
     """Tabulate each bin's edges, midpoint and number of rows."""
-    analysis = binned(analysis, "bins")
+    analysis = require_binned(analysis, "bins")
     fit, axis = analysis.fit, analysis.schema.axis
     edges, middle = fit.bins.edges, analysis.midpoints
     left, right = (middle, middle) if axis.categorical else (edges[:-1], edges[1:])
@@ -39,7 +39,7 @@ def bins_table(analysis: PaperAnalysis) -> pd.DataFrame:
 
 def by_bin(analysis: PaperAnalysis, member: str) -> pd.DataFrame:
     """Label the fit's (bins, k) array whose name is `member`."""
-    fit = binned(analysis, member).fit
+    fit = require_binned(analysis, member).fit
     index, columns = _bin_index(analysis, fit), analysis.schema.exog_names
     return pd.DataFrame(getattr(fit, member), index, columns, copy=True)
 
@@ -48,7 +48,7 @@ def bin_sensitivity(
     analysis: PaperAnalysis, counts: Iterable[int] | None, alpha: float, use_t: bool
 ) -> pd.DataFrame:
     """Refit with each of `counts` bins, and stack the estimates and intervals."""
-    fit, schema = binned(analysis, "bin_sensitivity").fit, analysis.schema
+    fit, schema = require_binned(analysis, "bin_sensitivity").fit, analysis.schema
     if schema.axis.categorical:
         raise NotAvailableError(
             "bin_sensitivity does not apply to a categorical confounder: each category "

@@ -122,7 +122,8 @@ def choose_bins(
     if layout.levels is not None:
         return _category_bins(rows, layout, layout.levels, options, count)
     grid, by_value = _numeric_grid(rows, layout, options, repeats)
-    k = layout.k + (options.method == "detrended" and not by_value)
+    has_trend = options.method == "detrended" and not by_value
+    k = layout.k + 1 if has_trend else layout.k
     min_size = options.min_bin_size or repeats * max(2 * k, k + 4)
     counts = count(grid)
     return Bins(grid, merge_sparse(counts, min_size), by_value)

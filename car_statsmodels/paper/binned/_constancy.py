@@ -207,6 +207,6 @@ def _rank_functions(rows: Rows, layout: Layout, room: int) -> tuple[Grid, Array]
         grid = Grid(np.unique(np.concatenate([grid.edges, *finer])))
         counts = rows.total(partial(Block.counts, grid=grid))
     ranks = (counts.cumsum() - counts / 2) / rows.nobs
-    wanted = 2 + (rows.nobs >= 1000) + 2 * (rows.nobs >= 5000)
+    wanted = 2 if rows.nobs < 1000 else 3 if rows.nobs < 5000 else 5
     degree = min(wanted, room, int(np.count_nonzero(counts)) - 1)
     return grid, legvander(2 * ranks - 1, degree)

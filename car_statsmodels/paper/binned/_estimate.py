@@ -27,6 +27,11 @@ class Tilt(NamedTuple):
     sizes: Array  # (bins, k): each bin's mean magnitudes
     within: Array  # (bins, covariates, k): cross-products with relative magnitudes
 
+    @property
+    def correction(self) -> Array:
+        """The (bins, k) factors that take the covariates' part out of `sizes`."""
+        return np.exp(-self.shifts @ self.slopes.T)
+
 
 @dataclass(frozen=True)
 class Averaging:
@@ -66,6 +71,11 @@ class Averaging:
             layout.intercept,
         )
 
+    @property
+    def multiplied(self) -> Array:
+        """A (k,) mask of the columns whose ``a`` is not 1."""
+        return self.carriers != UNDISTORTED
+
     @cached_property
     def magnitudes(self) -> tuple[int, ...]:
         """The carriers whose absolute values the moments must hold."""
@@ -84,12 +94,12 @@ class Averaging:
 
     def tilt(self, moments: Moments) -> Tilt | None:
         """Regress the magnitudes on the covariates within bins, if there are any."""
-        z, distorted = self.covariates, self.carriers != UNDISTORTED
+        z, multiplied = self.covariates, self.multiplied
         if not len(z):
             return None
-        sizes = np.where(distorted, moments.mean[:, self.columns], 1.0)
+        sizes = np.where(multiplied, moments.mean[:, self.columns], 1.0)
         within = (
-            moments.cross[:, z[:, None], self.columns] * (distorted / sizes)[:, None]
+            moments.cross[:, z[:, None], self.columns] * (multiplied / sizes)[:, None]
         )
         gram = moments.cross[:, z[:, None], z].sum(axis=0)
         scale = np.sqrt(np.outer(gram.diagonal(), gram.diagonal())) + 1e-300
@@ -105,26 +115,27 @@ class Averaging:
 
         Return its slopes, (bins, k, columns), and its value at 0, (bins, k).
         """
-        bins, distorted = len(moments.count), self.carriers != UNDISTORTED
-        slopes = np.zeros((bins, len(distorted), self.width + len(self.magnitudes)))
-        slopes[:, distorted, self.columns[distorted]] = 1.0
-        level = np.tile(1.0 * ~distorted, (bins, 1))
+        bins, multiplied = len(moments.count), self.multiplied
+        slopes = np.zeros((bins, len(multiplied), self.width + len(self.magnitudes)))
+        slopes[:, multiplied, self.columns[multiplied]] = 1.0
+        level = np.tile(1.0 * ~multiplied, (bins, 1))
         if tilt is None:
             return slopes, level
-        factor = np.exp(-tilt.shifts @ tilt.slopes.T)
+        factor = tilt.correction
         slopes[:, :, self.covariates] = -tilt.sizes[:, :, None] * tilt.slopes
         level += tilt.sizes * (moments.mean[:, self.covariates] @ tilt.slopes.T)
         return slopes * factor[:, :, None], level * factor
 
     def of_bins(self, moments: Moments, tilt: Tilt | None = None) -> Moments:
         """Return the moments of ``a`` in each bin, one column a design column."""
-        columns, distorted = self.columns, self.carriers != UNDISTORTED
-        mean = np.where(distorted, moments.mean[:, columns], 1.0)
+        columns, multiplied = self.columns, self.multiplied
+        mean = np.where(multiplied, moments.mean[:, columns], 1.0)
         if tilt is None:
-            cross = moments.cross[:, columns[:, None], columns] * outer(distorted[None])
+            cross = moments.cross[:, columns[:, None], columns]
+            cross = cross * outer(multiplied[None])
         else:
             slopes = self.linear(moments, tilt)[0]
-            mean = mean * np.exp(-tilt.shifts @ tilt.slopes.T)
+            mean = mean * tilt.correction
             cross = slopes @ moments.cross @ slopes.transpose(0, 2, 1)
         return Moments(moments.count, moments.weight, mean, cross)
 
@@ -177,6 +188,6 @@ class BinnedEstimate:
     def tilt_slopes(self) -> Array:
         """Each estimate's derivative in its own tilt slopes: (k, covariates)."""
         assert self.tilt is not None
-        estimate, distorted = self.estimate, self.averaging.carriers != UNDISTORTED
+        estimate, multiplied = self.estimate, self.averaging.multiplied
         moves = estimate.shares * (self.regressions.bin_params - estimate.params)
-        return -(moves * distorted).T @ self.tilt.shifts
+        return -(moves * multiplied).T @ self.tilt.shifts

@@ -69,14 +69,14 @@ def fit_binned(
 ) -> BinnedFit:
     """Fit the bins and average them. `repeats` is measured, unless it is given."""
     repeats = repeats or count_repeats(rows, layout)
-    averaging = Averaging.of(layout, options.weighting == "absolute", True)
+    averaging = Averaging.of(layout, options.weighting == "absolute", calibrated=True)
     bins, moments = _bins_and_moments(rows, layout, options, averaging, repeats)
     mean_over_se = _mean_over_se(moments, averaging, options.weighting == "signed")
-    mean_over_se /= np.sqrt(_mean_effects(rows, averaging, options))
+    mean_over_se /= np.sqrt(_mean_design_effects(rows, averaging, options))
     centred = (mean_over_se < 1e-6) & ~averaging.absolute
     if centred.any():
         # Equation (7) is 0/0 for a centred column. The warning tells of this.
-        averaging = Averaging.of(layout, averaging.absolute | centred, True)
+        averaging = Averaging.of(layout, averaging.absolute | centred, calibrated=True)
         moments = _moments(rows, bins, averaging)
     # Whoever sets min_bin_size has chosen how unsteady a bin may be.
     steady = options.min_bin_size is None and not bins.by_value
@@ -84,9 +84,11 @@ def fit_binned(
 
     state = BinnedEstimate.of(sweep, bins, averaging, options.method == "detrended")
     regressions, estimate = state.regressions, state.estimate
-    detrended = regressions if options.method == "detrended" else sweep.solve(True)
+    detrended = (
+        regressions if options.method == "detrended" else sweep.solve(detrend=True)
+    )
     errors = uncertainty(rows, state, options.cov_type, repeats)
-    effects, shrinkage = _estimate_effects(rows, state, options.cov_type, repeats)
+    effects, shrinkage = _params_design_effects(rows, state, options.cov_type, repeats)
     robust_bse = errors.bin_bse if options.robust else None
     return BinnedFit(
         params=estimate.params,
@@ -183,7 +185,7 @@ def _moments(rows: Rows, bins: Bins, averaging: Averaging) -> Moments:
     )
 
 
-def _estimate_effects(
+def _params_design_effects(
     rows: Rows, state: BinnedEstimate, cov_type: str, repeats: int
 ) -> tuple[Array, float]:
     """Return each estimate's design effect, and the mean `Influence.shrinkage`."""
@@ -196,7 +198,9 @@ def _estimate_effects(
     return np.maximum(effects, repeats), float(shrinkage)
 
 
-def _mean_effects(rows: Rows, averaging: Averaging, options: Options) -> Array | float:
+def _mean_design_effects(
+    rows: Rows, averaging: Averaging, options: Options
+) -> Array | float:
     """Return the design effects of the means in `_mean_over_se`."""
     if not isinstance(rows, Block) or rows.sampling is None:
         return 1.0

@@ -146,10 +146,10 @@ class Influence:
     def _squares(self, sums: _Sums, weighted: bool) -> Array:
         """Return ``F'F`` from the bins' sums, so that no row's ``F`` need be formed."""
         errors, sampling, state = self.from_scores, self.from_working, self.state
-        half = _between(errors, sums.scores, errors) / 2
-        half += _between(errors, sums.mixed, sampling)
+        half = _sum_over_bins(errors, sums.scores, errors) / 2
+        half += _sum_over_bins(errors, sums.mixed, sampling)
         if weighted:
-            half += _between(sampling, sums.working, sampling) / 2
+            half += _sum_over_bins(sampling, sums.working, sampling) / 2
         else:
             half += sampling_covariance(state.estimate, state.averaging_weights) / 2
         return half + half.T + sums.tilted
@@ -174,7 +174,7 @@ class Influence:
         informative = expected > 1e-6 * (weight * constant).sum(axis=0)
         observed = (weight * bin_variances).sum(axis=0)
         noisier = np.maximum(observed / np.where(informative, expected, np.inf), 1.0)
-        cov = _between(self.from_scores, exact, self.from_scores)
+        cov = _sum_over_bins(self.from_scores, exact, self.from_scores)
         return cov * np.sqrt(np.outer(noisier, noisier)), np.abs(added) * noisier
 
     def _sums(self, block: Block, cov_type: str) -> _Sums:
@@ -254,6 +254,6 @@ class Influence:
         return scale * np.sqrt((count.sum() - 1) / (count.sum() - self.state.layout.k))
 
 
-def _between(left: Array, middle: Array, right: Array) -> Array:
+def _sum_over_bins(left: Array, middle: Array, right: Array) -> Array:
     """Sum ``left @ middle @ right.T`` over the bins, which are the first axis."""
     return (left @ middle @ right.transpose(0, 2, 1)).sum(axis=0)

@@ -27,9 +27,8 @@ def _merge(
     sweep = Sweep(moments, layout)
     # A fault of the whole design shows in every bin, so one sound bin clears it.
     room = min(sweep.independence[0].min(), sweep.table[0, k, k])
-    if room < 1e-4 or abs(cross[0, k, k + 1]) >= 0.9999 * np.sqrt(
-        cross[0, k, k]
-    ) * np.sqrt(cross[0, k + 1, k + 1]):
+    near_perfect = 0.9999 * np.sqrt(cross[0, k, k]) * np.sqrt(cross[0, k + 1, k + 1])
+    if room < 1e-4 or abs(cross[0, k, k + 1]) >= near_perfect:
         check_design(moments.pooled(), layout)
 
     def own_variance(sweep: Sweep) -> Array:
@@ -38,7 +37,7 @@ def _merge(
 
     # Bins are judged against other bins, so that one outlier cannot condemn them all.
     typical = np.sort(sweep.independence, axis=0)[(bins.size - 1) // 2]
-    least = np.maximum(0.02 * typical * steady, COLLINEAR)
+    least = np.maximum(0.02 * typical, COLLINEAR) if steady else COLLINEAR
     floor = 1e-10 * np.sort(own_variance(sweep), axis=0)[3 * (bins.size - 1) // 4]
 
     def lacking(sweep: Sweep) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,14 +34,14 @@ from ._sample import PaperData, check_not_functions_of_confounder, schema_of
 
 def _numbers(values: Any, table: Table, label: str, default: str) -> tuple[Array, str]:
     """Read a vector as floats. Return it with its name, or else with `default`."""
-    if _is_ready(values, table):
+    if _is_float_vector(values, table):
         return values, default
     column = table.vector(values, label)
     name = default if column.name is None else str(column.name)
     return as_numbers(column, f"{label} {name!r}"), name
 
 
-def _is_ready(values: Any, table: Table) -> bool:
+def _is_float_vector(values: Any, table: Table) -> bool:
     """Say whether `values` is already a float array with one value a row.
 
     Such vectors skip pandas, which would cost a small fit more than its sums.
@@ -49,16 +50,16 @@ def _is_ready(values: Any, table: Table) -> bool:
     return ready and values.shape == (table.nrows,)
 
 
-def _confounder(values: Any, table: Table, others: Array | None) -> tuple[Array, Axis]:
+def _confounder(values: Any, table: Table, kept: Array | None) -> tuple[Array, Axis]:
     """Read the confounder as floats, with the axis that decodes them.
 
     If the mask `kept` is given, the levels come from those rows alone.
     """
-    if _is_ready(values, table):
+    if _is_float_vector(values, table):
         return values, Axis("confounder")
     column = table.vector(values, "The confounder")
     name = "confounder" if column.name is None else str(column.name)
-    used = ~is_missing(column) if others is None else others & ~is_missing(column)
+    used = ~is_missing(column) if kept is None else kept & ~is_missing(column)
     found = read_confounder(column if used.all() else column[used], name)
     axis = Axis.of(name, found)
     numbers = np.where(is_missing(column), np.nan, 0.0)
@@ -70,11 +71,11 @@ def sample_from_arrays(
     endog: Any,
     exog: Any,
     confounder: Any,
-    undistorted: Any,
+    undistorted: str | Sequence[str] | None,
     weights: Any,
     missing: str,
     survey: Survey | None,
-    distortion: Any,
+    distortion: str | Mapping[str, str],
 ) -> tuple[PaperData, Table]:
     """Check the arguments of ``CAR``, and gather the usable rows into a sample.
 
@@ -117,7 +118,7 @@ def sample_from_arrays(
         weights = true_zeros(weights.copy())
     numbers, axis = _confounder(confounder, table, None)
 
-    values, finite, constant = _stack(matrix, numbers, response)
+    values, finite, constant = _stack_and_check(matrix, numbers, response)
     names = [*_exog_names(frame, k, constant), axis.name, response_name]
     dropped, extent = Dropped(), None
     if finite and weights is None:
@@ -160,7 +161,11 @@ def sample_from_arrays(
 
 
 def _roles(
-    values: Array, names: list[str], constant: Array, undistorted: Any, distortion: Any
+    values: Array,
+    names: list[str],
+    constant: Array,
+    undistorted: str | Sequence[str] | None,
+    distortion: str | Mapping[str, str],
 ) -> tuple[Roles, bool]:
     """Decide which columns are distorted, and say if the response has two values."""
     k, undistorted = len(constant), as_names(undistorted)
@@ -174,14 +179,15 @@ def _roles(
         for c in range(k)
     )
     two_valued = len(few_values(values[:, -1], 2) or ()) == 2
-    variables = [k + 1] * (not two_valued) + [c for c in carriers if c != UNDISTORTED]
+    response = [] if two_valued else [k + 1]
+    variables = response + [c for c in carriers if c != UNDISTORTED]
     adding = additive_names(distortion, [names[c] for c in variables])
     additive = tuple(c for c in variables if names[c] in adding)
     distorted = {names[c]: c in additive for c in variables}
     return Roles(carriers, additive, {}, distorted, ()), two_valued
 
 
-def _stack(
+def _stack_and_check(
     matrix: Array, confounder: Array, response: Array
 ) -> tuple[Array, bool, Array]:
     """Copy the design, confounder and response into one (rows, k + 2) array.

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from ...core._types import Array
 from ...inputs._survey import read_clusters
+from ...inputs._types import ColumnsLike
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.tables._frames import Table
 from ...inputs.tables._missing import check_rows_left
@@ -32,7 +32,7 @@ class Source:
         return cls(Table({}, len(sample.index), index), missing)
 
     def with_groups(
-        self, sample: PaperData, groups: Any
+        self, sample: PaperData, groups: ColumnsLike
     ) -> tuple[Source, PaperData, Array]:
         """Drop the rows that have no group, and number the groups of the rest."""
         has_frame = self.formula is not None

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from ...core._rows import Block, Span, span_of
 from ...core._types import Array
 from ...inputs.tables._missing import check_rows_left
@@ -18,13 +20,13 @@ from ._partitions import (
     Contents,
     block_of,
     census_of,
-    settled,
+    checked_contents,
     specimen_block,
 )
 from ._sample import PaperSchema, check_not_functions_of_confounder
 
 _T = TypeVar("_T")
-_Reader = Callable[[Any], tuple[Block, int] | None]
+_Reader = Callable[[pd.DataFrame], tuple[Block, int] | None]
 # Summaries added in one task. The tree is fixed, so a rerun rounds the same way.
 _FAN_IN = 4
 
@@ -40,7 +42,7 @@ class Partitions:
     fingerprint: int
     contents: Contents
 
-    def __deepcopy__(self, memo: Any) -> Partitions:
+    def __deepcopy__(self, memo: dict[int, Any]) -> Partitions:
         return self
 
     def total(self, summarize: Callable[[Block], _T]) -> _T:
@@ -69,7 +71,7 @@ def read_partitions(
     census: Census = _total(frames, partial(census_of, formula=formula))
     check_rows_left(census.nobs, census.dropped)
     assert census.contents is not None
-    contents = settled(census.contents, formula)
+    contents = checked_contents(census.contents, formula)
     tallies, axis = contents.tallies, contents.axis
     design, roles = formula.design(tallies, contents.values, contents.specimen.columns)
     reader = partial(block_of, formula=formula, design=design, axis=axis)
@@ -86,24 +88,24 @@ def read_partitions(
 
 
 @dataclass(frozen=True)
-class _Stamped:
+class _Fingerprinted:
     """A summary of some rows, with the fingerprint of those rows. Both add."""
 
     summary: Any
     fingerprint: int
 
-    def __add__(self, other: _Stamped) -> _Stamped:
-        return _Stamped(
+    def __add__(self, other: _Fingerprinted) -> _Fingerprinted:
+        return _Fingerprinted(
             self.summary + other.summary, self.fingerprint + other.fingerprint
         )
 
 
 def _summarize(
-    reader: _Reader, summarize: Callable[[Block], Any], frame: Any
-) -> _Stamped | None:
+    reader: _Reader, summarize: Callable[[Block], Any], frame: pd.DataFrame
+) -> _Fingerprinted | None:
     """Read and summarize one partition, or return None if it has no usable row."""
     found = reader(frame)
-    return None if found is None else _Stamped(summarize(found[0]), found[1])
+    return None if found is None else _Fingerprinted(summarize(found[0]), found[1])
 
 
 def _add(*summaries: Any) -> Any:
@@ -111,7 +113,7 @@ def _add(*summaries: Any) -> Any:
     return reduce(operator.add, present) if present else None
 
 
-def _shared(summarize: Callable[[Any], Any]) -> Any:
+def _share_with_workers(summarize: Callable[[Any], Any]) -> Any:
     """Wrap `summarize` in a list that Dask sends once to each worker.
 
     A large one goes to a client's workers as data, to keep the task graph small.
@@ -130,7 +132,7 @@ def _total(frames: list[Any], summarize: Callable[[Any], Any]) -> Any:
     """Apply `summarize` to every frame, and add the results in a fixed tree."""
     import dask
 
-    shared = _shared(summarize)
+    shared = _share_with_workers(summarize)
     level = [dask.delayed(_apply)(shared, frame) for frame in frames]
     while len(level) > 1:
         starts = range(0, len(level), _FAN_IN)
@@ -138,5 +140,5 @@ def _total(frames: list[Any], summarize: Callable[[Any], Any]) -> Any:
     return level[0].compute()
 
 
-def _apply(shared: list[Callable[[Any], Any]], frame: Any) -> Any:
+def _apply(shared: list[Callable[[Any], Any]], frame: pd.DataFrame) -> Any:
     return shared[0](frame)

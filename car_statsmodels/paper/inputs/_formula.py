@@ -6,7 +6,7 @@ a stateful transform nor the list of a factor's levels.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from ...core._rows import Block, Rows
 from ...core._types import Array
 from ...exceptions import DataWarning
 from ...inputs._confounder import Axis, one_confounder, read_confounder
+from ...inputs._types import ColumnLike
 from ...inputs.formulas._complete_rows import CompleteRows, read_as_numbers, tally_of
 from ...inputs.formulas._design import Design
 from ...inputs.formulas._factor import Factor
@@ -73,7 +74,7 @@ class Formula:
     undistorted: tuple[str, ...]
     drop_cols: tuple[str, ...]
     missing: str
-    distortion: Any
+    distortion: str | Mapping[str, str]
     vectors: dict[str, Any]  # those it uses that are not in the table
 
     @property
@@ -88,13 +89,16 @@ class Formula:
         )
         return selection.weighted(self.weights)
 
+    def _row_weights(self, columns: Mapping[str, Any]) -> Array | None:
+        return self.weights.numbers(columns, "The weights") if self.weights else None
+
     def evaluate(self, selection: CompleteRows) -> Evaluated:
         """Evaluate the response, confounder, weights and factors on the chosen rows."""
         columns, name = selection.columns, self.confounder.name
         return Evaluated(
             self.response.numbers(columns, f"The response {self.response.name!r}"),
             read_confounder(self.confounder.raw(columns), name),
-            self.weights.numbers(columns, "The weights") if self.weights else None,
+            self._row_weights(columns),
             {code: factor.evaluate(columns) for code, factor in self.factors.items()},
             not self.confounder.bare,
         )
@@ -187,7 +191,7 @@ class Formula:
     ) -> PaperData:
         """Learn and probe the transforms on the chosen rows, and build the sample."""
         columns, whole = selection.columns, selection.table.is_whole
-        weights = self.weights.numbers(columns, "The weights") if self.weights else None
+        weights = self._row_weights(columns)
         fitted = replace(
             self,
             response=self.response.learn(columns, weights),
@@ -234,12 +238,12 @@ def parse_formula(
     text: str,
     parser: Parser,
     *,
-    confounder: Any,
-    weights: Any,
-    undistorted: Any,
+    confounder: ColumnLike | None,
+    weights: ColumnLike | None,
+    undistorted: str | Sequence[str] | None,
     missing: str,
-    drop_cols: Any,
-    distortion: Any,
+    drop_cols: Sequence[str] | None,
+    distortion: str | Mapping[str, str],
 ) -> Formula:
     """Parse and check the arguments of ``from_formula``, before rows are chosen."""
     check_missing_option(missing)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...core._types import MODEL_COVARIANCES, Array, Options
 from ...inputs._options import check_choices, survey_cov_type, whole_number
+from ...inputs._types import Vector
 from ...inputs.tables._dtypes import as_series
 from ...inputs.tables._text import as_numbers
 from ._sample import PaperSchema
@@ -67,9 +68,8 @@ def fit_options(
         )
 
     # A bin fitted exactly has estimates whose error has no finite mean.
-    least = (
-        schema.layout.k + 1 + (method == "detrended" and not schema.axis.categorical)
-    )
+    has_trend = method == "detrended" and not schema.axis.categorical
+    least = schema.layout.k + (2 if has_trend else 1)
     if schema.nobs < least:
         raise ValueError(f"Too few rows: method={method!r} needs at least {least}.")
     if min_bin_size is not None:
@@ -82,7 +82,7 @@ def fit_options(
     return Options(method, bins, binning, min_bin_size, weighting, cov_type, spline_df)
 
 
-def _edges(bins: Any, schema: PaperSchema) -> Array:
+def _edges(bins: Vector, schema: PaperSchema) -> Array:
     """Read the user's bin edges as increasing numbers on the confounder's axis."""
     if schema.axis.kind == "number":
         edges = as_numbers(as_series(bins, "bins"), "bins").copy()

@@ -45,7 +45,7 @@ class _Specimen:
     def __add__(self, other: _Specimen) -> _Specimen:
         columns = {n: _stacked(c, other.columns[n]) for n, c in self.columns.items()}
         nrows = len(next(iter(columns.values())))
-        rows = np.arange(0, nrows, 1 + (nrows > _MOST_SPECIMEN))
+        rows = np.arange(0, nrows, 2 if nrows > _MOST_SPECIMEN else 1)
         values = {
             c: _appended(v, other.values[c])[rows] for c, v in self.values.items()
         }
@@ -75,19 +75,19 @@ def _appended(first: Any, second: Any) -> Value:
 class _Reading:
     """How a partition read a column of text. All must read it alike."""
 
-    how: Any
+    how: Any  # the categories in order, the numbers' unit, or None
     distinct: pd.Series | None = None  # if as categories, which more values may change
 
     def joined(self, other: _Reading, name: str) -> _Reading:
         if self.how != other.how:
-            raise _uneven(name)
+            raise _uneven_error(name)
         if self.distinct is None or other.distinct is None:
             return self
         both = _stacked(self.distinct, other.distinct).drop_duplicates()
         return _Reading(self.how, both[:_MOST_SPECIMEN])
 
 
-def _uneven(name: str) -> ValueError:
+def _uneven_error(name: str) -> ValueError:
     return ValueError(
         f"fit_dask refuses {name!r}: its partitions do not read alike, as numbers in "
         "one unit or as categories with the same codes. Convert the column to numbers, "
@@ -111,7 +111,7 @@ class Contents:
 
     def __add__(self, other: Contents) -> Contents:
         if self.axis.kind != other.axis.kind:
-            raise _uneven(self.axis.name)
+            raise _uneven_error(self.axis.name)
         readings = other.readings | {
             name: found.joined(other.readings.get(name, found), name)
             for name, found in self.readings.items()
@@ -154,11 +154,11 @@ def census_of(frame: pd.DataFrame, formula: Formula) -> Census:
     if not len(selection):
         return Census(0, selection.dropped)
     evaluated, columns = formula.evaluate(selection), selection.columns
-    computed = _computed(formula, evaluated)
+    computed = _computed_factors(formula, evaluated)
     for factor in formula.every_factor:
         value = computed.get(factor.code)
         if value is not None and depends_on_other_rows(factor, columns, value):
-            raise _stateful(factor)
+            raise _stateful_error(factor)
     name, found = formula.confounder.name, evaluated.confounder
     axis, rows = Axis.of(name, found), specimen_rows(columns)
     block = Block(
@@ -174,7 +174,7 @@ def census_of(frame: pd.DataFrame, formula: Formula) -> Census:
         span=span_of(block, MOST_VALUES),
         weight_sums=weight_sums(block),
         text=selection.text,
-        readings=_readings(formula, columns),
+        readings=_text_readings(formula, columns),
         specimen=_Specimen(
             taken(columns, rows), {c: v[rows] for c, v in computed.items()}
         ),
@@ -184,7 +184,7 @@ def census_of(frame: pd.DataFrame, formula: Formula) -> Census:
     )
 
 
-def _computed(formula: Formula, evaluated: Evaluated) -> dict[str, Value]:
+def _computed_factors(formula: Formula, evaluated: Evaluated) -> dict[str, Value]:
     """Return the values of the factors that are more than a bare column, by code."""
     values: dict[str, Any] = {
         formula.response.code: evaluated.response[:, None],
@@ -197,7 +197,7 @@ def _computed(formula: Formula, evaluated: Evaluated) -> dict[str, Value]:
     return {code: values[code] for code in codes if values[code] is not None}
 
 
-def _readings(
+def _text_readings(
     formula: Formula, columns: Mapping[str, pd.Series]
 ) -> dict[str, _Reading]:
     """Record how this partition reads each column of text or of category codes."""
@@ -219,7 +219,7 @@ def _readings(
     return readings
 
 
-def settled(contents: Contents, formula: Formula) -> Contents:
+def checked_contents(contents: Contents, formula: Formula) -> Contents:
     """Check the combined contents, and give a categorical confounder all its levels.
 
     Refuse a column or a term that the partitions read otherwise than the whole data
@@ -231,12 +231,12 @@ def settled(contents: Contents, formula: Formula) -> Contents:
             whole is not None
             and read_text(whole, f"Column {name!r}", True) is not whole
         ):
-            raise _uneven(name)
+            raise _uneven_error(name)
     specimen = contents.specimen
     for factor in formula.every_factor:
         value = specimen.values.get(factor.code)
         if value is not None and not reproduces(factor, specimen.columns, value):
-            raise _stateful(factor)
+            raise _stateful_error(factor)
     if not contents.axis.categorical:
         return contents
     axis = replace(contents.axis, levels=contents.levels.levels)
@@ -297,10 +297,10 @@ def check_partitionable(formula: Formula) -> None:
         )
     for factor in formula.every_factor:
         if factor.stateful:
-            raise _stateful(factor)
+            raise _stateful_error(factor)
 
 
-def _stateful(factor: Factor) -> ValueError:
+def _stateful_error(factor: Factor) -> ValueError:
     return ValueError(
         f"fit_dask refuses {factor.name!r}: it is a stateful transform, whose value "
         "in a row depends on other rows, so it would differ between partitions. "

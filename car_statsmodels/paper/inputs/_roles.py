@@ -88,7 +88,7 @@ class _Classifier:
         values: Mapping[str, Values],
         columns: Mapping[str, Any],
         undistorted: Collection[str],
-        distortion: Any,
+        distortion: str | Mapping[str, str],
     ) -> None:
         self.tallies, self.values, self.columns = tallies, values, columns
         self.factors = design.factors | {response.code: response}
@@ -100,7 +100,7 @@ class _Classifier:
             if spelled(name, own) in own:
                 raise refuse_undistorted_response(response.name)
         self.undistorted = known_names("undistorted", undistorted, known, names)
-        used = [c for c in design.columns if not self.is_named(c)]
+        used = [c for c in design.columns if not self.is_named_undistorted(c)]
         self.codes = [response.code, *(code for c in used for code in c.parts)]
         self.codes = [c for c in dict.fromkeys(self.codes) if c not in self.undistorted]
         assert design.confounder is not None
@@ -115,7 +115,7 @@ class _Classifier:
         self.powers: list[str] = []
         self.kinds = {code: self._kind(self.factors[code]) for code in self.codes}
 
-    def is_named(self, column: Column) -> bool:
+    def is_named_undistorted(self, column: Column) -> bool:
         """Say whether ``undistorted=`` names this column or its term."""
         return column.name in self.undistorted or column.term in self.undistorted
 
@@ -178,7 +178,7 @@ class _Classifier:
             varies = pairs is not None and pairs[part] is None
             return varies and self.kinds.get(code, "plain") != "plain"
 
-        parts = {} if self.is_named(column) else column.parts
+        parts = {} if self.is_named_undistorted(column) else column.parts
         return {code: part for code, part in parts.items() if is_distorted(code, part)}
 
     def faults(self) -> Iterator[str]:
@@ -208,7 +208,7 @@ def assign_roles(
     values: Mapping[str, Values],
     columns: Mapping[str, Any],
     undistorted: Collection[str],
-    distortion: Any,
+    distortion: str | Mapping[str, str],
 ) -> tuple[Design, Roles]:
     """Find each column's distorted part, adding a column for it if need be.
 
@@ -242,9 +242,8 @@ def assign_roles(
         carriers.append(place(parts) if parts else UNDISTORTED)
         kinds = {found.kinds[code] for code in parts}
         if len(parts) > 1:
-            (found.powers if kinds == {"multiplied"} else found.broken).append(
-                column.name
-            )
+            faulty = found.powers if kinds == {"multiplied"} else found.broken
+            faulty.append(column.name)
         if kinds != {"added"}:
             continue
         additive.add(carriers[-1])
