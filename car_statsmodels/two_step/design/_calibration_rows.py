@@ -126,6 +126,7 @@ def calibration_data(
         people=0 if samples.people is None else int(samples.people.max()) + 1,
         average=bool(repeated and repeated.average),
         within=bool(repeated and repeated.within),
+        copies_note=samples.note,
     )
     limits = tuple(_limits(name, columns) for name in spec.distorted)
     return schema, CalibrationData(

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
-from ...inputs._groupings import distinct_codes, first_rows, read_grouping, varies_in
+from ...inputs._groupings import (
+    distinct_codes,
+    first_rows,
+    grouping_name,
+    read_grouping,
+    varies_in,
+)
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.tables._categories import Categories
 from ...inputs.tables._missing import Dropped
@@ -19,6 +27,10 @@ from ..inputs._spec import CalibrationSpec, ModelSpec
 from ..inputs._variables import limit_key
 from ._model_rows import TwoStepData
 from ._points import SAMPLE_KEY
+
+# A person's own samples are alike, which may multiply the odds of a tie by this much.
+_ALIKE = 10
+_BEYOND_CHANCE = 1e-3
 
 
 class Samples(NamedTuple):
@@ -30,6 +42,7 @@ class Samples(NamedTuple):
     outcome_rows: CompleteRows
     outcome_units: SamplingUnits | None
     row_map: SampleRows | None  # none if the two are the same rows
+    note: str = ""  # what was done with rows that may copy a sample
 
 
 def find_samples(
@@ -37,14 +50,18 @@ def find_samples(
     rows: CompleteRows,
     units: SamplingUnits | None,
     model: ModelSpec | None = None,
+    ties_are_copies: bool | None = None,
 ) -> Samples:
-    """Tell the distinct samples among the rows. `units` are their PSUs or clusters."""
+    """Tell the distinct samples among the rows. `units` are their PSUs or clusters.
+
+    The data decide whether `ties_are_copies`, unless that is known already.
+    """
     if spec.repeated is None:
         return Samples(rows, None, units, rows, units, None)
     whole, declared = rows.table.is_whole, units
     people = read_grouping(spec.repeated.factors, rows.columns, "repeated", whole)
     units = _units_of_people(people, units)
-    sample = _sample_codes(spec, rows, people.codes, model)
+    sample, note = _sample_codes(spec, rows, people.codes, model, ties_are_copies)
     is_first = _representatives(sample, rows, model)
     # Number the samples in the order of those rows.
     sample = sample[is_first].argsort()[sample]
@@ -56,11 +73,13 @@ def find_samples(
         one[first_rows(people.codes)] = True
         row_map = SampleRows(people.codes[is_first], None)
         outcome_units = declared and declared.narrowed(one)
-        return Samples(*samples, rows.narrowed(one, Dropped()), outcome_units, row_map)
+        averaged = rows.narrowed(one, Dropped())
+        return Samples(*samples, averaged, outcome_units, row_map, note)
     if is_first.all():
-        return Samples(*samples, rows, units, None)
+        return Samples(*samples, rows, units, None, note)
     rows = replace(rows, columns=rows.columns | {SAMPLE_KEY: sample})
-    return Samples(*samples, rows, units, SampleRows(np.flatnonzero(is_first), sample))
+    row_map = SampleRows(np.flatnonzero(is_first), sample)
+    return Samples(*samples, rows, units, row_map, note)
 
 
 def _units_of_people(people: Categories, units: SamplingUnits | None) -> SamplingUnits:
@@ -80,17 +99,78 @@ def _units_of_people(people: Categories, units: SamplingUnits | None) -> Samplin
 
 
 def _sample_codes(
-    spec: CalibrationSpec, rows: CompleteRows, people: Array, model: ModelSpec | None
-) -> Array:
-    """Number each distinct person, distorted values and confounders."""
-    if not spec.distorted and not (model and model.kind.takes_rows_as_times):
-        return np.arange(len(rows))
+    spec: CalibrationSpec,
+    rows: CompleteRows,
+    people: Array,
+    model: ModelSpec | None,
+    ties_are_copies: bool | None,
+) -> tuple[Array, str]:
+    """Number each row's sample, and say what was done with rows that are alike."""
+    assert spec.repeated is not None
+    columns, apart = rows.columns, np.arange(len(rows))
     names = [
         *spec.distorted,
         *map(limit_key, spec.distorted),
         *sorted(spec.confounding),
     ]
-    return distinct_codes(people, (rows.columns[n] for n in names if n in rows.columns))
+    measured = {name: columns[name] for name in names if name in columns}
+    if named := spec.repeated.sample:
+        labels = read_grouping(named, columns, "sample", rows.table.is_whole)
+        sample = distinct_codes(people, [labels.codes])
+        _check_one_value(sample, measured, grouping_name(named))
+        return sample, f"The samples are those of {grouping_name(named)}."
+    if not spec.distorted and not (model and model.kind.takes_rows_as_times):
+        return apart, ""
+    sample = distinct_codes(people, measured.values())
+    if not (tied := len(rows) - sample.max() - 1):
+        return apart, ""
+    if ties_are_copies is None:
+        one_each = sample.max() == people.max()
+        ties_are_copies = (
+            one_each or not spec.distorted or _show_copies(spec, columns, people)
+        )
+    found = f"{tied} rows have the values of another row of the same person"
+    advice = "To say which rows are one sample, pass car.Repeated(id, sample=column)."
+    if ties_are_copies:
+        return sample, f"{found}, and count once, as copies of a sample. {advice}"
+    return apart, f"{found}. Chance explains that, so each row is a sample. {advice}"
+
+
+def _show_copies(
+    spec: CalibrationSpec, columns: Mapping[str, Any], people: Array
+) -> bool:
+    """Tell whether a person's rows tie far more often than different people's do.
+
+    Undetected values and the commonest one, which may be filled in, are no evidence.
+    """
+    value = distinct_codes(np.zeros_like(people), (columns[n] for n in spec.distorted))
+    own_value = distinct_codes(people, [value])
+    holders = np.bincount(value[first_rows(own_value)])
+    telling = holders[value] < max(holders.max(), 3)
+    limits = [columns.get(limit_key(name)) for name in spec.distorted]
+    if all(limit is not None for limit in limits):
+        telling &= np.isnan(np.array(limits)).any(axis=0)
+
+    def pairs(groups: Array) -> int:
+        sizes = np.bincount(groups[telling])
+        return int(sizes @ (sizes - 1)) // 2
+
+    unrelated = pairs(np.zeros_like(people)) - pairs(people)
+    chance = (pairs(value) - pairs(own_value)) / max(unrelated, 1)
+    chance = _ALIKE * chance / (1 + (_ALIKE - 1) * chance)
+    alike = distinct_codes(people, (columns[name] for name in spec.confounding))
+    ties = pairs(distinct_codes(alike, [value]))
+    return bool(stats.binom.sf(ties - 1, pairs(alike), chance) < _BEYOND_CHANCE)
+
+
+def _check_one_value(sample: Array, columns: Mapping[str, Any], label: str) -> None:
+    """Refuse samples whose rows differ in what was measured."""
+    for name, column in columns.items():
+        if distinct_codes(sample, [column]).max() > sample.max():
+            raise ValueError(
+                f"Rows of one person with the same sample {label} differ in {name!r}, "
+                "and a sample has one value. Name a column that tells them apart."
+            )
 
 
 def _representatives(
@@ -117,4 +197,5 @@ def _outcome_columns(model: ModelSpec, rows: CompleteRows) -> dict[str, Any]:
 def sample_rows(data: TwoStepData, rows: CompleteRows | None = None) -> CompleteRows:
     """Return one of the user's `rows`, or of a model's stored ones, for each sample."""
     rows = rows or data.complete_rows()
-    return find_samples(data.spec.calibration, rows, None, data.spec).rows
+    merged = data.calibration.nobs < len(rows)
+    return find_samples(data.spec.calibration, rows, None, data.spec, merged).rows

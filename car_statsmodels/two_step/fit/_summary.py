@@ -32,6 +32,8 @@ def calibration_notes(analysis: CalibrationAnalysis) -> Iterator[str]:
     """Yield what a reader of any summary should know of the calibration."""
     yield f"Calibration covariates: {', '.join(analysis.schema.given) or 'none'}."
     curves, schema = dict(zip(analysis.names, analysis.curves)), analysis.schema
+    if schema.copies_note:
+        yield schema.copies_note
     if schema.average:
         yield "Each person has one outcome, on the mean of their calibrated samples."
         if plain := [name for name, c in curves.items() if c.kind == MAGNITUDE]:

@@ -19,8 +19,10 @@ from ...inputs.tables._categories import Categories
 class Repeated:
     """People with several rows, for ``repeated=``. A column's name stands for this too.
 
-    A *sample* is a person's distinct distorted values and confounders. Rows that repeat
-    one, as split follow-up does, count once in the calibration, knots and cut points.
+    Rows that copy one *sample*, as split follow-up does, count once in the calibration,
+    the knots and the cut points. A person's rows with the same distorted values and
+    confounders are taken for copies if such ties are far more common than chance would
+    make them. The summary says what was done, and `sample` settles it.
     Standard errors are clustered by person, or by PSU under a survey.
 
     Parameters
@@ -34,6 +36,8 @@ class Repeated:
     within : bool
         Estimate the curves from how each person's own samples differ. The exposure
         may then be related to the confounder between people.
+    sample : str, array_like or list, optional
+        Each row's sample, such as its visit. It need only differ within a person.
 
     Examples
     --------
@@ -51,6 +55,7 @@ class Repeated:
     id: ColumnsLike
     average: bool = False
     within: bool = False
+    sample: ColumnsLike | None = None
 
     def __post_init__(self) -> None:
         if self.id is None:
@@ -67,6 +72,7 @@ class RepeatedSpec:
     factors: tuple[Factor, ...]
     average: bool
     within: bool
+    sample: tuple[Factor, ...] = ()
 
     @property
     def name(self) -> str:
@@ -81,7 +87,8 @@ def parse_repeated(repeated: Any, parser: Parser) -> RepeatedSpec | None:
         raise TypeError("repeated must name the column that says who each row is.")
     given = repeated if isinstance(repeated, Repeated) else Repeated(repeated)
     factors = parse_grouping(given.id, "repeated", parser)
-    return RepeatedSpec(factors, bool(given.average), bool(given.within))
+    sample = parse_grouping(given.sample, "sample", parser)
+    return RepeatedSpec(factors, bool(given.average), bool(given.within), sample)
 
 
 def check_one_a_person(people: Categories, columns: Mapping[str, Any]) -> None:
@@ -91,6 +98,6 @@ def check_one_a_person(people: Categories, columns: Mapping[str, Any]) -> None:
             raise ValueError(
                 f"average=True fits one outcome a person, but {name!r} varies within "
                 f"person {person}. Store its mean as a column, or if it belongs to the "
-                "samples, "
-                "as a visit or a batch does, name it only in given= or the confounder."
+                "samples, as a visit or a batch does, name it only in given= or the "
+                "confounder."
             )

@@ -47,7 +47,7 @@ class CalibrationSpec:
     def required(self) -> list[Factor]:
         """The factors that a row must have to be used."""
         weights = [self.weights] if self.weights else []
-        people = self.repeated.factors if self.repeated else ()
+        people = self.repeated.factors + self.repeated.sample if self.repeated else ()
         return [*self.confounders, *self.factors.values(), *weights, *people]
 
     @property
