@@ -139,9 +139,9 @@ class AdjustedResults(BaseResults):
         ``none`` uses the variables as observed, and ``covariate`` adds the log of the
         confounder. ``ratio`` divides them by the confounder over its mean.
         ``standardized`` divides by the confounder over its fit on the covariates, and
-        ``standardized_covariate`` also adds its log. ``calibrated`` is this fit. The
-        three that divide need one positive confounder and variables that are not logs,
-        and are otherwise absent.
+        ``standardized_covariate`` also adds its log. The intervals of both include the
+        error of that fit. ``calibrated`` is this fit. The three that divide need one
+        positive confounder and variables that are not logs, and are otherwise absent.
 
         Parameters
         ----------

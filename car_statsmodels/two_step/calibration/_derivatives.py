@@ -14,6 +14,7 @@ import numpy as np
 
 from ...core._rows import short_chunks
 from ...core._types import Array
+from ...core._whitening import whitening
 from ..limits._undetected import Adjusted
 from ._first_step import Influence
 from ._repeats import Step
@@ -148,13 +149,11 @@ class ScoreDerivatives:
         return sums[:, :-1], sums[:, -1]
 
     def _by_direction(self) -> tuple[Array, Array]:
-        """Move the variable along each basis function in turn, and then all alike."""
+        """Move the variable along each axis of the basis in turn, and then all alike."""
         means, nobs = self.step.function_means, len(self.formula.endog)
         centred = self.step.functions.whole() - means[:, None]
-        root = np.linalg.cholesky(
-            centred @ centred.T / nobs + 1e-14 * np.eye(len(means))
-        )
-        directions = [*np.linalg.solve(root, centred), 1.0]
+        axes = _own_axes(centred, self.step.adjusted.values)
+        directions = [*axes, 1.0]
 
         def sides(direction: Array | float, size: float) -> tuple[Changes, Changes]:
             up, down = (
@@ -176,7 +175,8 @@ class ScoreDerivatives:
         size = self.size = self.wide if jumps else self.fine
         changes = [total_change(*sides(direction, size)) for direction in directions]
         *along_basis, scale_derivative = np.array(changes) / (2 * size)
-        basis_derivative = (root @ along_basis).T + np.outer(scale_derivative, means)
+        basis_derivative = (centred @ axes.T / nobs @ along_basis).T
+        basis_derivative += np.outer(scale_derivative, means)
         return basis_derivative, scale_derivative
 
     def _by_points(self) -> tuple[Array, Array]:
@@ -207,3 +207,15 @@ class ScoreDerivatives:
             else:
                 derivatives.append(np.hstack(list(changes)))
         return derivatives[0], np.transpose(derivatives[1:])
+
+
+def _own_axes(functions: Array, values: Array) -> Array:
+    """Return orthonormal axes, (axes, rows), that depend only on the functions' span.
+
+    A wide step across a jump is not linear, so other axes would give other errors. These
+    are the principal ones under weights that the variable's own `values` set.
+    """
+    whitened = whitening(functions, np.ones(len(values)))[0] @ functions
+    distance = np.abs(values - np.median(values))
+    weighted = whitened * np.tanh(distance / distance.mean())
+    return np.linalg.eigh(weighted @ whitened.T)[1].T @ whitened

@@ -10,6 +10,7 @@ import numpy as np
 from ...core._types import Array
 from ..limits._undetected import POINTS, Adjusted
 from ._first_step import FirstStep, Influence
+from ._residual_step import ResidualStep, StoredFunctions
 
 
 @dataclass(frozen=True)
@@ -59,23 +60,10 @@ def _by_person(changes: Array, undetected: Array, person: Array) -> Array:
     return np.reshape(sums, (POINTS, len(people))) / np.bincount(person)[people]
 
 
-class _RowFunctions:
-    """The basis functions as the outcome's rows move with them."""
-
-    def __init__(self, functions: Array) -> None:
-        self._functions = functions
-
-    def whole(self) -> Array:
-        return self._functions
-
-    def at(self, part: slice) -> Array:
-        return self._functions[:, part]
-
-
 class RepeatedStep:
-    """A `FirstStep` on samples, seen from the outcome's rows."""
+    """A step on samples, seen from the outcome's rows."""
 
-    def __init__(self, step: FirstStep, row_map: SampleRows) -> None:
+    def __init__(self, step: FirstStep | ResidualStep, row_map: SampleRows) -> None:
         self.step, self.row_map = step, row_map
         self.nobs, self.function_means = step.nobs, step.function_means
         self.adjusted = in_rows(step.adjusted, row_map)
@@ -92,11 +80,11 @@ class RepeatedStep:
         return shares
 
     @cached_property
-    def functions(self) -> _RowFunctions:
+    def functions(self) -> StoredFunctions:
         functions, row_map = self.step.functions.whole(), self.row_map
         if row_map.sample_of_row is None:
-            return _RowFunctions(row_map.gathered(functions * self._shares()))
-        return _RowFunctions(functions[:, row_map.sample_of_row])
+            return StoredFunctions(row_map.gathered(functions * self._shares()))
+        return StoredFunctions(functions[:, row_map.sample_of_row])
 
     def _in_rows(self, by_sample: Influence) -> Influence:
         """Move each sample's influence to its row."""
@@ -113,6 +101,7 @@ class RepeatedStep:
 
     @cached_property
     def _sample_derivatives(self) -> Array:
+        assert isinstance(self.step, FirstStep)
         return self.step.point_derivatives()
 
     def point_derivatives(self) -> Array:
@@ -134,6 +123,7 @@ class RepeatedStep:
         self, by_mean: Array, by_shape: Array, cov_type: str
     ) -> Influence:
         """Do as `FirstStep.error_influence` does, from derivatives in the rows."""
+        assert isinstance(self.step, FirstStep)
         row_map, size = self.row_map, self.step.data.nobs
         if row_map.sample_of_row is not None:
             by_sample = np.array(
@@ -150,4 +140,9 @@ class RepeatedStep:
         return self._in_rows(self.step.error_influence(by_sample, by_shape, cov_type))
 
 
-Step = FirstStep | RepeatedStep
+Step = FirstStep | ResidualStep | RepeatedStep
+
+
+def step_in_rows(step: FirstStep | ResidualStep, row_map: SampleRows | None) -> Step:
+    """Return a step on the samples as the outcome's rows see it."""
+    return step if row_map is None else RepeatedStep(step, row_map)

@@ -10,7 +10,7 @@ from ...core._types import Array
 from ...inputs.formulas._design import Design
 from ..calibration._completion import apply_curves, completed_response
 from ..calibration._first_step import FirstStep
-from ..calibration._repeats import RepeatedStep, SampleRows, Step, in_rows
+from ..calibration._repeats import SampleRows, Step, in_rows, step_in_rows
 from ..curves._curve import Curve
 from ..curves._rows import CalibrationData
 from ..inputs._spec import ModelSpec
@@ -23,8 +23,10 @@ class StepOne:
 
     calibrated: dict[str, FirstStep]  # on the samples
     row_map: SampleRows | None
-    # Values on the samples that are taken as exact, as a usual correction's are.
+    # Values on the samples that no curve gave, such as a usual correction's.
     known: dict[str, Adjusted] = field(default_factory=dict)
+    # Variables that a regression gave, as the outcome's rows see them.
+    regressed: dict[str, Step] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -50,10 +52,8 @@ class StepOne:
     @cached_property
     def estimated(self) -> dict[str, Step]:
         """The steps whose error counts, as the outcome's rows see them."""
-        return {
-            name: step if self.row_map is None else RepeatedStep(step, self.row_map)
-            for name, step in self.calibrated.items()
-        }
+        steps = self.calibrated.items()
+        return {n: step_in_rows(s, self.row_map) for n, s in steps} | self.regressed
 
     @cached_property
     def adjusted(self) -> dict[str, Adjusted]:

@@ -15,6 +15,8 @@ from ...exceptions import DataWarning
 from ...inputs.formulas._probes import reaction
 from ...inputs.tables._text import as_numbers
 from ..calibration._correlation import correlation
+from ..calibration._repeats import step_in_rows
+from ..calibration._residual_step import ResidualStep
 from ..design._model_rows import PreparedRows, TwoStepData
 from ..design._samples import sample_rows
 from ..design._step_one import StepOne
@@ -75,10 +77,20 @@ def usual_corrections(data: PreparedRows) -> Iterator[tuple[str, Correction]]:
         return
     ratio = confounder / np.average(confounder, weights=observed.weights)
     yield "ratio", Correction(_divided(data, ratio))
-    unexplained = less_fit(covariates, observed.covariates, observed.weights)[0]
-    standardized = _divided(data, np.exp(unexplained))
+    standardized = _standardized(data, confounder)
     yield "standardized", Correction(standardized)
     yield "standardized_covariate", Correction(standardized, added)
+
+
+def _standardized(data: PreparedRows, confounder: Array) -> StepOne:
+    """Divide every variable by the confounder over its fit, whose error counts."""
+    observed = data.calibration
+    fit = ResidualStep(np.log(confounder), observed.covariates[1:], observed.weights)
+    variables = zip(data.schema.calibration.distorted.items(), observed.values)
+    steps = {name: fit.dividing(x, adds) for (name, adds), x in variables}
+    known = {name: step.adjusted for name, step in steps.items()}
+    regressed = {name: step_in_rows(s, data.row_map) for name, s in steps.items()}
+    return StepOne({}, data.row_map, known, regressed)
 
 
 def _divided(data: PreparedRows, divisor: Array | float) -> StepOne:
