@@ -13,7 +13,7 @@ from ..curves._curve import MAGNITUDE, Curve
 from ..curves._rows import CalibrationData
 from ..limits._censored import CensoredRegression
 from ..limits._joint_scores import conditional_scores
-from ..limits._undetected import Undetected
+from ..limits._undetected import Undetected, point_orders
 from ._first_step import FirstStep
 
 # Beyond this many variables, each is completed without the others.
@@ -41,10 +41,29 @@ def apply_curves(
     ]
     if len(joint) > MOST_CONDITIONED or not censored & set(joint):
         joint = []
+    if not recorded:
+        _choose_orders(steps, censored, people)
     for group in [joint, *([v] for v in sorted(censored - set(joint)))]:
         if group:
             _complete(steps, group, [data.present(v) for v in group], people, recorded)
     return steps
+
+
+def _choose_orders(
+    steps: list[FirstStep], censored: set[int], people: Array | None
+) -> None:
+    """Give each censored variable its own order of points, chosen from its data.
+
+    With `people`, room is left between them for each of a person's samples.
+    """
+    new = [v for v in censored if steps[v].errors.correlations is None]
+    if len(new) > 1:
+        new.sort(key=lambda v: steps[v].normal_scores()[0].mean())
+    samples = 1 if people is None else int(np.bincount(people).max())
+    spacing = min(samples, max(len(point_orders()) // max(len(new), 1), 1))
+    for rank, step in enumerate(steps[v] for v in new):
+        errors = replace(step.errors, order=rank * spacing)
+        step.curve = replace(step.curve, errors=errors)
 
 
 def _complete(
@@ -71,8 +90,9 @@ def _complete(
         step, correlations = steps[v], np.full(len(steps), np.nan)
         correlations[group] = joint.correlation[g]
         errors = replace(step.errors, correlations=correlations)
+        order = g if errors.order is None else errors.order  # older files have none
         undetected = _undetected(
-            step, joint.centre[g, rows], joint.spread[g, rows], g, people
+            step, joint.centre[g, rows], joint.spread[g, rows], order, people
         )
         steps[v] = step.with_undetected(replace(step.curve, errors=errors), undetected)
 

@@ -18,6 +18,7 @@ from ...core._whitening import whitening
 from ..limits._undetected import Adjusted
 from ._first_step import Influence
 from ._repeats import Step
+from ._residual_step import ResidualStep
 
 # New values of some design columns, by position. The response comes after them.
 Changes = dict[int, Array]
@@ -70,7 +71,8 @@ class ScoreDerivatives:
         by_basis, by_scale = self._by_direction() if coupled else self._by_row()
         influences = [self.step.influence(bread @ by_basis, bread @ by_scale, cov_type)]
         if len(self.step.adjusted.rows):
-            by_mean, by_shape = self._by_points()
+            assert not isinstance(self.step, ResidualStep)
+            by_mean, by_shape = self._by_points(self.step.point_derivatives())
             influences.append(
                 self.step.error_influence(bread @ by_mean, bread @ by_shape, cov_type)
             )
@@ -149,7 +151,7 @@ class ScoreDerivatives:
         return sums[:, :-1], sums[:, -1]
 
     def _by_direction(self) -> tuple[Array, Array]:
-        """Move the variable along each axis of the basis in turn, and then all alike."""
+        """Move the variable along each axis of the basis, and then all alike."""
         means, nobs = self.step.function_means, len(self.formula.endog)
         centred = self.step.functions.whole() - means[:, None]
         axes = _own_axes(centred, self.step.adjusted.values)
@@ -172,17 +174,19 @@ class ScoreDerivatives:
             return np.sum([rows.sum(axis=1) for rows in changes], axis=0)
 
         jumps = any(self._bend(*sides(d, self.wide)) > _JUMP for d in directions)
-        size = self.size = self.wide if jumps else self.fine
+        self.size = self.wide if jumps else self.fine
+        size = _bandwidth(self.step.adjusted, self.step.nobs) if jumps else self.fine
         changes = [total_change(*sides(direction, size)) for direction in directions]
         *along_basis, scale_derivative = np.array(changes) / (2 * size)
         basis_derivative = (centred @ axes.T / nobs @ along_basis).T
         basis_derivative += np.outer(scale_derivative, means)
         return basis_derivative, scale_derivative
 
-    def _by_points(self) -> tuple[Array, Array]:
+    def _by_points(self, directions: Array) -> tuple[Array, Array]:
         """Move the undetected rows' points as their mean and their shape would.
 
-        Return the scores' derivatives in each row's mean, and in the shape in total.
+        `directions` are (4, POINTS, undetected rows). Return the scores' derivatives in
+        each row's mean, (columns, rows), and in the shape in total, (columns, 3).
         """
         adjusted, derivatives = self.step.adjusted, list[Array]()
 
@@ -190,7 +194,7 @@ class ScoreDerivatives:
             moved = replace(adjusted, points=adjusted.nudged(adjusted.points, change))
             return self.formula.changed(self.variable, moved, hold_cuts=True)
 
-        for direction in self.step.point_derivatives():
+        for direction in directions:
             spread = np.linalg.norm(direction) / np.sqrt(direction.size)
             size = self.size / (spread + 1e-300)
             # A smooth term is differenced on one side only, which halves the work.
@@ -212,10 +216,21 @@ class ScoreDerivatives:
 def _own_axes(functions: Array, values: Array) -> Array:
     """Return orthonormal axes, (axes, rows), that depend only on the functions' span.
 
-    A wide step across a jump is not linear, so other axes would give other errors. These
-    are the principal ones under weights that the variable's own `values` set.
+    A wide step across a jump is not linear, so other axes would give other errors.
+    These are the principal ones, under weights that the variable's `values` set.
     """
     whitened = whitening(functions, np.ones(len(values)))[0] @ functions
     distance = np.abs(values - np.median(values))
     weighted = whitened * np.tanh(distance / distance.mean())
     return np.linalg.eigh(weighted @ whitened.T)[1].T @ whitened
+
+
+def _bandwidth(adjusted: Adjusted, nobs: int) -> float:
+    """Return a step that takes enough rows across a moving cut for a steady derivative.
+
+    It shrinks with the rows as a density's bandwidth does.
+    """
+    values = adjusted.values
+    if not adjusted.additive:
+        values = np.log(np.abs(values[values != 0]))
+    return float(np.abs(values - values.mean()).mean()) * nobs**-0.2

@@ -32,7 +32,7 @@ class ResidualStep:
     """The residuals of a least squares fit, as a variable that enters a formula."""
 
     def __init__(self, target: Array, regressors: Array, weights: Array) -> None:
-        """Regress `target`, (rows,), on a constant and `regressors`, (columns, rows)."""
+        """Regress `target`, (rows,), on a constant and (columns, rows)."""
         self._weights = weights = weights / weights.mean()
         self._basis = with_constant(regressors, weights)
         self._residuals = less_fit(target[None], self._basis, weights)[0]
@@ -42,7 +42,7 @@ class ResidualStep:
         self.function_means = np.zeros(len(self._basis))
 
     def dividing(self, values: Array, additive: bool) -> ResidualStep:
-        """Return the step whose variable is `values` over the residuals' exponential."""
+        """Return the step whose variable is ``values / exp(residuals)``."""
         step, divided = copy.copy(self), values / np.exp(self._residuals)
         step.adjusted = Adjusted(divided, additive)
         step.functions = StoredFunctions(self._basis * (divided if additive else 1.0))
@@ -51,7 +51,7 @@ class ResidualStep:
     def influence(
         self, basis_derivative: Array, scale_derivative: Array, cov_type: str
     ) -> Influence:
-        """Do as `FirstStep.influence` does. Here the constant is among the functions."""
+        """Do as `FirstStep.influence` does. The constant is among the functions."""
         basis, weights, size = self._basis, self._weights, len(self._weights)
         leverage = np.einsum("ci,ci->i", basis, basis) * weights / size
         df_ratio = (self.nobs - (cov_type == "cluster")) / (self.nobs - len(basis))

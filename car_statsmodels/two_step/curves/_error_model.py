@@ -30,6 +30,7 @@ class ErrorModel:
     undetected_level: bool = False  # some level of the covariates has no detected value
     # With each variable's scores, and NaN for those that it is not conditioned on.
     correlations: Array | None = None
+    order: int | None = None  # which order its points take, if that was recorded
 
     def scores(self, errors: Array) -> Array:
         """Turn errors into normal scores."""
