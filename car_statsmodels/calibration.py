@@ -297,7 +297,8 @@ class Calibration(Copied):
             A column or an expression whose levels are described apart.
         at : float or dict, optional
             State the ratios and adjusted values at this value of the confounder. With
-            creatinine in mg/dL, 100 makes µg/L into µg a gram.
+            creatinine in mg/dL, 100 makes µg/L into µg a gram. If the confounder is an
+            expression, such as a log, give the expression's value.
         alpha : float
             The intervals have level ``1 - alpha``. Adjusted ones include the
             calibration.
@@ -306,7 +307,7 @@ class Calibration(Copied):
         -------
         DataFrame
             Indexed by variable and scale: observed, ratio (if the confounder is one
-            positive column) and adjusted; then by level. The columns are nobs,
+            positive amount) and adjusted; then by level. The columns are nobs,
             detected (a weighted share), geometric_mean, conf_low and conf_high; and
             p25, p50, p75 and p95, each with Woodruff's bounds, as in p25_low and
             p25_high. A percentile under the highest limit is ``-inf``, which

@@ -22,6 +22,7 @@ from ..calibration._descriptives import PERCENTILES, Domain, ScaledValues
 from ..calibration._first_step import FirstStep
 from ..curves._curve import functions_of
 from ..fit._calibration_analysis import CalibrationAnalysis
+from ..inputs._amounts import as_amount
 from ..limits._undetected import Adjusted
 
 
@@ -31,16 +32,15 @@ def _scales(
     """Return a variable as observed, as a ratio if that applies, and as adjusted."""
     curve, (axis, *others), data = step.curve, analysis.schema.axes, step.data
     scales = {"observed": ScaledValues(Adjusted(step.values))}
-    confounder, plain = data.confounders[0], analysis.schema.confounders[0].bare
-    if (
-        not others
-        and axis.kind == "number"
-        and confounder.min() > 0
-        and not curve.additive
-        and (plain or at is not None)
-    ):
-        level = np.average(confounder, weights=data.weights) if at is None else at[0, 0]
-        scales["ratio"] = ScaledValues(Adjusted(step.values * level / confounder))
+    confounder = (
+        data.confounders[0] if at is None else np.r_[data.confounders[0], at[0]]
+    )
+    amount = as_amount(analysis.schema.confounders[0], axis, confounder)
+    if amount is not None and not others and not curve.additive:
+        level = np.average(amount, weights=data.weights) if at is None else amount[-1]
+        scales["ratio"] = ScaledValues(
+            Adjusted(step.values * level / amount[: data.nobs])
+        )
     if at is None:
         return scales | {"adjusted": ScaledValues(step.adjusted, step)}
     basis = functions_of(curve.bases, at)[:, 0]

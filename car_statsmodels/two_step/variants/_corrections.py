@@ -12,14 +12,12 @@ from ..._messages import some, warn
 from ...core._types import Array, FitError
 from ...core._whitening import less_fit, whitening, with_constant
 from ...exceptions import DataWarning
-from ...inputs.formulas._probes import reaction
-from ...inputs.tables._text import as_numbers
 from ..calibration._correlation import correlation
 from ..calibration._repeats import step_in_rows
 from ..calibration._residual_step import ResidualStep
 from ..design._model_rows import PreparedRows, TwoStepData
-from ..design._samples import sample_rows
 from ..design._step_one import StepOne
+from ..inputs._amounts import as_amount
 from ..limits._undetected import Adjusted
 from ._changes import with_columns_added, with_step_one
 
@@ -55,11 +53,9 @@ def usual_corrections(data: PreparedRows) -> Iterator[tuple[str, Correction]]:
     yield "none", Correction(_divided(data, 1.0))
     if not axes:
         return
-    covariates = _as_covariates(data)
-    added = _new_to_the_model(data, covariates)
+    added = _new_to_the_model(data, _as_covariates(data))
     yield "covariate", Correction(_divided(data, 1.0), added)
-    confounder = _confounders(data)[0]
-    if len(axes) > 1 or axes[0].kind != "number" or confounder.min() <= 0:
+    if len(axes) > 1 or (confounder := amounts_of(data)[0]) is None:
         return
     variables = zip(data.schema.calibration.distorted.items(), observed.values)
     if logs := [
@@ -100,29 +96,23 @@ def _divided(data: PreparedRows, divisor: Array | float) -> StepOne:
     return StepOne({}, data.row_map, known)
 
 
-def _confounders(data: TwoStepData) -> list[Array]:
-    """Return the confounders, with a log or a power of a column undone."""
-    confounders = list(data.calibration.confounders)
-    for c, factor in enumerate(data.schema.calibration.confounders):
-        name, *others = factor.variables
-        if factor.bare or others or data.schema.calibration.axes[c].kind != "number":
-            continue
-        columns = sample_rows(data).columns
-        if reaction(factor, columns, name, False).kind in ("shift", "power"):
-            confounders[c] = as_numbers(columns[name], repr(name))
-    return confounders
+def amounts_of(data: TwoStepData) -> list[Array | None]:
+    """Return each confounder as a positive amount, one a sample, if it is one."""
+    schema = data.schema.calibration
+    return list(
+        map(as_amount, schema.confounders, schema.axes, data.calibration.confounders)
+    )
 
 
 def _as_covariates(data: TwoStepData) -> Array:
-    """Return each confounder's log, or itself if it is not positive, or its dummies."""
+    """Return each confounder's log, or itself if it is no amount, or its dummies."""
     columns: list[Array] = []
-    for axis, values in zip(data.schema.calibration.axes, _confounders(data)):
+    axes, confounders = data.schema.calibration.axes, data.calibration.confounders
+    for axis, values, amount in zip(axes, confounders, amounts_of(data)):
         if axis.categorical:
             columns += [1.0 * (values == code) for code in np.unique(values)[1:]]
         else:
-            columns.append(
-                np.log(values) if axis.kind == "number" and values.min() > 0 else values
-            )
+            columns.append(values if amount is None else np.log(amount))
     return np.reshape(columns, (len(columns), data.calibration.nobs))
 
 

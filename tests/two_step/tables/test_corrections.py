@@ -38,9 +38,10 @@ def test_each_correction_is_that_model_by_hand(people, term, weighted):
         assert_allclose(
             table.loc[name, "estimate"], expected.params[: len(fit.params)], rtol=1e-7
         )
-        assert_allclose(
-            table.loc[name, "std_error"], expected.bse[: len(fit.params)], rtol=1e-7
-        )
+        if "standardized" not in name:  # whose own fit adds to the errors
+            assert_allclose(
+                table.loc[name, "std_error"], expected.bse[: len(fit.params)], rtol=1e-7
+            )
         if not weighted:
             left = [
                 smf.ols(f"np.log({v}) ~ age + male", data).fit().resid for v in "xu"
