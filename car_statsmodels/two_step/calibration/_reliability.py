@@ -61,7 +61,7 @@ def variance_share(
 
 
 def intraclass_correlation(
-    step: FirstStep, people: Array, log: bool, sampling: SamplingUnits
+    step: FirstStep, people: Array, log: bool, sampling: SamplingUnits | None
 ) -> tuple[float, float]:
     """Return the adjusted values' intraclass correlation, and its standard error."""
     values, by_points = step.adjusted.values, None

@@ -242,8 +242,11 @@ class CalibrationAnalysis:
         """Test, for each variable, that its distortion is constant."""
         numbers = []
         for v, curve in enumerate(self.curves):
-            cov, sampling = self.uncertainty(v)
-            df = sampling.df if sampling else curve.nobs - 1
+            try:
+                cov, sampling = self.uncertainty(v)
+                df = sampling.df if sampling else curve.nobs - 1
+            except ValueError:  # it is in too few PSUs, so its test is NaN
+                cov, df = np.eye(len(curve.coefficients) + 1), 0
             numbers.append(hotelling(curve.coefficients, cov[:-1, :-1], df))
         return pd.DataFrame(numbers, pd.Index(self.names, name="variable"))
 
@@ -262,7 +265,8 @@ class CalibrationAnalysis:
         if table["pvalue"].isna().any():
             raise ValueError(
                 f"A curve has {table['df_num'].max()} coefficients, which is more "
-                "constraints than the design has degrees of freedom. Lower spline_df."
+                "constraints than the design has degrees of freedom in its rows. Lower "
+                "spline_df, or leave out a variable that is in few PSUs."
             )
         overall = (
             table.sort_values(["pvalue", "statistic"], ascending=[True, False])

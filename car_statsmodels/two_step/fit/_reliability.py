@@ -11,7 +11,7 @@ from ..._messages import NotAvailableError, warn
 from ...core._covariance import SamplingUnits
 from ...core._hotelling import hotelling
 from ...core._types import Array, FitError
-from ...exceptions import DetectionLimitWarning
+from ...exceptions import DetectionLimitWarning, InferenceWarning
 from ...post._analysis import critical_value
 from ..calibration._first_step import FirstStep
 from ..calibration._reliability import (
@@ -27,11 +27,11 @@ Curves = dict[str, Curve]
 
 def _steps(
     curves: Curves, data: CalibrationData
-) -> Iterator[tuple[str, FirstStep, Array, SamplingUnits]]:
-    """Yield each variable's name, step, people and sampling units."""
+) -> Iterator[tuple[str, FirstStep, Array, SamplingUnits | None]]:
+    """Yield each variable's name, step, people and units, if it has enough of those."""
     for v, (name, curve) in enumerate(curves.items()):
         step = FirstStep(curve, data, v)
-        assert step.data.people is not None and step.data.units is not None
+        assert step.data.people is not None
         yield name, step, step.data.people, step.data.units
 
 
@@ -55,9 +55,16 @@ def reliability(curves: Curves, data: CalibrationData, alpha: float) -> pd.DataF
                 )
             )
         estimate, error = intraclass_correlation(step, people, log, units)
+        if units is None:
+            error = np.nan
+            warn(
+                InferenceWarning(
+                    f"{name!r} is in too few PSUs for its icc to have an interval."
+                )
+            )
         others, r = sizes[sizes > 1].mean() - 1, min(estimate, 1 - 1e-12)
         half = (
-            critical_value(alpha, units.df)
+            critical_value(alpha, units.df if units else None)
             * error
             * (others / (1 + others * r) + 1 / (1 - r))
         )
@@ -87,7 +94,7 @@ def within_tests(curves: Curves, data: CalibrationData) -> pd.DataFrame:
             ["statistic", "df_num", "df_denom", "pvalue"], np.nan
         )
         try:
-            if repeated > 2 * step.functions.size:
+            if units and repeated > 2 * step.functions.size:
                 difference, cov = between_less_within(step, units)
                 rows[name] = hotelling(difference, cov, min(units.df, repeated - 1))
         except FitError:  # the confounder does not vary within people
