@@ -24,7 +24,7 @@ from .inputs.tables._missing import check_rows_left
 from .storage import _format
 from .two_step.design._model_rows import PreparedRows, TwoStepData
 from .two_step.fit._analysis import TwoStepAnalysis
-from .two_step.fit._step_two import Covariance
+from .two_step.fit._step_two import choose_covariance
 from .two_step.fit._steps import fit_model, prepare_rows, read_model
 from .two_step.inputs._arguments import Arguments
 from .two_step.inputs._repeated import Repeated
@@ -109,7 +109,7 @@ class _TwoStepModel(BaseModel):
         if self._prepared is None:
             raise ValueError("This model holds no rows, so it cannot be fitted again.")
         model, data = self, self._prepared
-        covariance = Covariance.of(data.schema, cov_type)
+        covariance = choose_covariance(data.schema, cov_type)
         spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
         groups = groups_option(cov_type or "default", cov_kwds)
         if groups is not None or data.clustered or spline_df != data.spline_df:

@@ -58,7 +58,8 @@ class AdjustedResults(BaseResults):
         The degrees of freedom of t and F: the survey's or the clusters', if any.
     scale : float
         Pearson's dispersion, which for `ols` is the residual variance. It is 1 for
-        binary, count and Cox models. The covariance does not depend on it.
+        binary, count and Cox models. It allows for the spread of undetected values. The
+        covariance does not depend on it.
     cov_type : str
         The covariance that was used.
     use_t : bool
@@ -355,7 +356,8 @@ class AdjustedResults(BaseResults):
         Returns
         -------
         DataFrame
-            The columns of `tidy`, and nobs, indexed by model and term.
+            The columns of `tidy`, and nobs, indexed by model and term. Rows that copy
+            one sample, as split follow-up does, count once in nobs.
         """
         style = _refits.Style(alpha, exponentiate, self.use_t)
         parser = self._parser("compare_models")
@@ -384,7 +386,8 @@ class AdjustedResults(BaseResults):
             distorted ones, or failing those all the slopes, and p_interaction is the F
             test that they, or a mixture's joint effect, are equal across the levels. A
             level that cannot be fitted has one row, with the reason in note, and is
-            left out of that test.
+            left out of that test. Otherwise note holds the level's warnings. Rows that
+            copy one sample, as split follow-up does, count once in nobs.
         """
         style = _refits.Style(alpha, exponentiate, self.use_t)
         parser = self._parser("subgroups")
@@ -483,9 +486,10 @@ class AdjustedResults(BaseResults):
                 exposure,
                 lod,
             )
-        if any(option is not None for option in (confounder, offset, exposure)):
+        if any(option is not None for option in (confounder, offset, exposure, lod)):
             raise ValueError(
-                "confounder, offset and exposure need exog, the rows to predict at."
+                "confounder, offset, exposure and lod need exog, the rows to predict "
+                "at."
             )
         fitted = _fitted.fitted_values(self._analysis, "predict", which)
         return self.model.data.wrap_output(fitted, "rows")
@@ -505,7 +509,7 @@ class AdjustedResults(BaseResults):
         ----------
         exog : DataFrame, dict or Series
             Undistorted variables, as in `predict`. It must be given.
-        transform, which, offset, exposure, lod
+        transform, which, offset, exposure
             As in `predict`.
 
         Returns

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -18,9 +18,11 @@ from .inputs.formulas._scope import namespace_of
 from .inputs.tables._frames import Table
 from .post._progress import with_progress
 from .two_step.screen._arguments import (
+    SAMPLING_OPTIONS,
+    check_picklable,
     exposure_names,
-    limit_columns,
     names_read,
+    own_columns,
     scope_read,
     with_stand_in,
 )
@@ -72,9 +74,10 @@ def screen(
         Show progress once a run has lasted two seconds, with tqdm if installed.
     **options
         The model's arguments, and those of its ``fit``. ``distorted`` names any other
-        distorted variables. ``lod`` is one for all the exposures or a dict, and in it
-        ``"{x}_below"`` names a column for each. With ``confounder=None`` the
-        exposures are taken as they are.
+        distorted variables. ``lod`` is one for all the exposures or a dict. In it, in
+        ``weights`` and in ``survey``, text such as ``"{x}_below"`` or ``"{x}_weight"``
+        names a column for each exposure. With ``confounder=None`` the exposures are
+        taken as they are.
 
     Returns
     -------
@@ -110,13 +113,18 @@ def screen(
         model, formula, table.only(columns), [], lod, options, fit_options, scope
     )
 
+    sampling = [options.get(key) for key in SAMPLING_OPTIONS]
+    if isinstance(executor, ProcessPoolExecutor):
+        functions = {held.name: held.live for held in scope}
+        check_picklable({"model": model, "family": options.get("family")} | functions)
+
     def batches() -> Iterator[Batch]:
         size = min(_BATCH, max(_MOST_VALUES // max(table.nrows, 1), 4))
         for start in range(0, len(names), size):
             chosen = names[start : start + size]
             limited = [*chosen, *as_names(options.get("distorted"))]
             own = {n: lod.get(n) for n in limited} if isinstance(lod, Mapping) else lod
-            needed = [*columns, *chosen, *limit_columns(own, limited, table)]
+            needed = [*columns, *chosen, *own_columns([own, *sampling], limited, table)]
             yield replace(whole, table=table.only(needed), names=chosen, lod=own)
 
     results = _results(batches(), executor)

@@ -8,7 +8,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import car_statsmodels as car
-from car_statsmodels.two_step.fit._step_two import Covariance, fit_outcome
+from car_statsmodels.two_step.fit._step_two import fit_outcome
+from car_statsmodels.two_step.outcomes._kinds import Covariance
 
 FORMULA = "Y ~ X1 + X2 + X3"
 TRUTH = np.array([4, -1, 0.3, 3])

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -169,6 +170,14 @@ def named_levels(
             int(level) if isinstance(level, float) and level.is_integer() else level
         )
 
-    return [
-        (text(level), groups.codes == groups.levels.index(level)) for level in order
-    ]
+    masks: dict[str, Array] = {}
+    for level in order:
+        label = distinct_label(text(level), masks)
+        masks[label] = groups.codes == groups.levels.index(level)
+    return list(masks.items())
+
+
+def distinct_label(label: str, taken: Collection[str]) -> str:
+    """Add a number to a label that is taken already, so that no row hides another."""
+    numbered = (f"{label} ({number})" for number in itertools.count(2))
+    return next(x for x in itertools.chain([label], numbered) if x not in taken)

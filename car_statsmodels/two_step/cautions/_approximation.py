@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ..._messages import some
 from ...core._types import Array
 from ...exceptions import CARWarning, DetectionLimitWarning
 from ..design._model_rows import PreparedRows
-from ..limits._undetected import POINTS
+from ..design._spread import predictor_variance
 from ._findings import Fitted
 
 # A bias of this many standard errors takes coverage to about 91%.
@@ -28,7 +27,7 @@ def strong_undetected_effects(fitted: Fitted) -> Iterator[CARWarning]:
         return
     names, errors = np.array(data.schema.exog_names), np.sqrt(fit.cov.diagonal())
     if data.spec.kind.has_intercept and not data.spec.kind.is_linear:
-        spread = _spread(data, fit.params)
+        spread = np.sqrt(predictor_variance(data, fit.params))
         bias = np.abs(outcome.bias_from_spread(spread)) / errors
         bias[[not column.parts for column in data.schema.design.columns]] = 0
         if bias.max() > _MATERIAL_BIAS:
@@ -80,19 +79,3 @@ def _censored_pairs(data: PreparedRows, strength: Array) -> Iterator[CARWarning]
 def _uncertain_share(dummy: Array) -> float:
     """Return the share of rows whose points lie both in and out of a group."""
     return float((np.abs(dummy - dummy.round()) > 0.1).mean())
-
-
-def _spread(data: PreparedRows, params: Array) -> Array:
-    """Estimate the linear predictor's standard deviation over each row's points."""
-    formula, variance = data.formula, np.zeros(len(data.endog))
-    for name in data.censored_predictors:
-        adjusted = formula.adjusted[name]
-        ordered, sides = np.sort(adjusted.points, axis=0), []
-        for point in (2, POINTS - 3):  # about one standard deviation each way
-            collapsed = replace(adjusted, points=np.tile(ordered[point], (POINTS, 1)))
-            changes = formula.changed(name, collapsed, hold_cuts=True)
-            sides.append(
-                sum(params[c] * x for c, x in changes.items() if c < len(params))
-            )
-        variance += ((sides[1] - sides[0]) / 2) ** 2
-    return np.sqrt(variance)

@@ -17,7 +17,7 @@ from ._undeclared import correlation_of
 
 
 def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
-    """Caution against a ``given`` without a predictor that tells of the exposure."""
+    """Caution against a predictor or a subgroup that undetected values do not see."""
     rows = fitted.rows
     censored = [
         s for s in rows.censored_predictors.values() if s.curve.undetected > 0.1
@@ -29,6 +29,8 @@ def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
         for column, x in zip(rows.schema.design.columns, rows.exog)
         if censored and column.parts and column.term in terms
     ]
+    if censored and rows.used is not None:
+        candidates.append(("the subgroup", rows.step_one.in_samples(1.0 * rows.used)))
     if not candidates:
         return
     columns = np.array([x for _, x in candidates])
@@ -44,8 +46,9 @@ def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
     if lacking:
         yield DetectionLimitWarning(
             f"given= lacks {some(sorted(lacking))}, which the exposure depends on. "
-            "Undetected values are then estimated without it, which biases its "
-            "coefficient. Add it to given=, or leave given= out."
+            "Undetected values are then estimated without it, which biases the "
+            "estimates. Add it to given=, or put it in the fit's formula and leave "
+            "given= out."
         )
 
 

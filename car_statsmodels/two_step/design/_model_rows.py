@@ -56,6 +56,12 @@ class TwoStepData:
             self.calibration.weights if self.row_weights is None else self.row_weights
         )
 
+    def count(self, used: Array) -> int:
+        """Count some rows for a table, with those that copy one sample as one."""
+        if SAMPLE_KEY not in self.columns:
+            return int(used.sum())
+        return len(np.unique(self.columns[SAMPLE_KEY][used]))
+
     def in_rows(self, by_sample: Array) -> Array:
         """Take values, (columns, samples), to the rows: repeated, or as means."""
         if (row_map := self.row_map) is None:

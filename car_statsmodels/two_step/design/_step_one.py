@@ -74,9 +74,16 @@ class StepOne:
         )
 
     def with_response_points(
-        self, spec: ModelSpec, design: Design, exog: Array
+        self,
+        spec: ModelSpec,
+        design: Design,
+        exog: Array,
+        subgroup: Array | None = None,
     ) -> StepOne:
-        """Complete a censored response again, now that the design can tell of it."""
+        """Complete a censored response again, now that the design can tell of it.
+
+        The rows of a `subgroup` have slopes of their own in that.
+        """
         names = list(spec.calibration.distorted)
         predictors = [names[v] for v in spec.distorted_predictors]
         responses = {
@@ -95,6 +102,8 @@ class StepOne:
         informative += [
             x.linear() for x in amounts if not x.additive and x.extent[0] > 0
         ]
+        if subgroup is not None:
+            informative += [self.in_samples(subgroup) * x for x in (1.0, *informative)]
         completed = {
             name: completed_response(step, informative)
             for name, step in responses.items()

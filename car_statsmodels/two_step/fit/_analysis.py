@@ -26,12 +26,13 @@ from ..cautions._findings import Fitted
 from ..curves._curve import Curve
 from ..design._model_rows import PreparedRows, TwoStepData
 from ..inputs._schema import TwoStepSchema
+from ..outcomes._kinds import Covariance
 from ..outcomes._sandwich import TwoStepFit
 from ..outcomes._solver import Outcome
 from ..variants._changes import resampled
 from ..variants._corrections import uncorrected
 from ._calibration_analysis import CalibrationAnalysis
-from ._step_two import Covariance, fit_outcome
+from ._step_two import fit_outcome
 from ._summary import calibration_notes, curves_note, people_items
 
 
@@ -177,6 +178,8 @@ class TwoStepAnalysis(Analysis):
 
     def refitter(self) -> Callable[[Array], Array]:
         rows, outcome = self.rows("bootstrap"), self.outcome("bootstrap")
+        if "groups" in rows.extras and self.sampling is None:
+            raise ValueError("There are too few matched sets to resample them.")
         formula = rows.formula
         return lambda times: outcome.refitted(*resampled(rows, formula, times))
 

@@ -3,29 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 from ...core._types import Array
 from ..cautions._findings import Fitted
 from ..design._model_rows import PreparedRows
+from ..design._spread import dispersion
 from ..inputs._schema import TwoStepSchema
+from ..outcomes._kinds import Covariance
 from ..outcomes._sandwich import total_influence, with_covariance
 
 
-class Covariance(NamedTuple):
-    """The covariance that a fit and all its refits take."""
-
-    cov_type: str
-    as_named: bool  # the textbook's, with no allowance for small strata or rare levels
-
-    @classmethod
-    def of(cls, schema: TwoStepSchema, asked: str | None) -> Covariance:
-        """Check the covariance that was asked for, or choose the model's default."""
-        calibration = schema.calibration
-        repeated = calibration.repeated is not None and not calibration.average
-        weighted = schema.weights_name is not None
-        cov_type = schema.kind.cov_type(asked, schema.has_survey, weighted, repeated)
-        return cls(cov_type, as_named=asked in ("HC0", "HC1"))
+def choose_covariance(schema: TwoStepSchema, asked: str | None) -> Covariance:
+    """Check the covariance that was asked for, or choose the model's default."""
+    calibration = schema.calibration
+    repeated = calibration.repeated is not None and not calibration.average
+    weighted = schema.weights_name is not None
+    cov_type = schema.kind.cov_type(asked, schema.has_survey, weighted, repeated)
+    return Covariance(cov_type, as_named=asked in ("HC0", "HC1"))
 
 
 def fit_outcome(
@@ -38,15 +32,20 @@ def fit_outcome(
     kind, arrays = rows.spec.kind, rows.outcome_rows
     cov_type, as_named = covariance
     outcome = kind.fit(arrays, start)
-    sampling, notes = kind.units(arrays, rows.units or rows.survey, as_named)
+    sampling, notes = kind.units(arrays, outcome, rows.units or rows.survey, covariance)
     influence = total_influence(
         outcome, rows.step_one.estimated, rows.formula, cov_type
     )
     fit = with_covariance(outcome, influence, cov_type, sampling)
     cov, cautions, further_notes = kind.checked(
-        arrays, outcome, fit.cov, sampling, as_named
+        arrays, outcome, fit.cov, sampling, covariance
     )
     fit = replace(
-        fit, cov=cov, cautions=cautions, notes=notes + further_notes, floor=not as_named
+        fit,
+        cov=cov,
+        scale=dispersion(rows, outcome),
+        cautions=cautions,
+        notes=notes + further_notes,
+        floor=not as_named,
     )
     return Fitted(rows, outcome, cov_type, sampling, influence, fit)

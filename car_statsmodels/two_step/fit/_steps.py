@@ -40,8 +40,9 @@ from ..inputs._spec import (
     select_rows,
 )
 from ..inputs._variables import dilute_blanks, rows_with_limits
+from ..outcomes._kinds import Covariance
 from ._checks import checked
-from ._step_two import Covariance, fit_outcome
+from ._step_two import fit_outcome
 
 
 def read_model(arguments: Arguments) -> tuple[PreparedRows, CompleteRows]:

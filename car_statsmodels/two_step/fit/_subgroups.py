@@ -15,36 +15,37 @@ from ...exceptions import InferenceWarning
 from ..cautions._findings import Fitted
 from ..design._exposures import JOINT, exposure_contrasts, exposure_factors
 from ..design._model_rows import PreparedRows
+from ..outcomes._kinds import Covariance
 from ..outcomes._solver import SeparationError
 from ..variants._changes import in_subgroup
-from ._step_two import Covariance
 from ._steps import fit_model
 
 
 def fit_subgroup(rows: PreparedRows, used: Array, choice: Covariance) -> Fitted:
-    """Fit a subgroup, even if a covariate's category has no events in it.
+    """Fit a subgroup, even if a covariate's category has no events, or only events.
 
-    That category's coefficient is minus infinity, where its rows add nothing to the
+    That category's coefficient is infinite, where its rows add nothing to the
     likelihood. So the other coefficients are those of the fit without them.
     """
     try:
         return fit_model(in_subgroup(rows, used), choice)
     except SeparationError:
-        empty, names = _eventless(rows, used)
+        certain, names = _certain_rows(rows, used)
         if not names:
             raise
-    fitted = fit_model(in_subgroup(rows, used & ~empty), choice)
+    fitted = fit_subgroup(rows, used & ~certain, choice)
+    what = "no events, or only events," if rows.spec.kind.is_binary else "no events"
     note = InferenceWarning(
-        f"{empty.sum()} rows add nothing: their category of {some(names)} has no "
-        "events here."
+        f"{certain.sum()} rows add nothing: their category of {some(names)} has "
+        f"{what} here."
     )
     return replace(
         fitted, fit=replace(fitted.fit, cautions=(note, *fitted.fit.cautions))
     )
 
 
-def _eventless(data: PreparedRows, used: Array) -> tuple[Array, list[str]]:
-    """Find the rows in a covariate's categories that have no events, and name it."""
+def _certain_rows(data: PreparedRows, used: Array) -> tuple[Array, list[str]]:
+    """Find the rows in a covariate's categories of one outcome, and name it."""
     rows, names = np.zeros(len(used), bool), list[str]()
     if (events := data.events) is None:
         return rows, names
@@ -59,9 +60,11 @@ def _eventless(data: PreparedRows, used: Array) -> tuple[Array, list[str]]:
         if len(patterns) > len(columns) + 1:  # not a coefficient for each category
             continue
         level = level.ravel()
-        empty = used & (np.bincount(level, events * used) == 0)[level]
-        if empty.any():
-            rows |= empty
+        certain = used & (np.bincount(level, events * used) == 0)[level]
+        if data.spec.kind.is_binary:
+            certain |= used & (np.bincount(level, (1 - events) * used) == 0)[level]
+        if certain.any():
+            rows |= certain
             names.append(factor.name)
     return rows, names
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..._messages import some
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
-from ...exceptions import DataWarning
+from ...exceptions import DataWarning, InferenceWarning
 from ...inputs._groupings import distinct_codes, first_rows
 from ...inputs._options import two_step_cov_type
 from ._cox import Cox
@@ -39,6 +39,13 @@ class OutcomeRows(NamedTuple):
     variables: Sequence[set[str]]  # those that each column reads
 
 
+class Covariance(NamedTuple):
+    """The covariance that a fit and all its refits take."""
+
+    cov_type: str
+    as_named: bool  # the textbook's, with no allowance for small strata or rare levels
+
+
 class OutcomeKind(ABC):
     """A kind of outcome model. The defaults suit one with a baseline, as Cox's has."""
 
@@ -47,6 +54,7 @@ class OutcomeKind(ABC):
     ratio_name: str | None  # what the exponential of a coefficient is, if a ratio
     family: Any = None  # statsmodels' own, if the model predicts a mean
     has_intercept = False
+    is_binary = False  # whether the response is at most 1
     is_linear = False  # whether coefficients are differences in the response
     # What the response is, if that is something which no distortion multiplies.
     undistortable: str | None = "a survival time or a case's indicator"
@@ -81,12 +89,13 @@ class OutcomeKind(ABC):
         return two_step_cov_type(asked, has_survey, False, repeated)
 
     def units(
-        self, rows: OutcomeRows, sampling: SamplingUnits | None, as_named: bool
+        self,
+        rows: OutcomeRows,
+        outcome: Any,
+        sampling: SamplingUnits | None,
+        choice: Covariance,
     ) -> tuple[SamplingUnits | None, tuple[str, ...]]:
-        """Return the units to sum the influence in, and notes on them.
-
-        `as_named` asks for the textbook covariance, with no allowance for few rows.
-        """
+        """Return the units to sum the influence in, and notes on them."""
         return sampling, ()
 
     def checked(
@@ -95,7 +104,7 @@ class OutcomeKind(ABC):
         outcome: Any,
         cov: Array,
         sampling: SamplingUnits | None,
-        as_named: bool,
+        choice: Covariance,
     ) -> Checked:
         """Return the covariance, mended if need be, with the model's own findings."""
         return Checked(cov)
@@ -113,6 +122,7 @@ class GLMKind(OutcomeKind):
         self.name = special.get((family.name, family.link), "GLM")
         powers = "".join(f" {value:g}" for value in family.link_arguments.values())
         self.full_name = f"{family.name}, {family.link}{powers}"
+        self.is_binary = family.name == "Binomial"
         self.is_linear = family.link == "Identity"
 
     # These need the family itself, which a loaded fit may be unable to import.
@@ -163,7 +173,7 @@ class GLMKind(OutcomeKind):
         outcome: Any,
         cov: Array,
         sampling: SamplingUnits | None,
-        as_named: bool,
+        choice: Covariance,
     ) -> Checked:
         if "offset" not in rows.extras or self._family.link != "Log":
             return Checked(cov)
@@ -211,7 +221,7 @@ class CoxKind(OutcomeKind):
     def events(self, endog: Array, extras: Mapping[str, Array]) -> Array:
         return extras.get("status", np.ones(len(endog)))
 
-    def _strata(self, rows: OutcomeRows) -> Strata | None:
+    def _strata(self, rows: OutcomeRows, outcome: Outcome) -> Strata | None:
         """Describe the baseline strata, if there are any."""
         if (codes := rows.extras.get("strata")) is None:
             return None
@@ -221,12 +231,17 @@ class CoxKind(OutcomeKind):
             stays = distinct_codes(rows.people, [codes, used])
             counts *= np.isin(np.arange(len(used)), first_rows(stays))
         status = self.events(rows.endog, rows.extras) > 0
-        return Strata(codes, status, rows.endog, used, counts)
+        risk = outcome.params @ rows.exog
+        return Strata(codes, status, rows.endog, risk, used, counts)
 
     def units(
-        self, rows: OutcomeRows, sampling: SamplingUnits | None, as_named: bool
+        self,
+        rows: OutcomeRows,
+        outcome: Any,
+        sampling: SamplingUnits | None,
+        choice: Covariance,
     ) -> tuple[SamplingUnits | None, tuple[str, ...]]:
-        if as_named or (strata := self._strata(rows)) is None:
+        if choice.as_named or (strata := self._strata(rows, outcome)) is None:
             return sampling, ()
         if (units := strata.kept_whole(sampling)) is sampling:
             return sampling, ()
@@ -243,12 +258,12 @@ class CoxKind(OutcomeKind):
         outcome: Any,
         cov: Array,
         sampling: SamplingUnits | None,
-        as_named: bool,
+        choice: Covariance,
     ) -> Checked:
-        strata = self._strata(rows)
+        strata = self._strata(rows, outcome)
         split = strata is not None and strata.are_split_by(sampling)
         return checked_covariance(
-            outcome, cov, sampling, rows.variables, not as_named, split
+            outcome, cov, sampling, rows.variables, not choice.as_named, split
         )
 
 
@@ -258,6 +273,7 @@ class MatchedKind(OutcomeKind):
     name = "Cond. logit"
     full_name = "Conditional logit"
     ratio_name = "Odds ratio"
+    is_binary = True
 
     def fit(self, rows: OutcomeRows, start: Array | None = None) -> Outcome:
         sets, used = rows.extras["groups"], rows.weights > 0
@@ -294,11 +310,35 @@ class MatchedKind(OutcomeKind):
         return super().cov_type(asked, has_survey, weighted, repeated)
 
     def units(
-        self, rows: OutcomeRows, sampling: SamplingUnits | None, as_named: bool
+        self,
+        rows: OutcomeRows,
+        outcome: Any,
+        sampling: SamplingUnits | None,
+        choice: Covariance,
     ) -> tuple[SamplingUnits | None, tuple[str, ...]]:
         sets, used = rows.extras["groups"], rows.weights > 0
         note = _sets_note(sets[used], rows.endog[used])
-        return units_of_sets(sets, rows.endog, used, sampling), (note,)
+        if choice.cov_type == "nonrobust" and outcome.has_few_sets:
+            return None, (note,)
+        risk = outcome.params @ rows.exog
+        return units_of_sets(sets, rows.endog, used, risk, sampling), (note,)
+
+    def checked(
+        self,
+        rows: OutcomeRows,
+        outcome: Any,
+        cov: Array,
+        sampling: SamplingUnits | None,
+        choice: Covariance,
+    ) -> Checked:
+        if choice.cov_type == "nonrobust" or not outcome.has_few_sets:
+            return Checked(cov)
+        warning = InferenceWarning(
+            "There are too few matched sets for robust standard errors, which may be "
+            "much too small. With a few large sets, use car.logit with the set as a "
+            "categorical term."
+        )
+        return Checked(cov, (warning,))
 
 
 def kind_of(family: Family | None, ties: str | None) -> OutcomeKind:

@@ -13,6 +13,7 @@ from ...core._rows import chunks
 from ...core._types import Array, FitError
 from ...core._whitening import design_whitening
 from ._solver import Outcome, ScoreEquations, no_information
+from ._units import FEWEST_UNITS
 
 # A set's rows, times its cases, times the columns: what the recursion holds in memory.
 _MOST_CELLS = 20_000_000
@@ -72,6 +73,8 @@ class ConditionalLogit(Outcome):
         informative = (self._cases > 0) & (self._cases < self._sizes)
         if not informative.any():
             raise FitError("No matched set has both a case and a control.")
+        # So few cannot be the units of a covariance, and the rows take their place.
+        self.has_few_sets = informative.sum() < max(FEWEST_UNITS, 2 * len(exog))
         self.weights = weights = weights * informative[sets]
         self.nobs, used = int(np.count_nonzero(weights)), weights > 0
         centres = [
@@ -168,7 +171,7 @@ class ConditionalLogit(Outcome):
     def influence(self, cov_type: str) -> Callable[[slice], Array]:
         """Make a function that gives rows' influence, were the first step known.
 
-        For "nonrobust" it is rescaled, so that over the sets its squares add up to the
+        For "nonrobust" it is rescaled, so that over the units its squares add up to the
         inverse information: the model-based covariance, which the first step adds to.
         """
         bread = self.inverse
@@ -177,12 +180,12 @@ class ConditionalLogit(Outcome):
             information = self._derivatives(self.whitening, theta)[2]
             root = np.linalg.solve(np.linalg.cholesky(information), self.whitening)
             scores = root @ self.scores(self.exog, self.endog, slice(None))
-            sums = np.array([np.bincount(self.sets, row) for row in scores])
-            values, vectors = np.linalg.eigh(sums @ sums.T)
+            if not self.has_few_sets:
+                scores = np.array([np.bincount(self.sets, row) for row in scores])
+            values, vectors = np.linalg.eigh(scores @ scores.T)
             if values[0] < 1e-10:
                 raise FitError(
-                    "There are too few matched sets for so many terms. With a few "
-                    "large sets, use car.logit with the set as a categorical term."
+                    "Too few matched sets tell of each term. Remove some terms."
                 )
             bread = root.T @ (vectors / np.sqrt(values) @ vectors.T) @ root
         return lambda p: bread @ self.scores(self.exog[:, p], self.endog[p], p)

@@ -20,16 +20,17 @@ FEWEST_UNITS = 10
 
 
 def units_of_sets(
-    sets: Array, cases: Array, used: Array, sampling: SamplingUnits | None
+    sets: Array, cases: Array, used: Array, risk: Array, sampling: SamplingUnits | None
 ) -> SamplingUnits:
     """Return units that hold whole sets. A set that spans several joins its case's.
 
-    The arrays are (rows,), and `used` marks the rows that the outcome is fitted to.
+    The arrays are (rows,), and `used` marks the rows that the outcome is fitted to. Of
+    several cases, the one of highest `risk` leads, so the rows' order does not matter.
     """
     if sampling is None:
         return SamplingUnits.of_clusters(sets)
     assert sampling.unit is not None
-    order = np.lexsort((sampling.unit, -cases, ~used))
+    order = np.lexsort((sampling.unit, -risk, -cases, ~used))
     return _with_units(sampling, _leaders_units(sets, order, sampling.unit))
 
 
@@ -39,6 +40,7 @@ class Strata(NamedTuple):
     codes: Array  # numbered from 0
     status: Array
     time: Array
+    risk: Array  # the linear predictor, which breaks ties in time
     used: Array  # whether the outcome is fitted to the row
     counts: Array  # 1 in a person's first row used in a stratum, and else 0
 
@@ -79,7 +81,8 @@ class Strata(NamedTuple):
             return np.where(small, self.codes, len(small) + np.arange(len(small)))
         assert sampling.unit is not None
         events = np.flatnonzero(small & self.status)
-        order = events[np.lexsort((sampling.unit[events], self.time[events]))]
+        keys = np.array([sampling.unit, -self.risk, self.time])
+        order = events[np.lexsort(keys[:, events])]
         merged = _leaders_units(self.codes, order, sampling.unit)
         return np.where(small, merged, sampling.unit)
 

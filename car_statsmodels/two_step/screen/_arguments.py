@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
+import pickle
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
@@ -13,12 +15,15 @@ from typing import Any
 import pandas as pd
 
 from ..._messages import some
+from ...inputs._survey import Survey
 from ...inputs.formulas._scope import Borrowed
 from ...inputs.tables._frames import Table
 from ..limits._declared import LimitFlag
 
 # Each exposure's column takes this name in turn, so its own is never run as code.
 STAND_IN = "_exposure_"
+# The options beside ``lod`` in which each exposure may have a column of its own.
+SAMPLING_OPTIONS = "weights", "survey"
 
 
 def exposure_names(exposures: Any, table: Table) -> list[Any]:
@@ -50,17 +55,22 @@ def with_name(text: str, name: Any, as_code: bool) -> str:
     return text.replace(STAND_IN, str(name) if plain else f"Q({name!r})")
 
 
-def limit_of(lod: Any, name: Any, table: Table) -> Any:
-    """Return one exposure's ``lod``. In text, ``{x}`` makes the name of a column."""
-    if isinstance(lod, Mapping):
-        return limit_of(lod.get(name), name, table)
-    if isinstance(lod, LimitFlag):
-        flag, limit = (limit_of(part, name, table) for part in (lod.flag, lod.limit))
-        return replace(lod, flag=flag, limit=limit)
-    if not isinstance(lod, str) or "{x}" not in lod:
-        return lod
-    if (column := lod.replace("{x}", str(name))) not in table:
-        raise ValueError(f"lod names {column!r}, which is not a column of the data.")
+def own_option(option: Any, name: Any, table: Table) -> Any:
+    """Return one exposure's limit, weights or survey. In text, ``{x}`` is its name."""
+    if isinstance(option, Mapping):
+        return own_option(option.get(name), name, table)
+    if isinstance(option, LimitFlag | Survey):
+        parts = {
+            f.name: own_option(getattr(option, f.name), name, table)
+            for f in fields(option)
+        }
+        return replace(option, **parts)
+    if not isinstance(option, str) or "{x}" not in option:
+        return option
+    if (column := option.replace("{x}", str(name))) not in table:
+        raise ValueError(
+            f"{option!r} names {column!r}, which is not a column of the data."
+        )
     return column
 
 
@@ -89,13 +99,15 @@ def names_read(options: Any, table: Table) -> list[Any]:
     return names
 
 
-def limit_columns(lod: Any, exposures: Iterable[Any], table: Table) -> list[Any]:
-    """List the columns that some exposures' limits may read."""
-    limits = []
-    for name in exposures:
+def own_columns(
+    options: Sequence[Any], exposures: Iterable[Any], table: Table
+) -> list[Any]:
+    """List the columns that some exposures' own options may read."""
+    resolved = []
+    for name, option in itertools.product(exposures, options):
         with suppress(ValueError):  # it becomes that exposure's note
-            limits.append(limit_of(lod, name, table))
-    return names_read(limits, table)
+            resolved.append(own_option(option, name, table))
+    return names_read(resolved, table)
 
 
 def scope_read(
@@ -109,3 +121,16 @@ def scope_read(
         for word in words
         if word in namespace and (word not in table or callable(namespace[word]))
     ]
+
+
+def check_picklable(named: Mapping[str, Any]) -> None:
+    """Refuse, by its name, whatever cannot be sent to another process."""
+    for name, value in named.items():
+        try:
+            pickle.dumps(value)
+        except Exception as error:
+            raise ValueError(
+                f"{name!r} cannot be sent to another process, as a lambda or a local "
+                "function cannot. Define it with def at the top of a module, or leave "
+                "executor out."
+            ) from error

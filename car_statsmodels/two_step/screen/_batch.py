@@ -21,10 +21,10 @@ from ..cautions._terms import constant_covariates
 from ..design._calibration_rows import check_share_undetected
 from ..design._model_rows import PreparedRows
 from ..fit._analysis import TwoStepAnalysis
-from ..fit._step_two import Covariance
+from ..fit._step_two import choose_covariance
 from ..fit._steps import fit_model
 from ..inputs._variables import read_exposure
-from ._arguments import STAND_IN, limit_of
+from ._arguments import SAMPLING_OPTIONS, STAND_IN, own_option, texts_in
 from ._shared_rows import calibrated_together, can_share, shared_start, with_exposure
 from ._table import Screened, screened
 
@@ -69,12 +69,15 @@ class Batch:
                 n: kinds[n] for n in (STAND_IN, *others) if n in kinds
             }
         lod = {
-            other: limit_of(self.lod, other, self.table)
+            other: own_option(self.lod, other, self.table)
             for other in others
             if isinstance(self.lod, Mapping)
         }
         if name is not None:
-            lod[STAND_IN] = limit_of(self.lod, name, self.table)
+            lod[STAND_IN] = own_option(self.lod, name, self.table)
+        exposure = self.names[0] if name is None else name
+        for key in options.keys() & SAMPLING_OPTIONS:
+            options[key] = own_option(options[key], exposure, self.table)
         model = self.model(
             self.formula,
             self.table.with_columns({STAND_IN: column}),
@@ -99,7 +102,7 @@ class Batch:
             if self._alone(self.names[0]).note == str(error):
                 raise
         else:
-            Covariance.of(data.schema, self.fit_options.get("cov_type"))
+            choose_covariance(data.schema, self.fit_options.get("cov_type"))
 
     def _result(
         self,
@@ -108,7 +111,7 @@ class Batch:
         cautions: Sequence[CARWarning] = (),
     ) -> Screened:
         """Fit one exposure's prepared rows. `cautions` are from reading its column."""
-        covariance = Covariance.of(rows.schema, self.fit_options.get("cov_type"))
+        covariance = choose_covariance(rows.schema, self.fit_options.get("cov_type"))
         # A covariate may well have one level: an analyte is measured in only one cycle.
         skip = (
             [constant_covariates] if STAND_IN in rows.schema.dropped.by_column else []
@@ -141,6 +144,8 @@ class Batch:
         """Yield the results of the exposures that one prepared model can serve."""
         if isinstance(self.options.get("distortion"), Mapping) or len(self.names) < 2:
             return
+        if any("{x}" in text for text in texts_in(self.options)):  # the rows differ
+            return
         try:
             data, rows = self.prepared(self.stand_in())
         except _FAILURES:
@@ -151,7 +156,7 @@ class Batch:
         in_model = {name for factor in data.spec.required for name in factor.variables}
         for name in (name for name in self.names if name not in in_model):
             with suppress(*_FAILURES):
-                lod = limit_of(self.lod, name, self.table)
+                lod = own_option(self.lod, name, self.table)
                 values, limits, notes = read_exposure(
                     name, lod, data.spec, rows, parser
                 )

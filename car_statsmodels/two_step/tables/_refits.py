@@ -11,7 +11,7 @@ import pandas as pd
 from ..._messages import some, warn
 from ...core._types import Array, FitError
 from ...exceptions import CARWarning, DataWarning, InferenceWarning
-from ...inputs._groupings import named_levels, parse_grouping
+from ...inputs._groupings import distinct_label, named_levels, parse_grouping
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser
 from ...post._tables import measure_of, tidy
@@ -112,7 +112,7 @@ def compare_models(
             fitted = fit_model(model, analysis.refit_covariance)
         except FitError as error:
             raise FitError(f"The model {name!r} cannot be fitted. {error}") from None
-        tables[name] = style.exposure_table(fitted).assign(nobs=int(used.sum()))
+        tables[name] = style.exposure_table(fitted).assign(nobs=rows.count(used))
         cautions[name] = fitted.fit.cautions
     warn_of_each("model", cautions)
     return stacked(tables, ["model"], analysis, style)
@@ -148,6 +148,7 @@ def subgroups(
     blank = style.tidy(unknown, unknown, exposure_contrasts(rows)[0][:1], 1)
     for group in groups if several else [groups]:
         name, levels = _levels_of(rows, group, parser)
+        name = distinct_label(name, {earlier for earlier, _ in tables})
         fits, block = [], {}
         for label, used in levels:
             try:
@@ -161,7 +162,7 @@ def subgroups(
                 table = style.exposure_table(fitted)
                 note = " ".join(map(str, fitted.fit.cautions))
             block[name, label] = table.assign(
-                nobs=int(used.sum()),
+                nobs=rows.count(used),
                 events=np.nan if rows.events is None else rows.events[used].sum(),
                 p_interaction=np.nan,
                 note=note,

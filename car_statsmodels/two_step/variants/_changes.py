@@ -58,7 +58,15 @@ def in_subgroup(rows: PreparedRows, used: Array) -> PreparedRows:
         )
     if used.sum() <= kept.sum():
         raise FitError(f"There are {used.sum()} rows for {kept.sum()} coefficients.")
-    return replace(with_columns_kept(rows, kept), used=None if used.all() else used)
+    if not used.all():
+        step_one = rows.step_one.with_response_points(
+            rows.spec, design, rows.exog, used
+        )
+        if step_one is not rows.step_one:
+            endog = rows.formula.with_values(step_one.adjusted, None)[len(rows.exog)]
+            rows = replace(rows, step_one=step_one, endog=endog)
+        rows = replace(rows, used=used)
+    return with_columns_kept(rows, kept)
 
 
 def with_columns_kept(rows: PreparedRows, kept: Array) -> PreparedRows:
