@@ -11,6 +11,7 @@ from .inputs._options import whole_number
 from .post.plots._forest import forest
 from .post.publication._estimates import Estimates
 from .post.publication._labels import Labels
+from .post.publication._outline import compares_fits, order_by_term
 from .post.publication._table import formatted
 
 if TYPE_CHECKING:
@@ -84,7 +85,7 @@ def format_table(
     """
     estimates = Estimates.of(table, measure, ratio)
     digits = whole_number(digits, "digits", least=0)
-    return formatted(table, estimates, Labels(labels), columns, digits)
+    return formatted(table, estimates, Labels(labels, table.attrs), columns, digits)
 
 
 def plot_forest(
@@ -112,7 +113,7 @@ def plot_forest(
     columns : str or list of str, optional
         The table's columns to write at the right, as in `format_table`. By default,
         the sizes, a group's range, the estimate, a mixture's weights, the q-value, the
-        tests of trend and interaction, and the confounder left.
+        tests of trend, of interaction and of the confounder, and the confounder left.
     xlim : tuple of float, optional
         The ends of the axis. By default it holds every interval, except a ratio's that
         spans more than a thousandfold.
@@ -131,10 +132,13 @@ def plot_forest(
         slopes = ~table.index.get_level_values("term").isin(["Intercept", "const"])
         if slopes.any():
             table, estimates = table[slopes], estimates.of_rows(slopes)
+    if compares_fits(table.index):
+        order = order_by_term(table)
+        table, estimates = table.iloc[order], estimates.of_rows(order)
     return forest(
         table,
         estimates,
-        Labels(labels),
+        Labels(labels, table.attrs),
         columns=columns,
         digits=whole_number(digits, "digits", least=0),
         xlim=xlim,

@@ -30,6 +30,7 @@ _TESTS = {
     "q_value": "Q",
     "p_trend": "P for trend",
     "p_interaction": "P for interaction",
+    "p_confounder": "P for the confounder",
 }
 _OTHERS = {
     "std_error": "SE",
@@ -89,6 +90,8 @@ def text_columns(
     written = []
     for column in columns:
         heading, cells = _written(table, estimates, column, digits)
+        if column == "p_confounder":
+            heading = f"P for {labels.confounder}"
         if any(cells):
             written.append(TextColumn(column, labels.heading(heading, column), cells))
     return written
@@ -174,11 +177,12 @@ def _percentile(
 
 def _repeats(table: pd.DataFrame, column: str) -> list[bool]:
     """Mark the rows that repeat a test of their whole block."""
-    if column not in ("p_trend", "p_interaction"):
+    if column not in ("p_trend", "p_interaction", "p_confounder"):
         return [False] * len(table)
     names = list(table.index.names)
-    # A subgroup's block lies above its level, and a quantile group's above itself.
-    depth = names.index("level") if "level" in names else len(names) - 1
+    # A block lies above its subgroups' levels, its routes, or its quantile groups.
+    inner = "route" if column == "p_confounder" else "level"
+    depth = names.index(inner) if inner in names else len(names) - 1
     keys = [table.index.get_level_values(level) for level in range(depth)]
     frame = pd.DataFrame(dict(enumerate([*keys, numbers(table, column)])))
     return frame.duplicated().tolist()

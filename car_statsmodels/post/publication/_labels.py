@@ -21,8 +21,24 @@ _CORRECTIONS = {
     "standardized_covariate": "Standardized + covariate",
     "calibrated": "Calibrated",
 }
-_OUR_LEVELS = {"correction", "exposure", "first", "group", "level", "model", "second"}
-_OUR_LEVELS |= {"term", "variable"}
+_ROUTES = {
+    "fitted": "As fitted",
+    "own_level": "If the outcome follows {} itself",
+    "dilution": "If the outcome follows the distortion",
+    "either": "Range over all assumptions",
+}
+_OUR_LEVELS = {
+    "correction": "Correction",
+    "exposure": "Exposure",
+    "first": "First",
+    "group": "Group",
+    "level": "Level",
+    "model": "Model",
+    "route": "Assumption",
+    "second": "Second",
+    "term": "Term",
+    "variable": "Variable",
+}
 # These levels of an index hold users' own words, and never code.
 _VERBATIM = ("level", "model", "variable", "first", "second")
 
@@ -41,9 +57,12 @@ def _key(*values: Any) -> tuple[str, ...]:
 
 
 class Labels:
-    """The `labels` option, which falls back on readable defaults."""
+    """The `labels` option, which falls back on readable defaults.
 
-    def __init__(self, labels: LabelsOption) -> None:
+    Some defaults quote the `attrs` of the table that is being labelled.
+    """
+
+    def __init__(self, labels: LabelsOption, attrs: Mapping[Any, Any]) -> None:
         if isinstance(labels, pd.Series):
             labels = labels.to_dict()
         if not (labels is None or labels is False or isinstance(labels, Mapping)):
@@ -52,6 +71,7 @@ class Labels:
                 f"names as they are, not a {type(labels).__name__}."
             )
         self._raw = labels is False
+        self._attrs = attrs
         self._given = {
             _key(*key) if isinstance(key, tuple) else _key(key): str(text)
             for key, text in (labels or {}).items()
@@ -68,6 +88,11 @@ class Labels:
             return self._first(variable)
         return self._first(_key(level)[0], (variable, level))
 
+    @property
+    def confounder(self) -> str:
+        """Return the text for the table's confounder."""
+        return self._first(as_text(self._attrs.get("confounder")) or "the confounder")
+
     def heading(self, default: str, column: Any) -> str:
         """Return the heading of a column."""
         return self._first(default, (column,))
@@ -80,7 +105,7 @@ class Labels:
             for depth, name in enumerate(index.names)
         ]
         headings = [
-            self.heading(name.capitalize(), name)
+            self.heading(_OUR_LEVELS[name], name)
             if name in _OUR_LEVELS and not self._raw
             else self._first(as_text(name))
             for name in index.names
@@ -115,6 +140,8 @@ class Labels:
             return "Yes" if text == "True" else "No"
         if level == "correction":
             return _CORRECTIONS.get(text, text)
+        if level == "route" and text in _ROUTES:
+            return _ROUTES[text].format(self.confounder)
         is_call = re.match(r"(np\.\w+|[CIQ]|mixture|quantiles|bs|cr)\(", text)
         if level == "term" or (is_call and level not in _VERBATIM):
             return readable(text, self._name)

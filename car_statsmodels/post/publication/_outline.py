@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
 
+import numpy as np
 import pandas as pd
 
+from ...core._types import Array
 from ._labels import Labels
 
-_Entry = tuple[
-    tuple[str, ...], int
-]  # a row's labels, outermost first, and its position
+# A row's labels, outermost first, and its position.
+_Entry = tuple[tuple[str, ...], int]
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,18 @@ class Line:
     text: str
     depth: int
     row: int | None  # its position in the table, or none for a heading
+
+
+def compares_fits(index: pd.Index) -> bool:
+    """Tell whether a table gives each term under several corrections or routes."""
+    return list(index.names[-2:]) in (["correction", "term"], ["route", "term"])
+
+
+def order_by_term(table: pd.DataFrame) -> Array:
+    """Order the rows of a table that compares fits, so each term's are together."""
+    levels = [table.index.get_level_values(n) for n in range(table.index.nlevels)]
+    *outer, _, terms = (pd.factorize(level)[0] for level in levels)
+    return np.lexsort([terms, *outer[::-1]])
 
 
 def outline(index: pd.Index, labels: Labels) -> tuple[str, list[Line]]:
@@ -41,6 +54,8 @@ def outline(index: pd.Index, labels: Labels) -> tuple[str, list[Line]]:
         if len(terms := {path[place] for path in paths} - {""}) == 1:
             (title,) = terms
             paths = [path[:place] + path[place + 1 :] for path in paths]
+        elif compares_fits(index):
+            paths = [(*outer, term, fit) for *outer, fit, term in paths]
     return title, list(_lines(list(zip(paths, range(len(paths)))), 0))
 
 

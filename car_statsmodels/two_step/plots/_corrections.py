@@ -52,7 +52,7 @@ def _draw(
             rows[scaled] = np.exp(rows[scaled])
     estimates = Estimates.of(rows, measure_of(schema, ratio), ratio)
     others = np.flatnonzero(rows.index.get_level_values("correction") != "calibrated")
-    return forest(rows, estimates, Labels(None), muted=set(others), fig=fig, ax=ax)
+    return forest(rows, estimates, Labels(None, {}), muted=set(others), fig=fig, ax=ax)
 
 
 def _is_contrast(design: Design, column: int) -> bool:

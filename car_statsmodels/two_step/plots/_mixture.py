@@ -22,7 +22,7 @@ _WEIGHTS = (
 def mixture(table: pd.DataFrame, fig: Any, ax: Any) -> Figure:
     """Draw the members in grey, and the joint effect under them."""
     estimates, members = Estimates.of(table, None, None), range(len(table) - 1)
-    figure = forest(table, estimates, Labels(None), muted=members, fig=fig, ax=ax)
+    figure = forest(table, estimates, Labels(None, {}), muted=members, fig=fig, ax=ax)
     panel = figure.axes[-1] if ax is None else ax
     panel.set_xlabel(f"{panel.get_xlabel()}, per quantile group")
     place: dict[str, Any] = {

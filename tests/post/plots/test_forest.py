@@ -104,6 +104,16 @@ def test_a_screen_has_one_line_an_exposure_and_arrows_for_the_vague():
     assert len(drawn(panel, "estimate")) == 1
 
 
+def test_a_terms_assumptions_are_drawn_together():
+    table = shapes.sensitivity(terms=["a", "b"])
+    (panel,) = car.plot_forest(table).axes
+    assert rows(panel)[:2] == ["a", "As fitted"]
+    assert rows(panel)[4:7] == ["Range over all assumptions", "b", "As fitted"]
+    assert beside(panel, "As fitted") == ["0.82 (0.77, 0.87)", "0.002"]
+    bounds = table.xs("a", level="term")[["conf_low", "conf_high"]]
+    assert_allclose(places(panel, "interval")[:4], bounds)
+
+
 def test_tables_with_little_to_draw():
     for table in (shapes.screen().iloc[[2]], shapes.quantiles()[:1]):
         assert_legible(car.plot_forest(table))

@@ -99,6 +99,22 @@ def screen(ratio=True):
     )
 
 
+def sensitivity(ratio=True, terms=(CD,)):
+    routes = ["fitted", "own_level", "dilution", "either"]
+    table = estimates(
+        [(route, term) for route in routes for term in terms],
+        ["route", "term"],
+        np.repeat([-0.2, 0.4, -0.38, -0.2], len(terms)),
+        np.repeat([0.03, 0.06, 0.035, NAN], len(terms)),
+        ratio,
+        p_confounder=0.002,
+    )
+    table.loc["either", "conf_low"] = table["conf_low"].min()
+    table.loc["either", "conf_high"] = table["conf_high"].max()
+    table.attrs["confounder"] = "creatinine"
+    return table
+
+
 def description():
     kinds = ["observed", "ratio", "adjusted"]
     index = pd.MultiIndex.from_product([["cd", "hg"], kinds], names=["variable", None])
@@ -122,4 +138,4 @@ def reliability():
 
 
 EFFECTS = [mixture, quantiles, models, subgroups, screen]
-ALL = [*EFFECTS, description, reliability]
+ALL = [*EFFECTS, sensitivity, description, reliability]

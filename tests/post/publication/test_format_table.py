@@ -156,6 +156,25 @@ def test_subgroups_screens_and_models():
     assert list(wide) == ["crude", "age and sex", "full"]
 
 
+def test_a_sensitivity_table_states_its_assumptions():
+    table = shapes.sensitivity()
+    text = car.format_table(table)
+    assert text.index.names == ["Assumption", "Term"]
+    assert text[OR].droplevel("Term").to_dict() == {
+        "As fitted": "0.82 (0.77, 0.87)",
+        "If the outcome follows creatinine itself": "1.49 (1.33, 1.68)",
+        "If the outcome follows the distortion": "0.68 (0.64, 0.73)",
+        "Range over all assumptions": "0.82 (0.64, 1.68)",
+    }
+    assert text["P for creatinine"].tolist() == ["0.002", "", "", ""]
+    text = car.format_table(table, labels={"creatinine": "{energy}"})
+    assert text.index[1][0] == "If the outcome follows {energy} itself"
+    assert text.columns[-1] == "P for {energy}"
+    assert car.format_table(table, labels=False).index[1][0] == "own_level"
+    del table.attrs["confounder"]
+    assert car.format_table(table).columns[-1] == "P for the confounder"
+
+
 def test_a_description():
     text = car.format_table(shapes.description())
     assert text.loc[("cd", "observed"), "Geometric mean (95% CI)"] == (
