@@ -104,7 +104,8 @@ class _TwoStepModel(BaseModel):
         Warns
         -----
         CARWarning
-            If a curve does not fit, or the covariates nearly determine the confounder.
+            Of the kind that suits each finding, such as a curve that does not fit, or
+            a result that depends on why the outcome follows the confounder.
         """
         if self._prepared is None:
             raise ValueError("This model holds no rows, so it cannot be fitted again.")

@@ -35,6 +35,7 @@ from .two_step.tables import (
     _refits,
 )
 from .two_step.tables._dose_response import Dose
+from .two_step.tables._sensitivity import sensitivity_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -392,6 +393,50 @@ class AdjustedResults(BaseResults):
         style = _refits.Style(alpha, exponentiate, self.use_t)
         parser = self._parser("subgroups")
         return _refits.subgroups(self._analysis, groups, parser, style)
+
+    def sensitivity(
+        self, alpha: float = 0.05, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Refit the exposure under each way for the outcome to follow the confounder.
+
+        A confounder such as creatinine only marks the distortion. If the outcome
+        follows the marker's own level, or the distortion itself, the fit finds an
+        association that is not there. The data cannot say which holds, so each route
+        gives the estimate were it the true one. Both leave out any term of the
+        confounder itself, which does not cure this.
+
+        Parameters
+        ----------
+        alpha, exponentiate
+            As in `tidy`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, indexed by route and term. The routes are "fitted",
+            "own_level", "dilution", and "either", which runs from the lowest bound of
+            the others to the highest. "dilution" needs one positive confounder and a
+            distortion that multiplies. The column p_confounder tests whether the
+            outcome follows the confounder, given the covariates and the exposure.
+
+        Raises
+        ------
+        ValueError
+            If the response is distorted.
+
+        Examples
+        --------
+        >>> import car_statsmodels as car
+        >>> data = car.datasets.simulate_biomonitoring(2000, seed=0)
+        >>> res = car.ols(
+        ...     "pressure ~ np.log2(exposure) + age + male", data,
+        ...     distorted="exposure", confounder="creatinine",
+        ... ).fit()
+        >>> list(res.sensitivity().index.unique("route"))
+        ['fitted', 'own_level', 'dilution', 'either']
+        """
+        style = _refits.Style(alpha, exponentiate, self.use_t)
+        return sensitivity_table(self._analysis, style)
 
     def _parser(self, member: str) -> Parser:
         """Make a parser of the user's frame, or of a loaded fit's columns."""

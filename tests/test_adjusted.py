@@ -40,11 +40,13 @@ POISSON = {"formula": "count ~ x", "model": car.glm, "family": sm.families.Poiss
     ],
 )
 def test_the_formula_is_evaluated_on_the_adjusted_variable(people, term):
-    fit = assert_quiet(two_step(people, f"y ~ {term} + male", given="male").fit)
-    adjusted = car.calibrate(people, "x", confounder="u", given="male").transform(
+    fit = assert_quiet(
+        two_step(people, f"y ~ {term} + male + age", given="male + age").fit
+    )
+    adjusted = car.calibrate(people, "x", confounder="u", given="male + age").transform(
         people
     )
-    expected = sm.OLS(*patsy.dmatrices(f"y ~ {term} + male", adjusted)).fit()
+    expected = sm.OLS(*patsy.dmatrices(f"y ~ {term} + male + age", adjusted)).fit()
     assert_allclose(fit.params, expected.params, rtol=1e-8)
     assert_allclose(fit.predict(adjusted[:5]), fit.fittedvalues[:5])
     assert_allclose(fit.predict(people[:5], confounder="u"), fit.fittedvalues[:5])

@@ -46,7 +46,7 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         self.scale = analysis.scale
         self._analysis = analysis
         self._cache: dict[str, Any] = {}
-        self.use_t = analysis.defaults_to_t if use_t is None else bool(use_t)
+        self.use_t = analysis.schema.defaults_to_t if use_t is None else bool(use_t)
         self.cov_type = analysis.cov_type
         self.nobs = float(analysis.schema.nobs)
         self.df_model = float(len(fit.params) - model.k_constant)

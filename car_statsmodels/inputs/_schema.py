@@ -54,6 +54,11 @@ class Schema:
         raise NotImplementedError
 
     @property
+    def defaults_to_t(self) -> bool:
+        """Whether intervals use Student's t unless the user says."""
+        return self.has_survey
+
+    @property
     def term_index(self) -> pd.Index:
         return pd.Index(self.exog_names, name="term")
 

@@ -65,11 +65,6 @@ class Analysis(ABC):
         return np.sqrt(self.fit.cov.diagonal())
 
     @property
-    def defaults_to_t(self) -> bool:
-        """Whether intervals use Student's t unless the user says."""
-        return self.schema.has_survey
-
-    @property
     def scale(self) -> float:
         """The dispersion, for a model that has one."""
         return 1.0

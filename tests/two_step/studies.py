@@ -48,6 +48,8 @@ def frame_of(seed, repeats):
         start=0.0,
         chosen=rng.random(300)[person] < 0.93,
     )
+    if seed % 3 == 0:  # so that some fits have a finding that depends on the confounder
+        data["pressure"] += 8 * np.log(data["u1"]).groupby(person).transform("mean")
     if repeats == "copies":
         early = data.assign(years=data["years"] / 3, died=0)
         data = pd.concat([early, data.assign(start=early["years"])], ignore_index=True)

@@ -26,6 +26,7 @@ TABLES = {
     "subgroups": lambda fit, x: fit.subgroups("young"),
     "models": lambda fit, x: fit.compare_models({"crude": "", "more": "age + w"}),
     "corrections": lambda fit, x: fit.compare_corrections(),
+    "sensitivity": lambda fit, x: fit.sensitivity(),
     "mixture": lambda fit, x: fit.mixture(),
     "quantiles": lambda fit, x: fit.quantile_table(),
     "dose": lambda fit, x: fit.test_dose_response(x),

@@ -32,9 +32,8 @@ class SampleRows:
 
     def gathered(self, by_sample: Array) -> Array:
         """Add the samples' values, (sums, samples), into their rows."""
-        return np.array(
-            [np.bincount(self.row_of_sample, x, self.nobs) for x in by_sample]
-        )
+        sums = [np.bincount(self.row_of_sample, x, self.nobs) for x in by_sample]
+        return np.reshape(sums, (len(by_sample), self.nobs))
 
 
 def in_rows(samples: Adjusted, row_map: SampleRows | None) -> Adjusted:

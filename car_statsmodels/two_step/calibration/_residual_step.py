@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core._covariance import residual_scale
 from ...core._types import Array
-from ...core._whitening import less_fit, with_constant
+from ...core._whitening import whitening
 from ..limits._undetected import Adjusted
 from ._first_step import Influence
 
@@ -31,15 +31,37 @@ class StoredFunctions:
 class ResidualStep:
     """The residuals of a least squares fit, as a variable that enters a formula."""
 
-    def __init__(self, target: Array, regressors: Array, weights: Array) -> None:
-        """Regress `target`, (rows,), on a constant and (columns, rows)."""
+    def __init__(
+        self,
+        target: Array,
+        regressors: Array,
+        weights: Array,
+        variances: Array | None = None,
+    ) -> None:
+        """Regress `target`, (rows,), on a constant and `regressors`, (columns, rows).
+
+        Where a regressor is an average over an undetected row's points, `variances`,
+        (columns, rows), hold their variance. The fit is then that to all the points.
+        """
         self._weights = weights = weights / weights.mean()
-        self._basis = with_constant(regressors, weights)
-        self._residuals = less_fit(target[None], self._basis, weights)[0]
+        centre = (regressors @ weights / len(weights))[:, None]
+        size, centred = len(weights), regressors - centre
+        rotation = (
+            whitening(regressors, weights, centre)[0] if len(centred) else np.eye(0)
+        )
+        self._basis = basis = np.vstack([np.ones(size), rotation @ centred])
+        rotation = np.vstack([np.zeros(len(centred)), rotation])
+        variances = np.zeros((len(centred), 1)) if variances is None else variances
+        hidden = rotation * (variances * weights).mean(axis=1) @ rotation.T
+        self._inverse = np.linalg.inv(np.eye(len(basis)) + hidden)
+        slopes = self._inverse @ (basis @ (weights * target)) / size
+        self._residuals = target - slopes @ basis
+        # What a row's points add to its score, beyond their average.
+        self._of_points = -rotation * (slopes @ rotation) @ variances
         self.adjusted = Adjusted(self._residuals, additive=True)
-        self.functions = StoredFunctions(-self._basis)
+        self.functions = StoredFunctions(-basis)
         self.nobs = int(np.count_nonzero(weights))
-        self.function_means = np.zeros(len(self._basis))
+        self.function_means = np.zeros(len(basis))
 
     def dividing(self, values: Array, additive: bool) -> ResidualStep:
         """Return the step whose variable is ``values / exp(residuals)``."""
@@ -55,7 +77,7 @@ class ResidualStep:
         basis, weights, size = self._basis, self._weights, len(self._weights)
         leverage = np.einsum("ci,ci->i", basis, basis) * weights / size
         df_ratio = (self.nobs - (cov_type == "cluster")) / (self.nobs - len(basis))
-        errors = (
-            self._residuals * weights * residual_scale(cov_type, leverage, df_ratio)
-        )
-        return lambda part: basis_derivative @ (basis[:, part] * errors[part]) / size
+        scores = (basis * self._residuals + self._of_points) * weights
+        scores *= residual_scale(cov_type, leverage, df_ratio)
+        bread = basis_derivative @ self._inverse / size
+        return lambda part: bread @ scores[:, part]

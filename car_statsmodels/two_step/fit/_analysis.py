@@ -89,10 +89,6 @@ class TwoStepAnalysis(Analysis):
         return self.covariance
 
     @property
-    def defaults_to_t(self) -> bool:
-        return self.schema.has_survey or self.schema.calibration.repeated is not None
-
-    @property
     def scale(self) -> float:
         if self.fit.scale is not None:
             return self.fit.scale

@@ -18,6 +18,7 @@ from ..cautions._terms import (
 )
 from ..cautions._unconditioned import unconditioned_covariates, unconditioned_strata
 from ..cautions._undeclared import undeclared_distortions
+from ._sensitivity import confounded_findings
 
 CHECKS: tuple[Check, ...] = (
     constant_covariates,
@@ -30,6 +31,7 @@ CHECKS: tuple[Check, ...] = (
     rows_counted_twice,
     strong_undetected_effects,
     doubtful_calibration,
+    confounded_findings,
 )
 
 

@@ -84,6 +84,10 @@ class TwoStepSchema(Schema):
         return kind_of(self.family, self.ties)
 
     @property
+    def defaults_to_t(self) -> bool:
+        return self.has_survey or self.calibration.repeated is not None
+
+    @property
     def exog_names(self) -> list[str]:
         return [column.name for column in self.design.columns]
 

@@ -102,3 +102,23 @@ def total_score(
         influence += by_step(slice(None))
     influence -= np.outer(total, weights) / weights.sum()
     return total, covariance(influence, sampling)
+
+
+def added_scores(outcome: Outcome, column: Array, baselines: Array | None) -> Array:
+    """Return each row's efficient score, (rows,), for a further predictor.
+
+    `baselines` number the groups that each have a constant of their own, if the design
+    holds none. Step 1 is left out, so the scores' variance is if anything too small.
+    """
+    resid, precision = outcome.residuals()
+    weights, exog, inverse = outcome.weights * precision, outcome.exog, outcome.inverse
+    if baselines is not None:
+        totals, both = (
+            np.bincount(baselines, weights) + 1e-300,
+            np.vstack([exog, column]),
+        )
+        for x in both:
+            x -= (np.bincount(baselines, x * weights) / totals)[baselines]
+        exog, column = outcome.whitening @ both[:-1], both[-1]
+        inverse = np.linalg.pinv((exog * weights) @ exog.T, hermitian=True)
+    return weights * resid * (column - inverse @ (exog @ (weights * column)) @ exog)

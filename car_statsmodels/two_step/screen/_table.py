@@ -46,7 +46,7 @@ def screened(
     if not columns:  # the exposure is the response, so each term has its own test
         columns = [c for c, read in enumerate(reads) if read] or [0]
         tests = [schema.design.columns[c].term for c in columns]
-    df = analysis.t_df(analysis.defaults_to_t if use_t is None else use_t)
+    df = analysis.t_df(schema.defaults_to_t if use_t is None else use_t)
     params, cov = fit.params[columns], fit.cov[np.ix_(columns, columns)]
     errors, notes = np.sqrt(cov.diagonal()), [*cautions, *analysis.warnings()]
     z, correlation, pvalues = params / errors, cov / errors / errors[:, None], {}

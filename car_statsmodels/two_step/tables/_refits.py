@@ -15,13 +15,13 @@ from ...inputs._groupings import distinct_label, named_levels, parse_grouping
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser
 from ...post._tables import measure_of, tidy
-from ..cautions._findings import Fitted
 from ..design._exposures import exposure_contrasts, exposure_factors
-from ..design._model_rows import TwoStepData
+from ..design._model_rows import PreparedRows, TwoStepData
 from ..fit._analysis import TwoStepAnalysis
 from ..fit._steps import fit_model
 from ..fit._subgroups import fit_subgroup, interaction_pvalue
 from ..inputs._spec import parse_covariates
+from ..outcomes._sandwich import TwoStepFit
 from ..variants._changes import columns_beside, in_subgroup, with_covariates
 
 
@@ -39,11 +39,12 @@ class Style(NamedTuple):
         index, t_df = pd.Index(terms, name="term"), df if self.use_t else None
         return tidy(params, cov, index, self.alpha, t_df, self.exponentiate)
 
-    def exposure_table(self, fitted: Fitted) -> pd.DataFrame:
+    def exposure_table(
+        self, rows: PreparedRows, fit: TwoStepFit, df: int
+    ) -> pd.DataFrame:
         """Tabulate the exposure's terms in one fit."""
-        terms, matrix = exposure_contrasts(fitted.rows)
-        params, cov = matrix @ fitted.fit.params, matrix @ fitted.fit.cov @ matrix.T
-        return self.tidy(params, cov, terms, fitted.df)
+        terms, matrix = exposure_contrasts(rows)
+        return self.tidy(matrix @ fit.params, matrix @ fit.cov @ matrix.T, terms, df)
 
 
 def stacked(
@@ -112,7 +113,8 @@ def compare_models(
             fitted = fit_model(model, analysis.refit_covariance)
         except FitError as error:
             raise FitError(f"The model {name!r} cannot be fitted. {error}") from None
-        tables[name] = style.exposure_table(fitted).assign(nobs=rows.count(used))
+        table = style.exposure_table(model, fitted.fit, fitted.df)
+        tables[name] = table.assign(nobs=rows.count(used))
         cautions[name] = fitted.fit.cautions
     warn_of_each("model", cautions)
     return stacked(tables, ["model"], analysis, style)
@@ -159,7 +161,7 @@ def subgroups(
             else:
                 fits.append(fitted)
                 cautions[f"{name}: {label}"] = fitted.fit.cautions
-                table = style.exposure_table(fitted)
+                table = style.exposure_table(fitted.rows, fitted.fit, fitted.df)
                 note = " ".join(map(str, fitted.fit.cautions))
             block[name, label] = table.assign(
                 nobs=rows.count(used),

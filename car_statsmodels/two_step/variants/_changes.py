@@ -79,11 +79,14 @@ def with_columns_kept(rows: PreparedRows, kept: Array) -> PreparedRows:
 
 def with_columns_added(rows: PreparedRows, added: Mapping[str, Array]) -> PreparedRows:
     """Put further predictors, each (rows,), at the end of the design."""
-    design = rows.schema.design
+    design, factors = rows.schema.design, list(map(Factor.of_column, added))
     design = replace(
         design,
-        factors=design.factors | {name: Factor.of_column(name) for name in added},
-        columns=(*design.columns, *(Column(name, name, {name: 0}) for name in added)),
+        factors=design.factors | {f.code: f for f in factors},
+        columns=(
+            *design.columns,
+            *(Column(f.name, f.name, {f.code: 0}) for f in factors),
+        ),
     )
     return replace(
         rows,
