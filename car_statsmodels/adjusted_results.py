@@ -258,6 +258,7 @@ class AdjustedResults(BaseResults):
         *,
         held: Mapping[str, Any] | None = None,
         alpha: float = 0.05,
+        labels: Mapping[Any, str] | Literal[False] | None = None,
         fig: Any = None,
         ax: Any = None,
     ) -> Figure:
@@ -267,6 +268,9 @@ class AdjustedResults(BaseResults):
         ----------
         name, at, reference, held, alpha
             As in `dose_response`.
+        labels : dict, optional
+            Text to show in place of the exposure, the outcome, a held variable or its
+            level, the measure or a whole axis label, as in `format_table`.
         fig, ax : optional
             As in `plot_distortions`.
 
@@ -282,7 +286,7 @@ class AdjustedResults(BaseResults):
             )
         else:
             table = self.dose_response(name, at, reference, held=held, alpha=alpha)
-        return _dose_plot.dose_response(dose, table, alpha, fig, ax)
+        return _dose_plot.dose_response(dose, table, alpha, labels, fig, ax)
 
     def test_dose_response(
         self, name: str, log: bool = False, *, held: Mapping[str, Any] | None = None

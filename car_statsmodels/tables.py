@@ -11,7 +11,7 @@ from .inputs._options import whole_number
 from .post.plots._forest import forest
 from .post.publication._estimates import Estimates
 from .post.publication._labels import Labels
-from .post.publication._outline import compares_fits, order_by_term
+from .post.publication._outline import shown_rows
 from .post.publication._table import formatted
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ def format_table(
     digits: int = 2,
     measure: str | None = None,
     ratio: bool | None = None,
+    percent: bool = False,
 ) -> pd.DataFrame:
     """Write a table of estimates as text, with cells such as "1.35 (1.10, 1.66)".
 
@@ -53,15 +54,22 @@ def format_table(
         What to call the estimates. The default is ``table.attrs["measure"]``.
     ratio : bool, optional
         Whether the estimates are ratios, so that no effect is 1. It does not transform
-        them. The default is read from ``table.attrs["ratio"]`` and from the intervals,
-        which for ratios are symmetric in their logs.
+        them. The default is ``table.attrs["ratio"]``, or true if the measure's name
+        has the word "ratio". If neither says, as when tables of different measures
+        are stacked, the heading is "Estimate".
+    percent : bool
+        Show ratios as percent changes, ``100 * (ratio - 1)``, and leave out the
+        intercept. A table headed "exp(coefficient)" holds ratios only if the response
+        is a natural log, which ``ratio=True`` confirms.
 
     Returns
     -------
     DataFrame
-        The same rows, as text. Its ``to_latex`` and ``to_html`` escape that text, and
-        its ``to_excel`` and ``to_csv`` put an apostrophe before a name that would run
-        as a formula.
+        The same rows, as text. Those of ``compare_corrections`` are put in order of
+        term, the exposure's first. Its exports, and those of its columns and its
+        ``style``, keep that text from being read as LaTeX, HTML or a formula. In
+        print, HTML, Markdown and LaTeX, a long note is a mark such as [1], and is
+        written once under the table.
 
     Notes
     -----
@@ -83,9 +91,15 @@ def format_table(
     Cadmium, per doubling    1.31 (1.17, 1.47)  <0.001
     age                   1.041 (1.032, 1.049)  <0.001
     """
-    estimates = Estimates.of(table, measure, ratio)
-    digits = whole_number(digits, "digits", least=0)
-    return formatted(table, estimates, Labels(labels, table.attrs), columns, digits)
+    estimates = Estimates.of(table, measure, ratio, percent)
+    rows = shown_rows(table, not percent, by_term="exposure_terms" in table.attrs)
+    return formatted(
+        table.iloc[rows],
+        estimates.of_rows(rows),
+        Labels(labels, table.attrs),
+        columns,
+        whole_number(digits, "digits", least=0),
+    )
 
 
 def plot_forest(
@@ -96,6 +110,7 @@ def plot_forest(
     digits: int = 2,
     measure: str | None = None,
     ratio: bool | None = None,
+    percent: bool = False,
     xlim: tuple[float, float] | None = None,
     fig: Any = None,
     ax: Any = None,
@@ -108,15 +123,16 @@ def plot_forest(
 
     Parameters
     ----------
-    table, labels, digits, measure, ratio
-        As in `format_table`.
+    table, labels, digits, measure, ratio, percent
+        As in `format_table`. If nothing says whether the estimates are ratios, the
+        axis is linear and has no line of no effect, with a warning.
     columns : str or list of str, optional
         The table's columns to write at the right, as in `format_table`. By default,
         the sizes, a group's range, the estimate, a mixture's weights, the q-value, the
         tests of trend, of interaction and of the confounder, and the confounder left.
     xlim : tuple of float, optional
-        The ends of the axis. By default it holds every interval, except a ratio's that
-        spans more than a thousandfold.
+        The ends of the axis, in percent if `percent`. By default it holds every
+        interval, except a ratio's that spans more than a thousandfold.
     fig : matplotlib.figure.Figure, optional
         A figure or subfigure to draw in. By default a new one, sized to the table.
     ax : matplotlib.axes.Axes, optional
@@ -127,17 +143,11 @@ def plot_forest(
     matplotlib.figure.Figure
         With one set of axes.
     """
-    estimates = Estimates.of(table, measure, ratio)
-    if "term" in table.index.names:
-        slopes = ~table.index.get_level_values("term").isin(["Intercept", "const"])
-        if slopes.any():
-            table, estimates = table[slopes], estimates.of_rows(slopes)
-    if compares_fits(table.index):
-        order = order_by_term(table)
-        table, estimates = table.iloc[order], estimates.of_rows(order)
+    estimates = Estimates.of(table, measure, ratio, percent)
+    rows = shown_rows(table, intercept=False, by_term=True)
     return forest(
-        table,
-        estimates,
+        table.iloc[rows],
+        estimates.of_rows(rows),
         Labels(labels, table.attrs),
         columns=columns,
         digits=whole_number(digits, "digits", least=0),

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..._messages import warn
+from ...exceptions import CARWarning
 from ..publication._cells import chosen_columns, text_columns, usual_columns
 from ..publication._estimates import Estimates
 from ..publication._labels import Labels
@@ -55,6 +57,14 @@ def forest(
     written = text_columns(table, estimates, columns, labels, digits)
     title, lines = outline(table.index, labels)
 
+    if estimates.ratio is None:
+        warn(
+            CARWarning(
+                "The table does not say whether its estimates are ratios, so the axis "
+                "is linear and has no line of no effect. If all rows are of one kind, "
+                "pass ratio=True or ratio=False. Otherwise plot each kind on its own."
+            )
+        )
     canvas = Canvas(1, fig, ax)
     (panel,) = canvas.panels
     _axis(panel, estimates, limits, labels)
@@ -78,11 +88,12 @@ def _limits(estimates: Estimates) -> tuple[float, float]:
     values = estimates.values
     with np.errstate(divide="ignore", invalid="ignore"):
         scaled = np.log(values) if estimates.ratio else values
-        vague = estimates.ratio & (scaled[2] - scaled[1] > np.log(1000))
+        low, high = values[1:] + 100 if estimates.percent else values[1:]
+        vague = bool(estimates.ratio or estimates.percent) & (high / 1000 > low)
     informative = ~vague & ~estimates.is_reference & np.isfinite(scaled[0])
     shown = scaled[:, informative] if informative.any() else scaled
     shown = shown[np.isfinite(shown)]
-    if estimates.null is not None or not len(shown):
+    if len(estimates.nulls) == 1 or not len(shown):
         shown = np.append(shown, 0.0)
     if not estimates.ratio:
         return padded(shown.min(), shown.max())
@@ -90,7 +101,7 @@ def _limits(estimates: Estimates) -> tuple[float, float]:
     return low, high
 
 
-def _checked(xlim: Any, ratio: bool) -> tuple[float, float]:
+def _checked(xlim: Any, ratio: bool | None) -> tuple[float, float]:
     """Return the `xlim` option as two numbers."""
     try:
         low, high = map(float, xlim)
@@ -124,8 +135,8 @@ def _axis(
     heading = labels.heading(estimates.with_level(estimates.measure), estimates.column)
     panel.set_xlabel(heading, fontsize=_FONT, **LITERAL)
     panel.spines["left"].set_visible(False)
-    if estimates.null is not None:
-        panel.axvline(estimates.null, color=GREY, lw=0.8, ls=":", zorder=1)
+    if len(estimates.nulls) == 1:
+        panel.axvline(estimates.nulls[0], color=GREY, lw=0.8, ls=":", zorder=1)
 
 
 def _interval(

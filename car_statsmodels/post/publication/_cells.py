@@ -99,7 +99,7 @@ def text_columns(
 
 def _is_percentile(column: Any, estimates: Estimates) -> bool:
     """Tell whether a column holds the percentiles of a descriptive table."""
-    return estimates.null is None and bool(_PERCENTILE.fullmatch(str(column)))
+    return not estimates.nulls and bool(_PERCENTILE.fullmatch(str(column)))
 
 
 def _written(
@@ -156,10 +156,12 @@ def _main(estimates: Estimates, digits: int) -> list[str]:
             cells.append(NOT_ESTIMATED)
         elif is_reference:
             cells.append(f"{estimate + 0:.{digits}f} (reference)")
-        elif estimates.null is None:
-            cells.append(_numbers.amount(estimate, low, high, digits + 1))
+        elif estimates.nulls:
+            cells.append(
+                _numbers.interval(estimate, low, high, digits, estimates.nulls)
+            )
         else:
-            cells.append(_numbers.interval(estimate, low, high, digits, estimates.null))
+            cells.append(_numbers.amount(estimate, low, high, digits + 1))
     return cells
 
 

@@ -16,6 +16,15 @@ from .._tables import EXPONENTIAL
 from ._terms import is_spline
 
 _MEAN = "Geometric mean"
+# What a ratio compares, for the heading of its percent change.
+_COMPARED = {
+    "Odds ratio": "odds",
+    "Hazard ratio": "hazard",
+    "Risk ratio": "risk",
+    "Rate ratio": "rate",
+    "Ratio of means": "mean",
+    "Ratio of geometric means": "geometric mean",
+}
 
 
 @dataclass(frozen=True)
@@ -24,13 +33,16 @@ class Estimates:
 
     column: str  # "estimate", or "geometric_mean" for a description
     values: Array  # (3, rows): estimates, lower bounds and upper bounds
-    ratio: bool
+    ratio: bool | None  # none if nothing says whether they are ratios
     measure: str
     alpha: float | None
+    percent: bool = False  # whether they are ratios turned into percent changes
 
     @classmethod
-    def of(cls, table: Any, measure: str | None, ratio: bool | None) -> Estimates:
-        """Read a table. `measure` and `ratio` are the user's word, if given."""
+    def of(
+        cls, table: Any, measure: str | None, ratio: bool | None, percent: bool = False
+    ) -> Estimates:
+        """Read a table. The other arguments are the options of `format_table`."""
         column = _checked_column(table)
         values = np.array(
             [numbers(table, c) for c in (column, "conf_low", "conf_high")]
@@ -41,34 +53,47 @@ class Estimates:
             )
         if ratio not in (True, False, None):
             raise ValueError(f"ratio must be True, False or None, not {ratio!r}.")
+        if percent not in (True, False):
+            raise ValueError(f"percent must be True or False, not {percent!r}.")
         if (alpha := table.attrs.get("alpha")) is not None:
             check_alpha(alpha)
         if column == "geometric_mean":
+            if percent:
+                raise ValueError(
+                    "percent=True is for ratios, and this table holds geometric means. "
+                    "Leave it out."
+                )
             return cls(column, values, ratio is not False, measure or _MEAN, alpha)
-        if ratio is None:
-            ratio = _is_ratio(values, table.attrs, measure)
-        elif ratio and (values < 0).any():
+        if ratio and (values < 0).any():
             raise ValueError(
                 "ratio=True, but the table has negative numbers. It says what the "
                 "table holds: to get ratios, make the table with exponentiate=True."
             )
-        return cls(column, values, ratio, measure or _measure(table, ratio), alpha)
+        is_ratio = _is_ratio(values, table.attrs, measure) if ratio is None else ratio
+        name = _measure(table, is_ratio)
+        if not percent:
+            return cls(column, values, is_ratio, measure or name, alpha)
+        _check_percent(values, table.attrs, is_ratio, name, confirmed=bool(ratio))
+        name = _percent_name(measure or name)
+        return cls(column, 100 * (values - 1), False, name, alpha, percent=True)
 
-    def of_rows(self, kept: Array) -> Estimates:
-        """Return the same for some of the rows."""
-        return replace(self, values=self.values[:, kept])
+    def of_rows(self, rows: Array) -> Estimates:
+        """Return the same for some of the rows, or for all in another order."""
+        return replace(self, values=self.values[:, rows])
 
     @property
-    def null(self) -> float | None:
-        """Return the value of no effect, which a description lacks."""
-        return float(self.ratio) if self.column == "estimate" else None
+    def nulls(self) -> tuple[float, ...]:
+        """Return the values that may mean no effect. A description has none."""
+        if self.column != "estimate":
+            return ()
+        return (0.0, 1.0) if self.ratio is None else (float(self.ratio),)
 
     @property
     def is_reference(self) -> Array:
         """Mark the rows that are at no effect by definition, with no interval."""
         estimate, bounds = self.values[0], self.values[1:]
         no_interval = (np.isnan(bounds) | (bounds == estimate)).all(axis=0)
-        return no_interval & (estimate == self.null)
+        return no_interval & np.isin(estimate, self.nulls)
 
     def with_level(self, name: str) -> str:
         """Add the intervals' level to a heading. One that is unknown is not guessed."""
@@ -87,8 +112,9 @@ def numbers(table: pd.DataFrame, column: str) -> Array:
 def _checked_column(table: Any) -> str:
     """Return the column of estimates, and refuse a table that has none."""
     if not isinstance(table, pd.DataFrame):
-        advice = " Pass its tidy()." * hasattr(table, "tidy")
-        advice += " For one row, use table.loc[[name]]." * isinstance(table, pd.Series)
+        advice = " Pass its tidy()." if hasattr(table, "tidy") else ""
+        if isinstance(table, pd.Series):
+            advice = " For one row, use table.loc[[name]]."
         raise TypeError(
             f"table must be a DataFrame, not a {type(table).__name__}.{advice}"
         )
@@ -109,52 +135,83 @@ def _checked_column(table: Any) -> str:
     return column
 
 
-def _is_ratio(values: Array, attrs: dict[Any, Any], measure: str | None) -> bool:
-    """Say whether estimates are exponentiated.
+def _is_ratio(values: Array, attrs: dict[Any, Any], measure: str | None) -> bool | None:
+    """Say whether a table or its measure's name calls it ratios, or return None.
 
-    pandas drops ``attrs`` in some operations, and keeps them through ``np.exp``, so
-    they yield to clear evidence: a ratio's interval is symmetric in its logs.
+    pandas drops ``attrs`` when unlike tables are stacked, and keeps them through
+    ``np.exp``. So the numbers can discredit them, but never stand in for them.
     """
-    if (values < 0).any():
-        return False
-    usable = (np.isfinite(values) & (values > 0)).all(axis=0) & (values[1] < values[2])
-    rows = values[:, usable]
-    plain, logged = _asymmetry(rows), _asymmetry(np.log(rows))
-    if plain > 1e-7 and logged < min(1e-8, 1e-3 * plain):
+    stated = attrs.get("ratio")
+    if stated is not None and not _contradicts(values, bool(stated)):
+        return bool(stated)
+    name = measure or (attrs.get("measure") if stated is None else None)
+    words = set(re.findall(r"[a-z]+", str(name).lower()))
+    if "ratio" not in words or (values < 0).any():
+        return None
+    return not words & {"log", "ln"}
+
+
+def _contradicts(values: Array, ratio: bool) -> bool:
+    """Tell whether some row was plainly computed on another scale than `ratio` says.
+
+    Its interval is then exactly symmetric as it is, in logs or as a percent change,
+    and not on the scale stated. Rounded rows can be symmetric by chance.
+    """
+    if ratio and (values < 0).any():
         return True
-    # Ratios may have been logged, or made percent changes. Rounded ones can be
-    # symmetric by chance.
-    other = min(plain, _asymmetry(np.log1p(rows / 100)))
-    is_rounded = all(value == round(value, 6) for value in rows.ravel().tolist())
-    if logged > 1e-6 and other < 1e-9 and not is_rounded:
-        return False
-    if attrs.get("ratio") is not None:
-        return bool(attrs["ratio"])
-    name = str(measure or attrs.get("measure") or "").lower()
-    if re.search(r"\bratio\b", name):
-        return not re.search(r"\b(log|ln)\b", name)
-    references = values[0, np.isnan(values[1:]).all(axis=0) | (values[1] == values[2])]
-    if np.isin(references, (0, 1)).any():
-        return 0 not in references
-    # The table may have been rounded.
-    return plain > 0.02 and logged < plain / 3
+    with np.errstate(all="ignore"):
+        scales = [values, np.log(values), np.log1p(values / 100)]
+        estimate, low, high = np.stack(scales, axis=1)
+        asymmetry = np.abs(low + high - 2 * estimate) / (high - low)
+        rounded = (values == values.round(6)).all(axis=0)
+    is_other = (asymmetry < 1e-9).any(axis=0) & (asymmetry[int(ratio)] > 1e-6)
+    return bool((is_other & ~rounded).any())
 
 
-def _asymmetry(values: Array) -> float:
-    """Return how far estimates lie from their intervals' middles, over the widths."""
-    estimate, low, high = values / np.abs(values).max(axis=0, initial=1e-300)
-    width = (high - low).sum()
-    return float(np.abs(low + high - 2 * estimate).sum() / width) if width else 0.0
+def _check_percent(
+    values: Array, attrs: dict[Any, Any], ratio: bool | None, name: str, confirmed: bool
+) -> None:
+    """Refuse percent changes of anything that is not known to be a ratio."""
+    if ratio is None:
+        raise ValueError(
+            "percent=True is for ratios, and the table does not say that it holds "
+            "them: it was made by hand, changed, or stacked from unlike tables. If "
+            "every row is a ratio, pass ratio=True."
+        )
+    if not ratio or (attrs.get("ratio") is False and _contradicts(values, True)):
+        raise ValueError(
+            "percent=True is for ratios, and this table holds none. For a logistic, "
+            "Cox or log-link model, or a response such as np.log(y), make the table "
+            "with exponentiate=True. For the dose_response of np.log(y), pass "
+            "np.exp(table) and ratio=True."
+        )
+    if name == EXPONENTIAL and not confirmed:
+        raise ValueError(
+            f"percent=True is for ratios, and {EXPONENTIAL} may not be one. It is if "
+            "the response is a natural log: then pass ratio=True. If the response is "
+            "not logged, or is in log2 or log10, refit with np.log(y). For a spline, "
+            "use dose_response."
+        )
 
 
-def _measure(table: pd.DataFrame, ratio: bool) -> str:
+def _percent_name(measure: str) -> str:
+    """Name the percent changes of a ratio, unless its name already says percent."""
+    if measure in _COMPARED:
+        return f"Percent change in {_COMPARED[measure]}"
+    if measure in ("Ratio", EXPONENTIAL):
+        return "Percent change"
+    is_percent = re.search("%|per ?cent", measure, re.IGNORECASE)
+    return measure if is_percent else f"{measure}, as percent change"
+
+
+def _measure(table: pd.DataFrame, ratio: bool | None) -> str:
     """Name the estimates, as the table does unless that has gone stale."""
     stated = table.attrs.get("measure")
     if ratio and "term" in table.index.names:
         terms = set(map(str, table.index.get_level_values("term"))) - {"Intercept"}
         if terms and all(map(is_spline, terms)):
             return EXPONENTIAL
-    if stated and bool(table.attrs.get("ratio", ratio)) == ratio:
+    if stated and table.attrs.get("ratio") in (None, ratio):
         return str(stated)
     if list(table.index.names) == ["first", "second"] and not ratio:
         return "Correlation"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -41,6 +41,12 @@ _OUR_LEVELS = {
 }
 # These levels of an index hold users' own words, and never code.
 _VERBATIM = ("level", "model", "variable", "first", "second")
+# As pandas prints an interval, or as patsy names it.
+_END = r"-?(?:inf|[\d.]+(?:e[-+]?\d+)?)"
+_INTERVAL = re.compile(
+    rf"(?:Interval)?[(\[](?P<low>{_END}), (?P<high>{_END})"
+    r"(?:, closed='(?P<closed>\w+)')?[)\]]"
+)
 
 
 def as_text(value: Any) -> str:
@@ -49,6 +55,31 @@ def as_text(value: Any) -> str:
         return ""
     text = str(value)
     return text if isinstance(value, str) else text.removesuffix(".0")
+
+
+def _range(text: str) -> str:
+    """Write an interval of ``pd.cut`` as "15 to 30", and return other text as it is."""
+    plain = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", text)
+    if not (found := _INTERVAL.fullmatch(plain)):
+        return text
+    low, high = (found[end].removesuffix(".0") for end in ("low", "high"))
+    has_low = plain.startswith("[") or found["closed"] in ("left", "both")
+    has_high = plain.endswith("]") or found["closed"] in ("right", "both")
+    if not (has_low or has_high or plain.startswith("Interval")):
+        return text  # a pair of numbers
+    if low == "-inf":
+        return f"{high} or less" if has_high else f"under {high}"
+    if high == "inf":
+        return f"{low} or more" if has_low else f"over {low}"
+    return f"{low} to {high}"
+
+
+def _ordinal(number: float) -> str:
+    """Write 75 as "75th"."""
+    text = f"{number:g}"
+    if number % 1 or number % 100 in (11, 12, 13):
+        return f"{text}th"
+    return text + {"1": "st", "2": "nd", "3": "rd"}.get(text[-1], "th")
 
 
 def _key(*values: Any) -> tuple[str, ...]:
@@ -82,11 +113,19 @@ class Labels:
         found = (self._given.get(_key(*key)) for key in (*keys, (default,)))
         return next((text for text in found if text is not None), default)
 
-    def _name(self, variable: str, level: str | None = None) -> str:
+    def name(self, variable: str, level: str | None = None) -> str:
         """Return the text for a variable, or for one of its levels."""
         if level is None:
             return self._first(variable)
-        return self._first(_key(level)[0], (variable, level))
+        shown = _range(_key(level)[0])
+        return self._first(shown, (variable, level), (variable, shown), (level,))
+
+    def together(self, variables: Sequence[str]) -> str:
+        """Return the text for variables that move together."""
+        *others, last = map(self.name, variables)
+        if len(others) > 3:
+            return f"{len(variables)} exposures together"
+        return f"{', '.join(others)} and {last} together" if others else last
 
     @property
     def confounder(self) -> str:
@@ -104,18 +143,28 @@ class Labels:
             self._level([row[: depth + 1] for row in rows], name)
             for depth, name in enumerate(index.names)
         ]
-        headings = [
-            self.heading(_OUR_LEVELS[name], name)
-            if name in _OUR_LEVELS and not self._raw
-            else self._first(as_text(name))
-            for name in index.names
-        ]
+        headings = list(map(self._level_heading, index.names))
         return pd.DataFrame(list(zip(*levels)), columns=headings, dtype=object)
+
+    def _level_heading(self, name: Any) -> str:
+        """Return the heading of one level of the index."""
+        if self._is_percentile(name):
+            return self.heading("Comparison", name)
+        if name in _OUR_LEVELS and not self._raw:
+            return self.heading(_OUR_LEVELS[name], name)
+        return self._first(as_text(name))
+
+    def _is_percentile(self, level: Any) -> bool:
+        """Tell whether a level holds a dose-response's percentiles, to put in words."""
+        return level == "percentile" and "exposures" in self._attrs and not self._raw
 
     def _level(self, paths: list[tuple[Any, ...]], name: Any) -> list[str]:
         """Label the last value of each path through the index."""
         values = [path[-1] for path in paths]
-        defaults = _rounded(values) or [self._default(value, name) for value in values]
+        if self._is_percentile(name):
+            defaults = list(map(self._percentile, values))
+        else:
+            defaults = _rounded(values) or [self._default(v, name) for v in values]
         # Two different rows must not come to look like one.
         sources: dict[tuple[str, ...], set[str]] = {}
         for path, default in zip(paths, defaults):
@@ -126,10 +175,18 @@ class Labels:
                 if len(sources[(*_key(*path[:-1]), default)]) == 1
                 else as_text(path[-1]),
                 path[-2:],
+                (*path[-2:-1], default),
                 path[-1:],
             )
             for path, default in zip(paths, defaults)
         ]
+
+    def _percentile(self, value: float) -> str:
+        """Label a row of a dose-response by percentile with what it compares."""
+        reference = self._attrs["reference"]
+        against = "" if value == reference else f" vs {_ordinal(reference)}"
+        exposures = self.together(self._attrs["exposures"])
+        return f"{exposures}, {_ordinal(value)}{against} percentile"
 
     def _default(self, value: Any, level: Any) -> str:
         """Label one value of a level of the index."""
@@ -144,8 +201,8 @@ class Labels:
             return _ROUTES[text].format(self.confounder)
         is_call = re.match(r"(np\.\w+|[CIQ]|mixture|quantiles|bs|cr)\(", text)
         if level == "term" or (is_call and level not in _VERBATIM):
-            return readable(text, self._name)
-        return text
+            return readable(text, self.name)
+        return _range(text)
 
 
 def _rounded(values: list[Any]) -> list[str] | None:

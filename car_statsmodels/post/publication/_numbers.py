@@ -48,19 +48,20 @@ def _clear_of(value: float, decimals: int, marks: tuple[float, ...]) -> str:
 
 
 def interval(
-    estimate: float, low: float, high: float, decimals: int, null: float | None
+    estimate: float, low: float, high: float, decimals: int, nulls: tuple[float, ...]
 ) -> str:
     """Write "1.35 (1.10, 1.66)", to at least `decimals` places.
 
     The interval spans two or more steps of its last digit. No bound is rounded onto
-    `null`, the value of no effect, and no ratio or amount is rounded to zero.
+    one of the `nulls`, the values that may mean no effect, and no ratio or amount is
+    rounded to zero. An amount has no `nulls`.
     """
     values = [estimate, low, high]
     size = max((abs(v) for v in values if math.isfinite(v)), default=0.0)
     width = high - low
     if not 1e-12 * size < width < math.inf:
         # With no interval to resolve, the distance from no effect is what matters.
-        width = abs(estimate - (null or 0))
+        width = min(abs(estimate - null) for null in nulls or (0,))
     needed = decimals_for(width / 2 * (1 + 1e-9), 1)
     if size >= 1e7:
         decimals = needed if width < size / 50 else decimals
@@ -71,11 +72,11 @@ def interval(
     elif size >= 1e7 and width < size / 50:
         texts = ["" if math.isnan(v) else f"{v:.{decimals}f}" for v in values]
     else:
-        zero = () if null == 0 else (0.0,)
-        marks = (0.0, null or 0.0)
+        zero = () if nulls == (0,) else (0.0,)
+        marks = (0.0, *nulls)
         texts = [_clear_of(estimate, decimals, zero)]
         texts += [_clear_of(bound, decimals, marks) for bound in (low, high)]
-    if null is None:
+    if not nulls:
         texts = [BELOW_LIMIT if v == -math.inf else t for v, t in zip(values, texts)]
     if not any(texts[1:]) or texts[0] in ("", BELOW_LIMIT):
         return texts[0]
@@ -84,7 +85,7 @@ def interval(
 
 def amount(estimate: float, low: float, high: float, figures: int) -> str:
     """Write a concentration and its interval. Minus infinity is under the limit."""
-    return interval(estimate, low, high, decimals_for(estimate, figures), None)
+    return interval(estimate, low, high, decimals_for(estimate, figures), ())
 
 
 def p_value(value: float, alpha: float) -> str:

@@ -26,16 +26,27 @@ class Line:
     row: int | None  # its position in the table, or none for a heading
 
 
-def compares_fits(index: pd.Index) -> bool:
+def _compares_fits(index: pd.Index) -> bool:
     """Tell whether a table gives each term under several corrections or routes."""
     return list(index.names[-2:]) in (["correction", "term"], ["route", "term"])
 
 
-def order_by_term(table: pd.DataFrame) -> Array:
-    """Order the rows of a table that compares fits, so each term's are together."""
-    levels = [table.index.get_level_values(n) for n in range(table.index.nlevels)]
-    *outer, _, terms = (pd.factorize(level)[0] for level in levels)
-    return np.lexsort([terms, *outer[::-1]])
+def shown_rows(table: pd.DataFrame, intercept: bool, by_term: bool) -> Array:
+    """Return the positions of the rows to show, in their order.
+
+    Unless `intercept`, its rows are left out if there are others. With `by_term`, a
+    table that compares fits has each term's rows together, the exposure's first.
+    """
+    index, rows = table.index, np.arange(len(table))
+    if by_term and _compares_fits(index):
+        levels = [index.get_level_values(n) for n in range(index.nlevels)]
+        *outer, _, terms = (pd.factorize(level)[0] for level in levels)
+        is_covariate = ~levels[-1].isin(table.attrs.get("exposure_terms", []))
+        rows = np.lexsort([terms, is_covariate, *outer[::-1]])
+    if intercept or "term" not in index.names:
+        return rows
+    is_slope = ~index.get_level_values("term")[rows].isin(["Intercept", "const"])
+    return rows[is_slope] if is_slope.any() else rows
 
 
 def outline(index: pd.Index, labels: Labels) -> tuple[str, list[Line]]:
@@ -54,7 +65,7 @@ def outline(index: pd.Index, labels: Labels) -> tuple[str, list[Line]]:
         if len(terms := {path[place] for path in paths} - {""}) == 1:
             (title,) = terms
             paths = [path[:place] + path[place + 1 :] for path in paths]
-        elif compares_fits(index):
+        elif _compares_fits(index):
             paths = [(*outer, term, fit) for *outer, fit, term in paths]
     return title, list(_lines(list(zip(paths, range(len(paths)))), 0))
 

@@ -15,10 +15,13 @@ from ...post.plots._canvas import (
     VERMILION,
     Canvas,
     label,
+    padded,
     plain_log_axis,
     shade,
 )
-from ..design._model_rows import PreparedRows
+from ...post.publication._labels import Labels, LabelsOption, as_text
+from ...post.publication._numbers import significant
+from ..design._model_rows import TwoStepData
 from ..tables._dose_response import Dose, is_skewed
 
 if TYPE_CHECKING:
@@ -27,72 +30,74 @@ if TYPE_CHECKING:
 
 
 def dose_response(
-    dose: Dose, table: pd.DataFrame, alpha: float, fig: Any, ax: Any
+    dose: Dose,
+    table: pd.DataFrame,
+    alpha: float,
+    labels: LabelsOption,
+    fig: Any,
+    ax: Any,
 ) -> Figure:
-    analysis, name, stated = dose.analysis, dose.name, table.attrs
+    """Draw a table of `dose_response` as a curve with its band."""
+    analysis, stated = dose.analysis, table.attrs
+    texts = Labels(labels, stated)
     canvas = Canvas(1, fig, ax, size=(5.6, 3.6))
     (panel,), table = canvas.panels, table.sort_index()
-    x, is_ratio = table.index.to_numpy(), analysis.schema.ratio_name is not None
+    x, reference = table.index.to_numpy(), stated["reference"]
+    null, by_percentile = int(stated["ratio"]), "exposures" in stated
     panel.plot(x, table["estimate"], color=BLUE, label="Estimate")
     shade(panel, x, table["conf_low"], table["conf_high"], alpha)
-    panel.axhline(int(is_ratio), color=GREY, lw=0.8, ls=":")
-    panel.plot(
-        stated["reference"],
-        int(is_ratio),
-        "o",
-        color=VERMILION,
-        label="Reference: "
-        + stated.get("reference_group", f"{stated['reference']:.3g}"),
-    )
-    joint = "exposures" in stated
-    skewed = not joint and is_skewed(*analysis.typical(name))
-    logged = skewed and min(x[0], stated["reference"]) > 0
+    panel.axhline(null, color=GREY, lw=0.8, ls=":")
+    level = texts.name(dose.name, stated.get("reference_group", _value(reference)))
+    panel.plot(reference, null, "o", color=VERMILION, label=f"Reference: {level}")
 
-    # The bottom fifth is left to the histogram.
-    scale, back = (np.log, np.exp) if is_ratio else (np.asarray, np.asarray)
-    low, high = scale(
-        [
-            min(table["conf_low"].min(), is_ratio),
-            max(table["conf_high"].max(), is_ratio),
-        ]
-    )
-    panel.set_ylim(
-        back(
-            np.array([low, high])
-            + np.array([-0.05 if joint else -0.28, 0.05]) * (high - low or 1)
-        )
-    )
-    if not joint and analysis.data is not None and x[0] < x[-1]:
+    scale, back = (np.log, np.exp) if stated["ratio"] else (np.asarray, np.asarray)
+    bounds = np.r_[table["conf_low"], table["conf_high"], null]
+    low, high = padded(scale(bounds.min()), scale(bounds.max()))
+    if not by_percentile:
+        low -= 0.2 * (high - low)  # room for the histogram
+    panel.set_ylim(back(low), back(high))
+    if stated["ratio"]:
+        plain_log_axis(panel, "y")
+
+    start, end = min(x[0], reference), max(x[-1], reference)
+    logged = not by_percentile and start > 0 and is_skewed(*analysis.typical(dose.name))
+    if not by_percentile and analysis.data is not None and x[0] < x[-1]:
         edges = (np.geomspace if logged else np.linspace)(x[0], x[-1], 41)
-        _draw_distribution(panel, analysis.rows("plot_dose_response"), name, edges)
-    for which in "x" * bool(logged) + "y" * is_ratio:
-        if which == "x":
-            panel.set_xlim(
-                min(x[0], stated["reference"]) / 1.05,
-                max(x[-1], stated["reference"]) * 1.05,
-            )
-        plain_log_axis(panel, which)
-    held = ", ".join(
-        f"{k} = {v:.3g}" if isinstance(v, float) else f"{k} = {v}"
-        for k, v in dose.held.items()
-    )
-    along = "Adjusted " * (name in analysis.schema.calibration.distorted) + name
-    if joint:
-        listed = (
-            ", ".join(dose.names)
-            if len(dose.names) < 5
-            else f"{len(dose.names)} exposures"
-        )
-        along = f"Percentile of {listed}, all together"
-    outcome = analysis.schema.extras.get("status", analysis.schema.endog_name)
-    label(panel, outcome + f", at {held}" * bool(held), along, stated["measure"])
+        _draw_distribution(panel, analysis.rows("plot_dose_response"), dose.name, edges)
+    if logged:
+        panel.set_xlim(start / 1.05, end * 1.05)
+        plain_log_axis(panel, "x")
+    _label(panel, dose, texts, stated["measure"], by_percentile)
     canvas.legend()
     return canvas.figure
 
 
-def _draw_distribution(
-    panel: Axes, data: PreparedRows, name: str, edges: Array
+def _value(value: Any) -> str:
+    """Write a held value or a reference, an amount to three figures."""
+    if not isinstance(value, float):
+        return as_text(value)
+    return as_text(float(significant(value, 3)))
+
+
+def _label(
+    panel: Axes, dose: Dose, labels: Labels, measure: str, by_percentile: bool
 ) -> None:
+    """Name the outcome, the values held, the dose and the measure."""
+    schema, along = dose.analysis.schema, labels.together(dose.names)
+    if by_percentile:
+        along = f"Percentile of {along}"
+    elif dose.name in schema.calibration.distorted:
+        along = f"Adjusted {along}" if along == dose.name else f"{along}, adjusted"
+    title = labels.name(schema.extras.get("status", schema.endog_name))
+    if held := [
+        f"{labels.name(variable)} = {labels.name(variable, _value(value))}"
+        for variable, value in dose.held.items()
+    ]:
+        title += f", at {', '.join(held)}"
+    label(panel, title, labels.name(along), labels.heading(measure, "estimate"))
+
+
+def _draw_distribution(panel: Axes, data: TwoStepData, name: str, edges: Array) -> None:
     """Draw a histogram along the bottom, with the undetected values' part marked."""
     values, weights = data.distribution(name)
     values, layers = np.asarray(values, float), {"Distribution": (slice(None), "0.8")}
@@ -101,10 +106,7 @@ def _draw_distribution(
     tallest = np.histogram(values, edges, weights=weights)[0].max() + 1e-300
     for text, (rows, colour) in layers.items():
         counts = np.histogram(values[rows], edges, weights=weights[rows])[0]
-        heights, transform = (
-            0.18 * np.r_[counts, 0] / tallest,
-            panel.get_xaxis_transform(),
-        )
+        heights = 0.18 * np.r_[counts, 0] / tallest
         panel.fill_between(
             edges,
             0,
@@ -112,6 +114,6 @@ def _draw_distribution(
             step="post",
             color=colour,
             lw=0,
-            transform=transform,
+            transform=panel.get_xaxis_transform(),
             label=text,
         )

@@ -62,7 +62,6 @@ def test_any_scale_and_long_names_are_legible(scale, ratio):
 @pytest.mark.parametrize("ratio", [True, False])
 def test_the_marks_are_the_tables_numbers(ratio):
     table = shapes.quantiles(ratio)
-    table.attrs = {}
     (panel,) = car.plot_forest(table).axes
     assert_allclose(places(panel, "estimate"), table["estimate"])
     assert_allclose(places(panel, "interval"), table[["conf_low", "conf_high"]][1:])
@@ -70,6 +69,37 @@ def test_the_marks_are_the_tables_numbers(ratio):
     assert list(panel.lines[0].get_xdata()) == [ratio, ratio]
     assert f"{ratio:.2f} (reference)" in beside(panel, "Q1")
     assert drawn(panel, "estimate")[0].get_markerfacecolor() == "white"
+
+
+def test_stacked_measures_get_no_log_axis_and_no_null():
+    table = pd.concat([shapes.quantiles(), shapes.quantiles(False)[3:]])
+    with pytest.warns(car.CARWarning, match="ratio=True or ratio=False"):
+        (panel,) = car.plot_forest(table).axes
+    assert (panel.get_xscale(), panel.get_xlabel()) == ("linear", "Estimate (CI)")
+    assert all(line.get_gid() for line in panel.lines)
+    (panel,) = car.plot_forest(table[:4], measure="Odds ratio").axes
+    assert panel.get_xscale() == "log"
+
+
+def test_percent_changes_are_drawn_about_zero():
+    table = shapes.screen()
+    figure = car.plot_forest(table, percent=True)
+    assert_legible(figure)
+    (panel,) = figure.axes
+    assert_allclose(places(panel, "estimate"), 100 * (table["estimate"].dropna() - 1))
+    assert list(panel.lines[0].get_xdata()) == [0, 0]
+    assert panel.get_xlim()[1] < 100
+
+
+def test_a_dose_response_takes_labels(people):
+    fit = two_step(people, "disease ~ np.log2(x) * male", car.logit).fit()
+    labels = {"x": "Cd ($)", "disease": "Diabetes", "male": "Sex", ("male", 1): "men"}
+    (panel,) = fit.plot_dose_response("x", held={"male": 1}, labels=labels).axes
+    assert panel.get_title() == "Diabetes, at Sex = men"
+    assert panel.get_xlabel() == "Cd ($), adjusted"
+    labels |= {"Odds ratio": "OR"}
+    (panel,) = fit.plot_dose_response(["x"], labels=labels).axes
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("Percentile of Cd ($)", "OR")
 
 
 def test_subgroups_have_headings_with_their_tests():

@@ -88,7 +88,15 @@ def test_p_values():
         ("g[a]", "g: a"),
         ("I(age >= 60)[T.True]", "age >= 60"),
         ("quantiles(x, 4)[T.Q4]", "x: Q4"),
-        ("pd.cut(x, [0, 1, 2])[T.Interval(1, 2)]", "x: Interval(1, 2)"),
+        ("pd.cut(x, [0, 1, 2])[T.Interval(1, 2)]", "x: 1 to 2"),
+        (
+            "g[T.Interval(np.float64(1.5), np.float64(30.0), closed='left')]",
+            "g: 1.5 to 30",
+        ),
+        ("C(g)[T.(-inf, 15.0]]", "g: 15 or less"),
+        ("g[T.[30.0, inf)]", "g: 30 or more"),
+        ("g[T.Interval(30.0, inf, closed='right')]", "g: over 30"),
+        ("g[T.(1, 2)]", "g: (1, 2)"),
         ("Q('a b')", "a b"),
         ("Q('a:b[1]')", "a:b[1]"),
         ("mixture(cd, q=4)", "cd, per quartile"),
@@ -198,14 +206,111 @@ def test_the_table_is_untouched_and_its_dtypes_do_not_matter(shape):
 
 @pytest.mark.parametrize("shape", shapes.EFFECTS)
 @pytest.mark.parametrize("ratio", [True, False])
-def test_ratios_are_known_without_attrs(shape, ratio):
+def test_ratios_are_not_guessed(shape, ratio):
     table = shape(ratio)
     expected = car.format_table(table, columns=[]).to_numpy()
     table.attrs = {}
-    text = car.format_table(table, columns=[])
+    assert list(car.format_table(table, columns=[])) == ["Estimate (CI)"]
+    text = car.format_table(table, columns=[], ratio=ratio)
     assert list(text) == ["Ratio (CI)" if ratio else "Estimate (CI)"]
     assert (text.to_numpy() == expected).all()
-    assert list(car.format_table(table.round(3), columns=[])) == list(text)
+
+
+def test_stacked_measures_are_each_written_rightly():
+    odds = shapes.estimates(["a", "b"], ["term"], [0, 0.2], [np.nan, 0.1])
+    pressure = shapes.estimates(["c", "d"], ["term"], [0, 1.963], [np.nan, 1], False)
+    text = car.format_table(pd.concat([odds, pressure]))
+    assert text["Estimate (CI)"].tolist() == [
+        "1.00 (reference)",
+        "1.22 (1.004, 1.49)",
+        "0.00 (reference)",
+        "1.96 (0.003, 3.92)",
+    ]
+    odds.loc["d"] = pressure.loc["d"]  # which keeps the attrs
+    assert car.format_table(odds).columns[0].startswith("Estimate")
+
+
+def test_percent_changes():
+    text = car.format_table(shapes.quantiles(), percent=True, digits=1)
+    assert text["Percent change in odds (95% CI)"].tolist()[:3] == [
+        "0.0 (reference)",
+        "10.5 (-17.6, 48.3)",
+        "35.0 (9.9, 65.8)",
+    ]
+    for measure, heading in {
+        "Risk ratio": "Percent change in risk",
+        "PR": "PR, as percent change",
+        "% difference": "% difference",
+    }.items():
+        text = car.format_table(shapes.mixture(), percent=True, measure=measure)
+        assert text.columns[0] == f"{heading} (95% CI)"
+
+
+def test_percent_changes_of_a_logged_response(people):
+    fit = two_step(people, "np.log(y) ~ np.log2(x)").fit()
+    expected = f"{100 * np.expm1(fit.params['np.log2(x)']):.2f} ("
+    doubling = fit.dose_response("x", [2], 1)
+    for table in (fit.tidy(exponentiate=True), np.exp(doubling)):
+        text = car.format_table(table, percent=True, ratio=True)
+        assert text.columns[0].startswith("Percent change")
+        assert len(text) == 1 and text.iloc[0, 0].startswith(expected)
+    for options in ({}, {"ratio": True}):
+        with pytest.raises(ValueError, match="exponentiate=True"):
+            car.format_table(doubling, percent=True, **options)
+    for response in ("y", "np.log2(y)"):
+        table = two_step(people, f"{response} ~ x").fit().tidy(exponentiate=True)
+        with pytest.raises(ValueError, match="natural log"):
+            car.format_table(table, percent=True)
+    with pytest.raises(ValueError, match="geometric means"):
+        car.format_table(shapes.description(), percent=True)
+    with pytest.raises(ValueError, match="If every row is a ratio"):
+        car.format_table(pd.concat([fit.tidy(), table]), percent=True)
+
+
+def test_percentiles_say_what_they_compare(people):
+    fit = two_step(people, "disease ~ np.log2(x) + age", car.logit).fit()
+    table = fit.dose_response(["x"], at=[25, 75, 2.5, 92], reference=25)
+    assert car.format_table(table, labels={"x": "Cd"}).index.tolist() == [
+        "Cd, 25th percentile",
+        "Cd, 75th vs 25th percentile",
+        "Cd, 2.5th vs 25th percentile",
+        "Cd, 92nd vs 25th percentile",
+    ]
+    assert car.format_table(table, labels=False).index[1] == "75"
+    (label,) = car.format_table(fit.dose_response(["x", "age"], at=[11])).index
+    assert label == "x and age together, 11th vs 50th percentile"
+
+
+def test_intervals_are_written_as_ranges(people):
+    people["band"] = pd.cut(people["age"], [0, 50, 65, np.inf])
+    fit = two_step(people, "y ~ x + band").fit()
+    terms = car.format_table(fit.tidy(), labels={("band", "over 65"): "Old"}).index
+    assert {"band: 50 to 65", "band: Old"} <= set(terms)
+    groups = car.format_table(
+        fit.subgroups("band"), labels={("band", "over 65"): "Old"}
+    )
+    assert groups.index.unique("Level").tolist() == ["0 to 50", "50 to 65", "Old"]
+    table = shapes.quantiles().set_axis(pd.interval_range(0, 60, 4))
+    assert car.format_table(table).index[1] == "15 to 30"
+
+
+def test_corrections_lead_with_the_exposure(people):
+    table = two_step(people, "y ~ g + np.log2(x)").fit().compare_corrections()
+    table.attrs = {"ratio": False}
+    expected = car.format_table(table)
+    table.attrs["exposure_terms"] = ["np.log2(x)"]
+    text = car.format_table(table)
+    assert [term for _, term in text.index[:7]] == ["x, per doubling"] * 6 + [
+        "Intercept"
+    ]
+    assert text.sort_index().loc[expected.index].equals(expected)
+    labels = [t.get_text() for t in car.plot_forest(table).axes[0].get_yticklabels()]
+    assert labels[:2] + labels[6:8] == [
+        "x, per doubling",
+        "No correction",
+        "Calibrated",
+        "g: b",
+    ]
 
 
 def test_attrs_that_have_gone_stale_are_not_believed():
@@ -214,7 +319,8 @@ def test_attrs_that_have_gone_stale_are_not_believed():
         table[columns] = change(table[columns])
         return car.format_table(table, columns=[], **options).columns[0]
 
-    assert heading(shapes.models(False), np.exp) == "Ratio (95% CI)"
+    assert heading(shapes.models(False), np.exp) == "Estimate (95% CI)"
+    assert heading(shapes.models(False), np.exp, ratio=True) == "Ratio (95% CI)"
     for change in (np.log, lambda ratio: 100 * (ratio - 1)):
         assert heading(shapes.models().iloc[1:3].copy(), change) == "Estimate (95% CI)"
     assert heading(shapes.models(), lambda x: x.round(1)) == OR
@@ -292,6 +398,8 @@ def test_names_stay_text_in_excel(awkward, tmp_path):
         (lambda t: t.assign(conf_low=9), {}, "conf_low is above conf_high"),
         (lambda t: t, {"ratio": True}, "exponentiate=True"),
         (lambda t: t, {"ratio": "yes"}, "ratio must be"),
+        (lambda t: t, {"percent": True}, "exponentiate=True"),
+        (lambda t: t, {"percent": "yes"}, "percent must be"),
         (lambda t: t, {"digits": -1}, "digits must be"),
         (lambda t: t, {"labels": ["a"]}, "labels must be a dict"),
         (lambda t: t, {"columns": "n"}, "columns names 'n'"),
