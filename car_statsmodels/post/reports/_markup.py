@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import html
 import io
 import textwrap
 from functools import partial
@@ -13,53 +12,30 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import Cell, SimpleTable
 from statsmodels.iolib.tableformatting import fmt_latex
 
-_LATEX = str.maketrans(
-    {
-        **{character: "\\" + character for character in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        # After a line break, LaTeX would read a bare bracket as an argument.
-        "[": "{[}",
-        "]": "{]}",
-        "\n": " ",
-    }
-)
+from ._escaping import for_csv, for_html, for_latex, one_line, with_engine
 
-
-def _escape(text: str, output_format: str) -> str:
-    if output_format == "html":
-        # In a notebook, MathJax would typeset whatever lies between two dollars.
-        return html.escape(text, quote=False).replace("$", "<span>$</span>")
-    return text.translate(_LATEX) if output_format == "latex" else text
+_ESCAPES = {"html": for_html, "latex": for_latex}
 
 
 def _csv(rows: list[list[Any]]) -> str:
-    """A spreadsheet runs what looks like a formula, unless an apostrophe leads."""
-
-    def cell(value: Any) -> str:
-        text = str(value).strip()
-        try:
-            float(text)
-        except ValueError:
-            return "'" * text.startswith(("=", "+", "-", "@")) + text
-        return text
-
+    """Write rows as CSV, in which no text is a formula."""
     written = io.StringIO()
-    csv.writer(written, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    cells = ([for_csv(str(value).strip()) for value in row] for row in rows)
+    csv.writer(written, lineterminator="\n").writerows(cells)
     return written.getvalue()[:-1]
 
 
 class _TextCell(Cell):
+    def __init__(self, data: Any = "", *args: Any, **options: Any) -> None:
+        data = one_line(data) if isinstance(data, str) else data
+        super().__init__(data, *args, **options)
+
     def format(self, width: int, output_format: str = "txt", **options: Any) -> str:
-        if output_format not in ("html", "latex"):
+        if output_format not in _ESCAPES:
             return super().format(width, output_format, **options)
         # statsmodels escapes some characters itself, and which depends on its version.
         marker = Cell("\0", datatype=self.datatype, row=self.row)
-        text = _escape(str(self.data).strip(), output_format)
+        text = _ESCAPES[output_format](str(self.data).strip())
         return marker.format(0, output_format, **options).replace("\0", text)
 
 
@@ -70,7 +46,7 @@ class TextTable(SimpleTable):
     def _titled(self, output_format: str, render: Any) -> str:
         title, self.title = self.title, "\1" if self.title else self.title  # type: ignore[has-type]
         try:
-            return render().replace("\1", _escape(title or "", output_format))
+            return render().replace("\1", _ESCAPES[output_format](title or ""))
         finally:
             self.title = title
 
@@ -87,12 +63,14 @@ class TextTable(SimpleTable):
         )
 
 
-def _html_notes(notes: list[str]) -> str:
-    return "<br/>\n".join(_escape(note, "html") for note in notes)
+def html_notes(notes: list[str]) -> str:
+    """Write notes as HTML, one to a line."""
+    return "<br/>\n".join(map(for_html, notes))
 
 
-def _latex_notes(notes: list[str]) -> str:
-    return "\n\n".join(rf"\noindent {_escape(note, 'latex')}" for note in notes)
+def latex_notes(notes: list[str]) -> str:
+    """Write notes as LaTeX, one to a paragraph."""
+    return "\n\n".join(rf"\noindent {for_latex(note)}" for note in notes)
 
 
 class Summary(summary.Summary):
@@ -123,11 +101,11 @@ class Summary(summary.Summary):
 
     def as_html(self) -> str:
         tables = "\n".join(table.as_html() for table in self.tables)
-        return f"{tables}<br/>\n{_html_notes(self._notes)}"
+        return f"{tables}<br/>\n{html_notes(self._notes)}"
 
     def as_latex(self) -> str:
         tables = "\n".join(table.as_latex_tabular() for table in self.tables)
-        return f"{tables}\n\n{_latex_notes(self._notes)}"
+        return with_engine(f"{tables}\n\n{latex_notes(self._notes)}")
 
 
 class Summary2(summary2.Summary):
@@ -150,16 +128,15 @@ class Summary2(summary2.Summary):
 
     def as_html(self) -> str:
         tables = "\n".join(table.as_html() for table in self._text_tables())
-        return f"{tables}<br/>\n{_html_notes(self.extra_txt)}"
+        return f"{tables}<br/>\n{html_notes(self.extra_txt)}"
 
     def as_latex(self, label: str = "") -> str:
-        return "\n".join(
-            [
-                r"\begin{table}",
-                rf"\caption{{{_escape(self.title or '', 'latex')}}}",
-                rf"\label{{{label}}}",
-                *(table.as_latex_tabular() for table in self._text_tables()),
-                _latex_notes(self.extra_txt),
-                r"\end{table}",
-            ]
-        )
+        lines = [
+            r"\begin{table}",
+            rf"\caption{{{for_latex(self.title or '')}}}",
+            rf"\label{{{label}}}",
+            *(table.as_latex_tabular() for table in self._text_tables()),
+            latex_notes(self.extra_txt),
+            r"\end{table}",
+        ]
+        return with_engine("\n".join(lines))

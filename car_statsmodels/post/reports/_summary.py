@@ -12,6 +12,7 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from ...core._covariance import SamplingUnits
 from .._analysis import Analysis, Items
+from ._escaping import one_line
 from ._markup import Summary, Summary2, TextTable
 from ._notes import notes
 
@@ -94,9 +95,8 @@ def _notes(results: Reported) -> list[str]:
 
 
 def _numbered(notes: list[str]) -> list[str]:
-    return ["Notes:", *(f"[{n}] {note}" for n, note in enumerate(notes, 1))] * bool(
-        notes
-    )
+    numbered = [f"[{n}] {one_line(note)}" for n, note in enumerate(notes, 1)]
+    return ["Notes:", *numbered] if notes else []
 
 
 def _top(header: tuple[Items, Items], title: str) -> TextTable:
@@ -105,7 +105,7 @@ def _top(header: tuple[Items, Items], title: str) -> TextTable:
         TextTable(
             [[value] for _, value in side],
             stubs=[template.format(label) for label, _ in side],
-            title=title,
+            title=one_line(title),
             txt_fmt=fmt_2cols,
         )
         for side, template in zip(sides, ("{}", "  {:<19}"))
@@ -169,11 +169,13 @@ def summary2(
 ) -> Summary2:
     pairs = zip_longest(*_header(results, yname), fillvalue=("", ""))
     report = Summary2()
-    report.add_array([[*left, *right] for left, right in pairs], align="l")
+    cells = [[one_line(str(cell)) for cell in (*left, *right)] for left, right in pairs]
+    report.add_array(cells, align="l")
     report.settings[0]["float_format"] = float_format
     table = _coefficients(results, xname, alpha, ["Coef.", "Std.Err."])
+    table = table.rename(lambda name: one_line(name) if isinstance(name, str) else name)
     report.add_df(table, float_format=float_format)
-    report.add_title(title or _TITLE)
+    report.add_title(one_line(title or _TITLE))
     for note in _numbered(_notes(results)):
         report.add_text(note)
     return report

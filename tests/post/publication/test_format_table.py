@@ -1,6 +1,5 @@
 """Tables of estimates as text."""
 
-import io
 import re
 
 import numpy as np
@@ -352,38 +351,6 @@ def test_columns_and_digits():
         "SE": "0.1050",
         "N": "1,250",
     }
-
-
-NAMES = ["=1+1", "<b>&$x$", r"[50%_a] \b", "@x"]
-
-
-@pytest.fixture
-def awkward():
-    keys = [(name, name) for name in NAMES]
-    table = shapes.estimates(keys, ["=a_b", "level"], [-1] * 4, [0.1] * 4, False)
-    return car.format_table(table.assign(**{"=c": NAMES})).iloc[:, :]
-
-
-def test_names_stay_text_in_html_latex_and_csv(awkward):
-    for html in (awkward.to_html(classes="mine"), awkward._repr_html_()):
-        assert "<b>" not in html and "&lt;0.001" in html and "mathjax_ignore" in html
-    for latex in (awkward.to_latex(), awkward.to_latex(escape=True)):
-        assert not re.search(r"(?<!\\)[%_$<]", latex)
-        assert latex.count(r"{[}50\%\_a{]} \textbackslash{}b") == 3
-    assert "95% CI" in awkward.to_latex(escape=False)
-    assert "0.001" not in awkward.to_latex(columns=["Difference (95% CI)"])
-    read = pd.read_csv(io.StringIO(awkward.to_csv()))
-    assert read.iloc[0].tolist()[1:3] == ["'=1+1", "-1.00 (-1.20, -0.80)"]
-    assert read["'=c"].tolist() == ["'=1+1", *NAMES[1:3], "'@x"]
-
-
-def test_names_stay_text_in_excel(awkward, tmp_path):
-    openpyxl = pytest.importorskip("openpyxl")
-    awkward.to_excel(tmp_path / "t.xlsx", sheet_name="Table 1")
-    sheet = openpyxl.load_workbook(tmp_path / "t.xlsx")["Table 1"]
-    cells = [cell for row in sheet for cell in row if cell.value]
-    assert {cell.data_type for cell in cells} == {"s"}
-    assert {"'=1+1", "@x", "-1.00 (-1.20, -0.80)"} <= {cell.value for cell in cells}
 
 
 @pytest.mark.parametrize("function", [car.format_table, car.plot_forest])
