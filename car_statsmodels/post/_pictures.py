@@ -12,6 +12,18 @@ from ..core._types import Array
 from ..inputs._confounder import Axis
 
 
+def is_skewed(values: Array) -> bool:
+    """Tell whether positive values have so long a tail that they need a log axis."""
+    low, median, high = np.quantile(values, [0.01, 0.5, 0.99])
+    has_tail = high - median > 2 * (median - low) and high > 5 * low
+    return bool(values.min() > 0 and (has_tail or values.max() > 20 * median))
+
+
+def needs_log_axis(axis: Axis, values: Array | None) -> bool:
+    """Tell whether a confounder is skewed. Without its rows that is not known."""
+    return axis.kind == "number" and values is not None and is_skewed(values)
+
+
 class Band(NamedTuple):
     """One variable's distortion along one confounder."""
 
@@ -24,6 +36,13 @@ class Band(NamedTuple):
     # While the rows are at hand: the confounder in them, and their weights.
     rows: tuple[Array, Array] | None
     undetected: Array | None = None  # marks those rows that are under the limit
+
+    @property
+    def log_grid(self) -> Array | None:
+        """Values that are evenly spaced on a log axis, if the confounder needs one."""
+        if not needs_log_axis(self.axis, self.rows[0] if self.rows else None):
+            return None
+        return np.geomspace(self.at[0], self.at[-1], len(self.at))
 
     @property
     def curves(self) -> Array:

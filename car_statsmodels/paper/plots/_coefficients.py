@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core._types import Array
 from ...post._analysis import critical_value
+from ...post._pictures import needs_log_axis
 from ...post.plots._canvas import (
     BLUE,
     GREY,
@@ -30,8 +31,12 @@ if TYPE_CHECKING:
 def varying_coefficients(
     analysis: PaperAnalysis, bandwidth: Any, alpha: float, fig: Any, ax: Any
 ) -> Figure:
+    """Draw each coefficient's curve and whole band, over any bin estimates."""
     fit, axis, names = analysis.fit, analysis.schema.axis, analysis.schema.exog_names
     at = analysis.grid(None)[0]
+    rows = None if analysis.sample is None else analysis.sample.block().confounder
+    if logged := needs_log_axis(axis, rows):
+        at = np.geomspace(at[0], at[-1], len(at))
     analysis.warn_of_bands()
     curves = analysis.coefficient_curves(at, bandwidth)
     half, x = critical_value(alpha) * curves.se, positions(axis, at)
@@ -50,13 +55,11 @@ def varying_coefficients(
         )
         label(panel, name, y="Coefficient")
         if curves.raw:
-            # The band's usual width counts towards the axis, and its flare does not.
-            width = np.median(half[:, r])
-            needed = np.r_[curve - width, curve + width, fit.params[r]]
+            needed = np.r_[curve - half[:, r], curve + half[:, r], fit.params[r]]
             _draw_bins(panel, analysis, curves.raw[0], curves.raw[1][r], at, needed)
             rounded = float(f"{curves.bandwidth[name]:.3g}")
-            panel.set_ylabel(f"Coefficient (bandwidth {rounded:g})")
-        confounder_axis(panel, axis)
+            panel.set_ylabel(f"Coefficient\n(bandwidth {rounded:g})")
+        confounder_axis(panel, axis, logged)
     canvas.legend()
     return canvas.figure
 
@@ -73,7 +76,7 @@ def _draw_bins(
     order = points.value.argsort()
     share = points.precision[order].cumsum() / points.precision.sum()
     needed = np.r_[needed, points.value[order][share.searchsorted([0.02, 0.98])]]
-    low, high = padded(needed.min(), needed.max())
+    low, high = padded(np.nanmin(needed), np.nanmax(needed))
     x, y = np.clip(middle, at[0], at[-1]), np.clip(points.value, low, high)
     inside = (x == middle) & (y == points.value)
     x = positions(analysis.schema.axis, x)

@@ -32,7 +32,8 @@ class PaperPlotMethods:
         """Plot each coefficient against the confounder: the paper's Figure 1.
 
         A panel shows the bin estimates at their midpoints, the curve of
-        `varying_coefficients` with its pointwise band, and the adjusted estimate.
+        `varying_coefficients` with its pointwise band, and the adjusted estimate. A
+        skewed confounder has a log axis.
 
         Parameters
         ----------

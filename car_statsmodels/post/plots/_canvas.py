@@ -11,6 +11,7 @@ import numpy as np
 
 from ...core._types import Array
 from ...inputs._confounder import Axis
+from .._pictures import is_skewed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +23,7 @@ GREY, ORANGE = "#555555", "#E69F00"
 
 # Names are the user's text: a dollar sign in one does not open a formula.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_SCALES = {"log": "(log scale)", "asinh": "(tails compressed)"}
 
 
 class Canvas:
@@ -93,9 +95,23 @@ def legend(parent: Any, entries: dict[str, Any], **options: Any) -> None:
 
 
 def label(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
-    panel.set_title(textwrap.fill(title, 36), fontsize="medium", pad=8, **LITERAL)
-    panel.set_xlabel(x, **LITERAL)
-    panel.set_ylabel(y, **LITERAL)
+    """Name a panel and its axes, in lines short enough for a small panel."""
+    panel.set_title(wrapped(title, 36), fontsize="medium", pad=8, **LITERAL)
+    panel.set_xlabel(_axis_name(x, panel.get_xscale(), 44), **LITERAL)
+    panel.set_ylabel(_axis_name(y, panel.get_yscale(), 32), **LITERAL)
+
+
+def _axis_name(text: str, scale: str, width: int) -> str:
+    """Add its scale to an axis's name, on a line of its own if there is no room."""
+    if not text or scale not in _SCALES:
+        return wrapped(text, width)
+    gap = " " if len(text + _SCALES[scale]) < width - 2 else "\n"
+    return wrapped(text + gap + _SCALES[scale], width)
+
+
+def wrapped(text: str, width: int) -> str:
+    """Break each line of a label that is too long."""
+    return "\n".join(textwrap.fill(line, width) for line in text.split("\n"))
 
 
 def positions(axis: Axis, numbers: Array) -> Array:
@@ -105,9 +121,12 @@ def positions(axis: Axis, numbers: Array) -> Array:
     return numbers
 
 
-def confounder_axis(panel: Axes, axis: Axis) -> None:
-    """Label the horizontal axis as the confounder."""
-    panel.set_xlabel(axis.name + " (days)" * (axis.kind == "duration"), **LITERAL)
+def confounder_axis(panel: Axes, axis: Axis, logged: bool) -> None:
+    """Label the horizontal axis as the confounder, once the panel is drawn."""
+    if logged:
+        plain_log_axis(panel, "x")
+    name = f"{axis.name} (days)" if axis.kind == "duration" else axis.name
+    panel.set_xlabel(_axis_name(name, panel.get_xscale(), 44), **LITERAL)
     if axis.categorical:
         category_ticks(panel, list(map(str, axis.levels)))
     elif axis.kind == "date":
@@ -133,22 +152,46 @@ def padded(low: float, high: float) -> tuple[float, float]:
 
 
 def plain_log_axis(panel: Axes, which: str) -> None:
-    """A log scale, labelled with ordinary numbers. Call it once the limits are set."""
+    """Give an axis a log scale with few, short ticks, once its limits are set."""
     from matplotlib import ticker
 
     getattr(panel, f"set_{which}scale")("log")
-    axis, (low, high) = (
-        getattr(panel, f"{which}axis"),
-        getattr(panel, f"get_{which}lim")(),
-    )
-    if high < 4 * low:
+    axis = getattr(panel, f"{which}axis")
+    low, high = axis.get_view_interval()
+    long_numbers = high >= 1e5 or low < 1e-4
+    if high < 3 * low:
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    elif high < 12 * low and not long_numbers:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    elif high < (30 if long_numbers else 200) * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     else:
-        axis.set_major_locator(
-            ticker.LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,))
-        )
-    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        axis.set_major_locator(ticker.LogLocator(numticks=7))
+    axis.set_major_formatter(_power if long_numbers else "{x:g}")
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def _power(value: float, _: Any) -> str:
+    """Write a tick as a multiple of a power of ten."""
+    digits, exponent = f"{value:.6e}".split("e")
+    multiple = "" if float(digits) == 1 else rf"{float(digits):g}{{\times}}"
+    return rf"$\mathdefault{{{multiple}10^{{{int(exponent)}}}}}$"
+
+
+def open_out(panel: Axes, which: str, values: Array) -> None:
+    """Give a drawn axis a scale on which a few far values do not crush the rest."""
+    from matplotlib import ticker
+
+    low, high = np.quantile(values, [0.05, 0.95])
+    if is_skewed(values):
+        plain_log_axis(panel, which)
+    elif np.ptp(values) > 10 * (high - low) > 0:
+        # Linear over most of the values, and logarithmic beyond.
+        getattr(panel, f"set_{which}scale")("asinh", linear_width=max(-low, high) / 2)
+        linear = 10 ** np.round(np.log10(max(-low, high)))
+        ticks = ticker.SymmetricalLogLocator(linthresh=linear, base=10)
+        getattr(panel, f"{which}axis").set_major_locator(ticks)
+        getattr(panel, f"{which}axis").set_minor_locator(ticker.NullLocator())
 
 
 def rug(panel: Axes, x: Array, undetected: Array | None = None) -> None:

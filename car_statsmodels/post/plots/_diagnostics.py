@@ -20,7 +20,7 @@ from .._diagnostics import (
     residual_means,
     stability,
 )
-from .._pictures import AdjustedRows
+from .._pictures import AdjustedRows, needs_log_axis
 from ._canvas import (
     BLUE,
     GREY,
@@ -30,7 +30,9 @@ from ._canvas import (
     confounder_axis,
     label,
     legend,
+    open_out,
     positions,
+    wrapped,
 )
 
 if TYPE_CHECKING:
@@ -46,15 +48,12 @@ _LANE = 5.0
 
 
 def diagnostics(analysis: Analysis, fig: Any, ax: Any) -> Figure:
+    """Draw the residuals, the influential rows and the checks of the model."""
     rows = analysis.adjusted_rows("plot_diagnostics")
-    shifts = (
-        analysis.influence("plot_diagnostics")
-        / np.maximum(analysis.bse, 1e-300)[:, None]
-    )
-    found, canvas = (
-        stability(rows),
-        Canvas(6 + bool(rows.scores), fig, ax, size=(4.2, 3.6)),
-    )
+    errors = np.maximum(analysis.bse, 1e-300)[:, None]
+    shifts = analysis.influence("plot_diagnostics") / errors
+    found = stability(rows)
+    canvas = Canvas(7 if rows.scores else 6, fig, ax, size=(4.2, 3.6))
     if rows.scores:
         _draw_scores(canvas.panels[-1], rows.scores)
     on_fitted, on_confounder, third, influence, spread, last = canvas.panels[:6]
@@ -70,7 +69,6 @@ def diagnostics(analysis: Analysis, fig: Any, ax: Any) -> Figure:
     )
     label(on_fitted, "Residuals against fitted", f"Fitted: {rows.scale}", text)
     label(on_confounder, "Residuals against the confounder", y=text)
-    confounder_axis(on_confounder, rows.axis)
     for panel in (on_fitted, on_confounder):
         panel.axhline(0, color=GREY, lw=0.8)
 
@@ -83,6 +81,8 @@ def diagnostics(analysis: Analysis, fig: Any, ax: Any) -> Figure:
         )
     else:
         _draw_lanes(last, rows.axis, found.position, found.level, "Mean", "{:+.2f}")
+    for panel in (on_confounder, spread, last):
+        confounder_axis(panel, rows.axis, needs_log_axis(rows.axis, rows.confounder))
     return canvas.figure
 
 
@@ -96,7 +96,7 @@ def _draw_scores(panel: Axes, scores: Mapping[str, tuple[Array, Array]]) -> None
     legend(panel, entries, fontsize="x-small")
     label(
         panel,
-        "Detected values against the error family",
+        "Detected values against their assumed distribution",
         "Expected normal score",
         "Normal score",
     )
@@ -117,9 +117,11 @@ def _draw_residuals(
     }
     on_fitted.scatter(rows.fitted[some], resid, **dots)
     on_confounder.scatter(positions(rows.axis, rows.confounder[some]), resid, **dots)
-    if len(some) < len(order):
-        note = f"{len(some):,} of {len(order):,} rows, with the extremes"
-        for panel in (on_fitted, on_confounder):
+    open_out(on_fitted, "x", rows.fitted)
+    for panel in (on_fitted, on_confounder):
+        open_out(panel, "y", rows.resid)
+        if len(some) < len(order):
+            note = f"{len(some):,} of {len(order):,} rows, with the extremes"
             panel.annotate(note, (0.02, 0.01), xycoords="axes fraction", size="x-small")
     expected = special.ndtri((ranks + 0.5) / len(order))
     dots["alpha"] = 0.6
@@ -167,13 +169,20 @@ def _thinned(nobs: int) -> Array:
     return np.r_[:_EXTREMES, middle.astype(np.intp), nobs - _EXTREMES : nobs]
 
 
+def _tick(text: str) -> str:
+    """Fit a name in two lines, leaving out the middle of one that is too long."""
+    text = text if len(text) <= 44 else f"{text[:22]}…{text[-21:]}"
+    lines = wrapped(text, 24)
+    return lines if lines.count("\n") < 2 else f"{text[:22]}\n{text[22:]}"
+
+
 def _draw_influence(
     panel: Axes, index: pd.Index, names: list[str], shifts: Array
 ) -> None:
     sizes = np.abs(shifts)
     rows = sizes.max(axis=0).argsort()[-_MOST_INFLUENTIAL:]
     terms = sizes[:, rows].argmax(axis=0)
-    labels = [f"{str(index[row])[:20]}: {names[r][:20]}" for row, r in zip(rows, terms)]
+    labels = [_tick(f"{index[row]}: {names[r]}") for row, r in zip(rows, terms)]
     panel.barh(range(len(rows)), shifts[terms, rows], height=0.6, color=BLUE)
     panel.set_yticks(range(len(rows)), labels, fontsize="small", **LITERAL)
     panel.axvline(0, color=GREY, lw=0.8)
@@ -199,11 +208,12 @@ def _draw_lanes(
         ends = " to ".join(
             form.format(end(trend.value[v])) for end in (np.min, np.max) if len(x)
         )
-        labels.append(trend.names[v][:20] + f"\n({ends})")
+        labels.append(_tick(trend.names[v]) + f"\n({ends})")
     panel.set_yticks(
         -np.arange(len(shown)), labels, fontsize=7 if len(shown) > 6 else 9, **LITERAL
     )
     panel.set_ylim(0.5 - len(shown), 0.5)
-    worst = f" (worst {len(shown)} of {every})" * (len(shown) < every)
-    label(panel, f"{title}{worst}", y="Flat if the model holds (grey: 2 s.e.)")
-    confounder_axis(panel, axis)
+    worst = f" (worst {len(shown)} of {every})" if len(shown) < every else ""
+    label(
+        panel, wrapped(title + worst, 26), y="Flat if the model holds\n(grey: 2 s.e.)"
+    )

@@ -15,12 +15,14 @@ from ._canvas import (
     confounder_axis,
     label,
     padded,
+    plain_log_axis,
     positions,
     rug,
     shade,
 )
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MAX_PANELS = 36
@@ -35,55 +37,51 @@ def check_panels(count: int) -> None:
 
 
 def distortions(bands: list[Band], alpha: float, fig: Any, ax: Any) -> Figure:
+    """Draw each band in a panel of its own."""
     canvas = Canvas(len(bands), fig, ax)
     for panel, band in zip(canvas.panels, bands):
-        axis, x, (curve, lower, upper) = (
-            band.axis,
-            positions(band.axis, band.at),
-            band.curves,
-        )
-        neutral = 0 if band.additive else 1
-        panel.axhline(neutral, color=GREY, lw=0.8, ls=":", label="No distortion")
-        panel.plot(
-            x,
-            curve,
-            "o" if axis.categorical else "-",
-            color=BLUE,
-            label="Estimated distortion",
-        )
-        if axis.categorical:
-            panel.vlines(
-                x, lower, upper, BLUE, label=f"{100 * (1 - alpha):g}% interval"
-            )
-        else:
-            shade(panel, x, lower, upper, alpha)
-        if band.rows is not None and not axis.categorical:
-            values, weights = band.rows
-            shown = (values >= band.at[0]) & (values <= band.at[-1])
-            under = None if band.undetected is None else band.undetected[shown]
-            rug(panel, positions(axis, values[shown]), under)
-            if axis.kind == "number" and values.min() > 0 and not band.additive:
-                division = band.at / np.average(values, weights=weights)
-                panel.plot(
-                    x,
-                    division,
-                    "--",
-                    color=VERMILION,
-                    label=f"Assumed by dividing by {axis.name}",
-                )
-        # The band's usual width counts towards the axis, and its flare does not.
-        width, (bottom, top) = 3 * np.nanmedian(upper - lower), panel.dataLim.intervaly
-        shown = np.concatenate([line.get_ydata() for line in panel.lines])
-        low, high = (
-            max(bottom, np.nanmin(shown) - width),
-            min(top, np.nanmax(shown) + width),
-        )
-        panel.set_ylim(*padded(max(low, min(np.nanmin(lower), np.nanmin(shown))), high))
-        label(
-            panel,
-            band.name,
-            y="Added (mean 0)" if band.additive else "Multiplier (mean 1)",
-        )
-        confounder_axis(panel, axis)
+        _draw_band(panel, band, alpha)
+        logged = band.log_grid is not None
+        _scale(panel, band, logged)
+        name = "Added (mean 0)" if band.additive else "Multiplier (mean 1)"
+        label(panel, band.name, y=name)
+        confounder_axis(panel, band.axis, logged)
     canvas.legend()
     return canvas.figure
+
+
+def _draw_band(panel: Axes, band: Band, alpha: float) -> None:
+    """Draw a distortion, the rows, and the distortion that division assumes."""
+    axis, x = band.axis, positions(band.axis, band.at)
+    curve, lower, upper = band.curves
+    neutral = 0 if band.additive else 1
+    panel.axhline(neutral, color=GREY, lw=0.8, ls=":", label="No distortion")
+    style = "o" if axis.categorical else "-"
+    panel.plot(x, curve, style, color=BLUE, label="Estimated distortion")
+    if axis.categorical:
+        panel.vlines(x, lower, upper, BLUE, label=f"{100 * (1 - alpha):g}% interval")
+        return
+    shade(panel, x, lower, upper, alpha)
+    if band.rows is None:
+        return
+    values, weights = band.rows
+    shown = (values >= band.at[0]) & (values <= band.at[-1])
+    under = None if band.undetected is None else band.undetected[shown]
+    rug(panel, positions(axis, values[shown]), under)
+    if axis.kind == "number" and values.min() > 0 and not band.additive:
+        division = band.at / np.average(values, weights=weights)
+        text = f"Assumed by dividing by {axis.name}"
+        panel.plot(x, division, "--", color=VERMILION, label=text)
+
+
+def _scale(panel: Axes, band: Band, logged: bool) -> None:
+    """Fit the axis to the whole band, in logs if the confounder is or if it flares."""
+    lines = np.concatenate([line.get_ydata() for line in panel.lines])
+    shown = np.r_[lines, band.curves.ravel()]
+    shown = shown[np.isfinite(shown)]
+    if band.additive or not (logged or shown.max() > 3 * np.nanmax(lines)):
+        panel.set_ylim(*padded(shown.min(), shown.max()))
+        return
+    logs = np.log(shown.clip(1e-6, 1e6))
+    panel.set_ylim(*np.exp(padded(logs.min(), logs.max())))
+    plain_log_axis(panel, "y")

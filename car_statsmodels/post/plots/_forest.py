@@ -124,8 +124,6 @@ def _axis(
         plain_log_axis(panel, "x")
         if limits[1] > 1e4 * limits[0]:
             panel.xaxis.set_major_locator(ticker.LogLocator(numticks=5))
-        elif 3 * limits[0] < limits[1] < 12 * limits[0]:
-            panel.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
         elif limits[1] < 1.01 * limits[0]:
             panel.locator_params(axis="x", nbins=3)
     else:

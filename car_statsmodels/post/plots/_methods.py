@@ -20,7 +20,8 @@ class PlotMethods:
         """Plot the `distortions` with their bands, over a rug of the confounder.
 
         If the confounder is positive, a dashed line shows the distortion that
-        plain division by it assumes.
+        plain division by it assumes. A skewed confounder has a log axis, and so then
+        has the multiplier.
 
         Parameters
         ----------
@@ -36,9 +37,10 @@ class PlotMethods:
         matplotlib.figure.Figure
             One panel for each distorted variable and confounder.
         """
-        return _distortions.distortions(
-            self._analysis.band_panels(alpha), alpha, fig, ax
-        )
+        bands = self._analysis.band_panels(alpha)
+        if len({band.axis for band in bands}) == 1 and bands[0].log_grid is not None:
+            bands = self._analysis.bands(bands[0].log_grid, alpha)[0]
+        return _distortions.distortions(bands, alpha, fig, ax)
 
     def plot_adjusted(self, *, fig: Any = None, ax: Any = None) -> Figure:
         """Plot the adjusted response against each adjusted predictor.
@@ -80,6 +82,8 @@ class PlotMethods:
         matplotlib.figure.Figure
             Six panels, against the first confounder. Beyond 5,000 rows the scatters
             are thinned, keeping the most extreme residuals. The noise bands take the
-            rows as independent. With ``lod``, a seventh checks the error family.
+            rows as independent. With ``lod``, a seventh checks the distribution that
+            is assumed for undetected values. Skewed values have a log axis, and long
+            tails of either sign are compressed, as the axis then says.
         """
         return _diagnostics.diagnostics(self._analysis, fig, ax)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._diagnostics import group_means, groups_of, residual_means
-from .._pictures import AdjustedRows
+from .._pictures import AdjustedRows, is_skewed
 from ._canvas import (
     BLUE,
     GREY,
@@ -64,15 +64,18 @@ def relations(rows: AdjustedRows, fig: Any, ax: Any) -> Figure:
         panel.errorbar(
             centre, mean, 2 * se, fmt="o", ms=4, color=BLUE, label="Group mean (2 s.e.)"
         )
-        panel.set_ylim(*padded(min(map(np.min, shown)), max(map(np.max, shown))))
-        logged = bool(low > 0 and high - median > 3 * (median - low))
-        if logged:
+        bottom, top = min(map(np.min, shown)), max(map(np.max, shown))
+        panel.set_ylim(*padded(bottom, top))
+        if low > 0 and high - median > 3 * (median - low):
             panel.set_xlim(low / 1.1, high * 1.1)
             plain_log_axis(panel, "x")
+            if rows.precision is None and bottom > 0 and is_skewed(curve[some]):
+                panel.set_ylim(*np.exp(padded(np.log(bottom), np.log(top))))
+                plain_log_axis(panel, "y")
         label(
             panel,
             name,
-            f"Adjusted {name}" + " (log scale)" * logged,
+            f"Adjusted {name}",
             f"{rows.scale[0].upper()}{rows.scale[1:]}\n(other terms at their means)",
         )
     canvas.legend()

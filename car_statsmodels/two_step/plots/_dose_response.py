@@ -52,7 +52,7 @@ def dose_response(
 
     scale, back = (np.log, np.exp) if stated["ratio"] else (np.asarray, np.asarray)
     bounds = np.r_[table["conf_low"], table["conf_high"], null]
-    low, high = padded(scale(bounds.min()), scale(bounds.max()))
+    low, high = padded(*scale([bounds.min(), bounds.max()]))
     if not by_percentile:
         low -= 0.2 * (high - low)  # room for the histogram
     panel.set_ylim(back(low), back(high))

@@ -96,10 +96,13 @@ def test_a_dose_response_takes_labels(people):
     labels = {"x": "Cd ($)", "disease": "Diabetes", "male": "Sex", ("male", 1): "men"}
     (panel,) = fit.plot_dose_response("x", held={"male": 1}, labels=labels).axes
     assert panel.get_title() == "Diabetes, at Sex = men"
-    assert panel.get_xlabel() == "Cd ($), adjusted"
+    assert panel.get_xlabel() == "Cd ($), adjusted (log scale)"
     labels |= {"Odds ratio": "OR"}
     (panel,) = fit.plot_dose_response(["x"], labels=labels).axes
-    assert (panel.get_xlabel(), panel.get_ylabel()) == ("Percentile of Cd ($)", "OR")
+    assert (panel.get_xlabel(), panel.get_ylabel()) == (
+        "Percentile of Cd ($)",
+        "OR (log scale)",
+    )
 
 
 def test_subgroups_have_headings_with_their_tests():
