@@ -53,7 +53,10 @@ def diagnostics(analysis: Analysis, fig: Any, ax: Any) -> Figure:
     errors = np.maximum(analysis.bse, 1e-300)[:, None]
     shifts = analysis.influence("plot_diagnostics") / errors
     found = stability(rows)
-    canvas = Canvas(7 if rows.scores else 6, fig, ax, size=(4.2, 3.6))
+    # Names stand beside the lower panels, and long ones need room.
+    longest = max(map(len, [*analysis.schema.exog_names, *rows.variables]))
+    width = 4.2 if longest < 16 else 5.0
+    canvas = Canvas(7 if rows.scores else 6, fig, ax, size=(width, 3.6))
     if rows.scores:
         _draw_scores(canvas.panels[-1], rows.scores)
     on_fitted, on_confounder, third, influence, spread, last = canvas.panels[:6]
