@@ -321,7 +321,10 @@ class AdjustedResults(BaseResults):
     def quantile_table(
         self, name: str | None = None, alpha: float = 0.05, exponentiate: bool = False
     ) -> pd.DataFrame:
-        """Tabulate a term such as ``quantiles(x, 4)``, one row a group.
+        """Tabulate the groups of an exposure, one row each.
+
+        The term may be ``quantiles(x, 4)``, ``pd.qcut``, ``pd.cut`` at fixed edges, or
+        any other that turns the amount into categories.
 
         Parameters
         ----------

@@ -60,7 +60,7 @@ def format_table(
     percent : bool
         Show ratios as percent changes, ``100 * (ratio - 1)``, and leave out the
         intercept. A table headed "exp(coefficient)" holds ratios only if the response
-        is a natural log, which ``ratio=True`` confirms.
+        is a natural log, so it warns unless ``ratio=True`` confirms that.
 
     Returns
     -------

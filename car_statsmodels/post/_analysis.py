@@ -98,7 +98,10 @@ class Analysis(ABC):
         """Return the distortions, with bands of no width unless `alpha` is given."""
 
     def band_panels(self, alpha: float) -> list[Band]:
-        return self.bands(None, alpha)[0]
+        """Return the distortions to draw, on a grid that suits their axis."""
+        bands = self.bands(None, alpha)[0]
+        grid = bands[0].log_grid
+        return bands if grid is None else self.bands(grid, alpha)[0]
 
     @abstractmethod
     def adjusted_rows(self, member: str) -> AdjustedRows: ...

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -53,7 +55,11 @@ def measure_of(schema: Schema, exponentiate: bool) -> str:
     """Name a model's coefficients, or their exponentials, for ``attrs["measure"]``."""
     if not exponentiate:
         return COEFFICIENT
-    return getattr(schema, "ratio_name", None) or EXPONENTIAL
+    if ratio := getattr(schema, "ratio_name", None):
+        return str(ratio)
+    is_linear = getattr(getattr(schema, "kind", None), "is_linear", True)
+    is_log = re.fullmatch(r"(np|numpy)\.log\([^()]*\)", schema.endog_name)
+    return "Ratio of geometric means" if is_linear and is_log else EXPONENTIAL
 
 
 def compare_ols(analysis: Analysis, alpha: float, use_t: bool) -> pd.DataFrame:

@@ -16,12 +16,11 @@ def test_two_step_tables_name_their_measure(people, table):
     }
     for measure, model in models.items():
         make = getattr(model.fit(), table)
-        assert make(0.1, True).attrs == {
-            "measure": measure,
-            "ratio": True,
-            "alpha": 0.1,
-        }
-        assert make().attrs == {"measure": "Coefficient", "ratio": False, "alpha": 0.05}
+        ratios, plain = make(0.1, True).attrs, make().attrs
+        for attrs in (ratios, plain):
+            assert attrs.pop("exposure_terms", ["x"]) in (["x"], ["np.log(x)"])
+        assert ratios == {"measure": measure, "ratio": True, "alpha": 0.1}
+        assert plain == {"measure": "Coefficient", "ratio": False, "alpha": 0.05}
 
 
 def test_the_papers_model_has_coefficients(data):

@@ -104,9 +104,9 @@ def test_a_loaded_fit_can_do_everything(data, method):
     ids=lambda index: type(index).__name__,
 )
 def test_the_index_survives(data, index):
-    pd.testing.assert_index_equal(
-        round_trip(model_of(data.set_axis(index)).fit()).resid.index, index
-    )
+    loaded = round_trip(model_of(data.set_axis(index)).fit()).resid.index
+    assert loaded.equals(index) and loaded.dtype == index.dtype
+    assert type(loaded) is type(index) and loaded.names == index.names
 
 
 def test_unused_columns_are_not_stored(data):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import warn
-from ...exceptions import CARWarning
+from ...exceptions import DataWarning
 from ..publication._cells import chosen_columns, text_columns, usual_columns
 from ..publication._estimates import Estimates
 from ..publication._labels import Labels
@@ -59,7 +59,7 @@ def forest(
 
     if estimates.ratio is None:
         warn(
-            CARWarning(
+            DataWarning(
                 "The table does not say whether its estimates are ratios, so the axis "
                 "is linear and has no line of no effect. If all rows are of one kind, "
                 "pass ratio=True or ratio=False. Otherwise plot each kind on its own."

@@ -38,8 +38,6 @@ class PlotMethods:
             One panel for each distorted variable and confounder.
         """
         bands = self._analysis.band_panels(alpha)
-        if len({band.axis for band in bands}) == 1 and bands[0].log_grid is not None:
-            bands = self._analysis.bands(bands[0].log_grid, alpha)[0]
         return _distortions.distortions(bands, alpha, fig, ax)
 
     def plot_adjusted(self, *, fig: Any = None, ax: Any = None) -> Figure:

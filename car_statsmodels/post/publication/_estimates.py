@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import some
+from ..._messages import some, warn
 from ...core._types import Array
+from ...exceptions import DataWarning
 from ...inputs._options import check_alpha
 from .._tables import EXPONENTIAL
 from ._terms import is_spline
@@ -171,7 +172,7 @@ def _contradicts(values: Array, ratio: bool) -> bool:
 def _check_percent(
     values: Array, attrs: dict[Any, Any], ratio: bool | None, name: str, confirmed: bool
 ) -> None:
-    """Refuse percent changes of anything that is not known to be a ratio."""
+    """Refuse percent changes of what is no ratio, and warn of what may not be one."""
     if ratio is None:
         raise ValueError(
             "percent=True is for ratios, and the table does not say that it holds "
@@ -186,11 +187,13 @@ def _check_percent(
             "np.exp(table) and ratio=True."
         )
     if name == EXPONENTIAL and not confirmed:
-        raise ValueError(
-            f"percent=True is for ratios, and {EXPONENTIAL} may not be one. It is if "
-            "the response is a natural log: then pass ratio=True. If the response is "
-            "not logged, or is in log2 or log10, refit with np.log(y). For a spline, "
-            "use dose_response."
+        warn(
+            DataWarning(
+                f"percent=True is for ratios, and {EXPONENTIAL} may not be one. It is "
+                "if the response is a natural log: then pass ratio=True. If the "
+                "response is not logged, or is in log2 or log10, refit with np.log(y). "
+                "For a spline, use dose_response."
+            )
         )
 
 

@@ -188,7 +188,8 @@ class CalibrationAnalysis:
     def panels(self, alpha: float, variables: Any = None) -> list[Band]:
         self.require_curves()
         chosen, axes = self.positions(variables), range(len(self.schema.axes))
-        return [self.along(c, None, alpha, [v])[0][0] for v in chosen for c in axes]
+        grids = [self.along(c, None, alpha, chosen[:1])[0][0].log_grid for c in axes]
+        return [self.along(c, grids[c], alpha, [v])[0][0] for v in chosen for c in axes]
 
     def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
         """Evaluate every curve, at values of one confounder or a frame of several."""

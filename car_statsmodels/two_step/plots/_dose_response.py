@@ -21,7 +21,7 @@ from ...post.plots._canvas import (
 )
 from ...post.publication._labels import Labels, LabelsOption, as_text
 from ...post.publication._numbers import significant
-from ..design._model_rows import TwoStepData
+from ..design._model_rows import PreparedRows
 from ..tables._dose_response import Dose, is_skewed
 
 if TYPE_CHECKING:
@@ -97,7 +97,9 @@ def _label(
     label(panel, title, labels.name(along), labels.heading(measure, "estimate"))
 
 
-def _draw_distribution(panel: Axes, data: TwoStepData, name: str, edges: Array) -> None:
+def _draw_distribution(
+    panel: Axes, data: PreparedRows, name: str, edges: Array
+) -> None:
     """Draw a histogram along the bottom, with the undetected values' part marked."""
     values, weights = data.distribution(name)
     values, layers = np.asarray(values, float), {"Distribution": (slice(None), "0.8")}

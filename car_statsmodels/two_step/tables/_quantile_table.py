@@ -1,9 +1,12 @@
-"""A table of quantile groups: their ranges, sizes, estimates and trend."""
+"""A table of an exposure's groups: their ranges, sizes, estimates and trend."""
 
 from __future__ import annotations
 
 import ast
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +16,8 @@ from ...core._types import Array
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import spelled
 from ...inputs.formulas._quantiles import weighted_quantiles
-from ...inputs.formulas._syntax import tree_of
+from ...inputs.formulas._syntax import names_in, tree_of
 from ...inputs.tables._categories import Categories
-from ...inputs.tables._text import as_numbers
 from ..design._model_rows import PreparedRows
 from ..design._points import PointRows
 from ..fit._analysis import TwoStepAnalysis
@@ -24,10 +26,13 @@ from ._refits import Style
 
 
 def _grouped_factor(data: PreparedRows, name: str | None) -> Factor:
-    """Find the formula's quantile groups of a variable, or its only such groups."""
+    """Find the formula's groups of an amount, or its only such groups."""
     design, distorted = data.schema.design, set(data.spec.calibration.distorted)
     grouped = [
-        f for code, f in design.factors.items() if code in design.levels and f.is_cut
+        factor
+        for code, levels in design.levels.items()
+        if distorted & set((factor := design.factors[code]).variables)
+        or _amounts(factor, data.columns, len(levels)) is not None
     ]
     if name is None:
         chosen = [f for f in grouped if distorted & set(f.variables)] or grouped
@@ -38,7 +43,7 @@ def _grouped_factor(data: PreparedRows, name: str | None) -> Factor:
         raise ValueError(
             "The formula has no quantile "
             f"groups{'' if name is None else f' of {name!r}'}. "
-            f"Fit a model with a term such as quantiles({name or 'x'}, 4)."
+            f"Fit a model with a term such as quantiles({name or 'x'}, 4), or pd.cut."
         )
     if len(chosen) > 1:
         raise ValueError(
@@ -53,14 +58,22 @@ def _grouped_factor(data: PreparedRows, name: str | None) -> Factor:
     return factor
 
 
-def _amounts(factor: Factor, columns: dict[str, pd.Series]) -> Array:
-    """Return what is cut: the variable, or an expression of several, as a sum is."""
+def _amounts(factor: Factor, columns: Mapping[str, Any], groups: int) -> Array | None:
+    """Return what a factor cuts: its variable, or an expression such as a sum.
+
+    That is its outermost part with more values than its `groups`, if there is one.
+    """
+    nodes = (n for n in ast.walk(tree_of(factor.code)) if isinstance(n, ast.expr))
+    codes = [ast.unparse(n) for n in nodes if set(factor.variables) <= set(names_in(n))]
     if len(factor.variables) == 1:
-        return as_numbers(columns[factor.variables[0]], repr(factor.name))
-    calls = (n for n in ast.walk(tree_of(factor.code)) if isinstance(n, ast.Call))
-    cutting = next(c for c in calls if getattr(c.func, "id", "") == "quantiles")
-    inner = replace(factor, code=ast.unparse(cutting.args[0]), learned={})
-    return inner.learn(columns).numbers(columns, repr(factor.name))
+        codes = [Factor.of_column(factor.variables[0]).code]
+    for code in codes:
+        part = replace(factor, code=code, learned={}, reads_text=False)
+        with suppress(ValueError):
+            amounts = part.learn(columns).numbers(columns, repr(factor.name))
+            if len(np.unique(amounts)) > groups:
+                return amounts
+    return None
 
 
 def _groups(data: PreparedRows, factor: Factor) -> tuple[pd.DataFrame, Array]:
@@ -70,7 +83,11 @@ def _groups(data: PreparedRows, factor: Factor) -> tuple[pd.DataFrame, Array]:
     columns = rows.columns(factor)
     value = factor.evaluate(columns, True)
     assert isinstance(value, Categories)
-    group, amounts = value.positions(levels, factor.name), _amounts(factor, columns)
+    group, amounts = (
+        value.positions(levels, factor.name),
+        _amounts(factor, columns, len(levels)),
+    )
+    amounts = np.full(len(group), np.nan) if amounts is None else amounts
     counts = np.ones(len(group)) if (shares := rows.shares(factor)) is None else shares
     weights, records = rows.repeated(data.weights) * counts, []
     events = (
@@ -131,6 +148,7 @@ def quantile_table(
         ]
     else:
         medians = described["median"].to_numpy()
+        medians = np.arange(len(levels)) if np.isnan(medians).any() else medians
         trend = (totals * (medians - np.average(medians, weights=totals)))[
             None
         ] @ coding

@@ -258,7 +258,7 @@ def test_percent_changes_of_a_logged_response(people):
             car.format_table(doubling, percent=True, **options)
     for response in ("y", "np.log2(y)"):
         table = two_step(people, f"{response} ~ x").fit().tidy(exponentiate=True)
-        with pytest.raises(ValueError, match="natural log"):
+        with pytest.warns(car.DataWarning, match="natural log"):
             car.format_table(table, percent=True)
     with pytest.raises(ValueError, match="geometric means"):
         car.format_table(shapes.description(), percent=True)

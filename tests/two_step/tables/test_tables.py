@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -125,8 +126,8 @@ def test_subgroups_that_cannot_be_fitted(people):
     with pytest.warns(car.CARWarning) as raised:
         table = fit.subgroups(["kind", "male", "age >= 60"], exponentiate=True)
     assert "9 rows lack 'kind'" in str(raised[0].message)
-    assert "no events" in table.loc[("kind", "alive"), "note"].iloc[0]
-    assert "only 3 rows" in table.loc[("kind", "few"), "note"].iloc[0]
+    assert "no events" in table["note"].xs("alive", level="level").iloc[0]
+    assert "only 3 rows" in table["note"].xs("few", level="level").iloc[0]
     assert list(table.loc["male"].index) == [("0", "np.log(x)"), ("1", "np.log(x)")]
     assert len(car.plot_forest(table).axes) == 1
     loaded = pickle.loads(pickle.dumps(fit))
@@ -140,7 +141,9 @@ def test_tables_with_repeats(repeated):
         fit.compare_models({"same": "age"})[TIDY], fit.tidy()[1:3], rtol=1e-7
     )
     assert fit.subgroups("male")["nobs"][::2].sum() == fit.nobs
-    assert fit.calibration.describe("visit")["nobs"]["x", "observed"].tolist() == [
+    assert fit.calibration.describe("visit")["nobs"].xs(
+        "observed", level="scale"
+    ).tolist() == [
         200,
         150,
         100,
@@ -229,3 +232,24 @@ def test_refits_of_a_mixture_have_its_joint_effect(people):
     z = joint["estimate"].diff().iloc[1] / np.linalg.norm(joint["std_error"])
     assert_allclose(joint["p_interaction"], 2 * stats.norm.sf(abs(z)), atol=0.02)
     assert "Mixture" in car.format_table(fit.subgroups("male")).to_string()
+
+
+@pytest.mark.parametrize(
+    ("term", "labels"),
+    [
+        ("pd.cut(x, [0, 0.5, 1.5, np.inf])", ["0 to 0.5", "0.5 to 1.5", "over 1.5"]),
+        ("C(pd.qcut(x, 3, labels=False))", ["0", "1", "2"]),
+        ("I(x > 1)", ["False", "True"]),
+        ("pd.cut(x + age / 100, [0, 1, 2, 99], labels=list('lmh'))", list("lmh")),
+    ],
+)
+def test_any_grouping_has_a_table(people, term, labels):
+    fit = two_step(people, f"y ~ {term} + g").fit()
+    table, rows = fit.quantile_table(), fit.adjusted_data()
+    amount = rows["x"] + rows["age"] / 100 if "age" in term else rows["x"]
+    design = patsy.dmatrix(f"0 + {term}", rows)
+    expected = amount.groupby(np.argmax(design, axis=1)).agg(["size", "min", "max"])
+    assert list(car.format_table(table).index) == labels
+    assert_allclose(table[["nobs", "low", "high"]], expected)
+    assert_allclose(table["estimate"][1:], fit.params.filter(like=term[:6]))
+    assert table["p_trend"].iloc[0] < 0.001
