@@ -103,13 +103,11 @@ class Study:
             data["x1"] = data["x1"].mask(data["id"] % 29 == 0)
         if not self.is_twin:
             return data
-        for name, unit in {
-            "x1": 1e3,
-            "x2": 1e3,
-            "y": 0.01,
-            "u1": 0.113,
-            "w": 7,
-        }.items():
+        units = {"x1": 1e3, "x2": 1e3, "y": 0.01, "u1": 0.113, "w": 7}
+        if "np.log(u1)" in self.confounders:
+            # A unit shifts a log, and the basis's scale depends on where zero is.
+            del units["u1"]
+        for name, unit in units.items():
             data[data.filter(regex=f"^{name}(_limit)?$").columns] *= unit
         data["batch"] = data["batch"].map({"a": "z", "b": "k", "c": "m"})
         unused = ~data["chosen"] | data["site"].isna()

@@ -37,7 +37,12 @@ TABLES = {
 }
 
 
-@pytest.fixture(scope="module", params=range(int(os.environ.get("CAR_STUDIES", 16))))
+# These have combinations that the first few lack.
+RARE = {37, 41}
+SEEDS = sorted({*range(int(os.environ.get("CAR_STUDIES", 14))), *RARE})
+
+
+@pytest.fixture(scope="module", params=SEEDS)
 def study(request):
     return Study.of(request.param)
 

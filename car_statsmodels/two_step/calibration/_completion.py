@@ -106,7 +106,8 @@ def _undetected(
         return None
     limits, means, orders = target[rows], step.means[rows], np.full(len(rows), order)
     if people is not None:  # a person's samples are averaged, so each has its own order
-        ranked = np.lexsort((limits - means, people[rows]))
+        # Samples tie if their confounders do, and the other variables then decide.
+        ranked = np.lexsort((centre[rows], (limits - means).round(9), people[rows]))
         person = people[rows][ranked]
         orders[ranked] += np.arange(len(rows)) - person.searchsorted(person)
     return Undetected(

@@ -85,12 +85,15 @@ def _counted(outcome: Cox, sampling: SamplingUnits | None) -> Array:
     sets, weights = outcome.sets, outcome.weights
     if sampling is None or not sets.has_entry:
         return weights
-    rows = np.flatnonzero((weights > 0) & (sets.last > sets.first))
+    # Number only the event times that count, since others may belong to rows left out.
+    counted_times = np.unique(outcome.events.point)
+    first, last = counted_times.searchsorted([sets.first, sets.last])
+    rows = np.flatnonzero((weights > 0) & (last > first))
     keys = sampling.unit[rows], outcome.params @ outcome.exog[:, rows]  # type: ignore[index]
-    order = np.lexsort((sets.first[rows], *keys))
+    order = np.lexsort((first[rows], *keys))
     unit, linear, rows = keys[0][order], keys[1][order], rows[order]
     continues = (np.diff(unit) == 0) & np.isclose(linear[1:], linear[:-1], 1e-12, 0)
-    continues &= sets.first[rows[1:]] == sets.last[rows[:-1]]
+    continues &= first[rows[1:]] == last[rows[:-1]]
     if not continues.any():
         return weights
     counted = np.zeros(len(weights))
