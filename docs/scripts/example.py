@@ -1,9 +1,6 @@
-"""Fiber on fat and sugar, adjusted for energy intake, beside ordinary least squares."""
+"""Serum creatinine on cholesterol and albumin, adjusted for BMI, in synthetic data."""
 
 import car_statsmodels as car
 
-diet = car.datasets.load_diet()
-res = car.from_formula("fiber ~ fat + sugar", diet, confounder="energy").fit()
-print(res.summary())
-print()
-print(res.compare_ols().round(4).to_string())
+df = car.datasets.simulate_creatinine(seed=0)
+print(car.from_formula("CRT ~ CH + ALB", confounder="BMI", data=df).fit().summary())

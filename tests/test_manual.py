@@ -1,0 +1,24 @@
+"""The README's command prints the README's example, and the manual is complete."""
+
+import doctest
+import runpy
+from pathlib import Path
+
+import pytest
+
+import car_statsmodels as car
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_first_command_prints_the_example_shown(capsys):
+    readme = (ROOT / "README.rst").read_text("utf-8")
+    shown = next(e.want for e in doctest.DocTestParser().get_examples(readme) if e.want)
+    runpy.run_path(str(ROOT / "docs" / "scripts" / "example.py"))
+    flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    assert doctest.OutputChecker().check_output(shown, capsys.readouterr().out, flags)
+
+
+@pytest.mark.parametrize("kind", car.exceptions.__all__)
+def test_every_kind_of_warning_is_explained(kind):
+    assert kind in (ROOT / "docs" / "warnings.rst").read_text("utf-8")
