@@ -19,6 +19,20 @@ def some(values: Iterable[Any], most: int = 5) -> str:
     return shown + (f" and {len(values) - most} more" if len(values) > most else "")
 
 
+def event_choices(code: str, values: Iterable[float], template: str = "{}") -> str:
+    """Offer a comparison for each code that may mean an event, and guess none.
+
+    In R's coding 2 is the event, and in NHANES' 1 is. `code` reads the column.
+    """
+    found = np.unique(list(values)).tolist()
+    codes = [1] if {0, 1} <= set(found) else [c for c in found if c][:3]
+    choices = " or ".join(template.format(f"{code} == {c:g}") for c in codes)
+    return (
+        f"Name the code that means an event: {choices}. Every other code then counts "
+        'as none, so first set any code for "unknown" to NaN.'
+    )
+
+
 class NotAvailableError(AttributeError, ValueError):
     """A member that this fit lacks. ``hasattr`` is false, as other tools expect."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import keyword
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -14,6 +15,12 @@ _KINDS = ("multiplicative", "additive")
 
 def quote_backticks(text: str) -> str:
     return _BACKTICKED.sub(lambda match: f"Q({match[1]!r})", text)
+
+
+def as_code(name: str) -> str:
+    """Write a column's name as an expression that reads it."""
+    is_plain = name.isidentifier() and not keyword.iskeyword(name)
+    return name if is_plain else f"Q({name!r})"
 
 
 def spelled(name: str, known: Collection[str]) -> str:

@@ -122,7 +122,32 @@ def _sides(text: str, option: str) -> tuple[Terms, Terms]:
             f"\n{error}"
         ) from None
     _check_no_lost_power(tree)
+    if _removes_intercept(tree.args[-1]):
+        right = tuple(term for term in right if term)
+    if () in right and ("Intercept",) in right:
+        raise ValueError(
+            f"In {text!r}, the column 'Intercept' has the name of the model's own "
+            "constant. If it is that constant, leave it out of the formula. Otherwise "
+            "write Q('Intercept')."
+        )
     return left, right
+
+
+def _removes_intercept(side: Any) -> bool:
+    """Tell whether a side's last 0 or 1 takes the intercept away, as R reads it.
+
+    Patsy overlooks one that is in brackets or follows a plus, as in ``x + -1``.
+    """
+    waiting = [(side, False)]
+    while waiting:
+        node, is_subtracted = waiting.pop()
+        if node.type in ("ZERO", "ONE"):
+            return is_subtracted == (node.type == "ONE")
+        operands = node.args[:1] if node.type == "**" else node.args
+        for operand in operands:
+            is_negated = node.type == "-" and operand is operands[-1]
+            waiting.append((operand, is_subtracted != is_negated))
+    return False
 
 
 def _check_no_lost_power(node: Any) -> None:

@@ -13,6 +13,11 @@ from ...core._types import Array
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 # What pandas.read_sas makes of a zero in a transport file.
 SAS_ZERO = 5.397605346934028e-79
+KEEP_UNDETECTED = (
+    "Do not drop undetected values or set them to NaN, which biases the fit. In "
+    "car.ols and the other two-step models, name the column in distorted= and give its "
+    "limit with lod=."
+)
 
 
 def is_polars(data: Any) -> bool:
@@ -179,15 +184,24 @@ def check_finite(values: Array, label: str, computed: bool = False) -> None:
     if np.isfinite(values).all():
         return
     infinite = np.isinf(values).reshape(len(values), -1).any(axis=1).sum()
-    if infinite:
-        cause = " The log of zero, or a division by zero, does this." * computed
+    if infinite and computed:
         raise ValueError(
-            f"{label} is infinite (inf) in {infinite} of {len(values)} rows.{cause} "
-            "Correct those values, or set them to NaN to have the rows dropped."
+            f"{label} is infinite (inf) in {infinite} of {len(values)} rows. The log "
+            "of zero, or a division by zero, does this. If the zeros are real, use a "
+            "term that allows them, such as a square root. They may instead be under "
+            f"a detection limit. {KEEP_UNDETECTED}"
+        )
+    if infinite:
+        raise ValueError(
+            f"{label} is infinite (inf) in {infinite} of {len(values)} rows. Correct "
+            "those values, or if they are unknown, set them to NaN. If they are logs "
+            f"of zeros, go back to the column as measured. {KEEP_UNDETECTED}"
         )
     if computed:
         count = np.isnan(values).reshape(len(values), -1).any(axis=1).sum()
         raise ValueError(
             f"{label} is NaN in {count} rows whose inputs are not missing, as with "
-            "the log of a negative number. Correct or exclude those rows."
+            'the log of a negative number. Set a code for "not measured", such as -99, '
+            "to NaN. Small negative readings are under a detection limit. "
+            f"{KEEP_UNDETECTED}"
         )

@@ -13,7 +13,8 @@ import pandas as pd
 from ..._messages import some
 from ...core._types import Array
 from ...exceptions import CARWarning, DataWarning
-from ._dtypes import SAS_ZERO, is_missing, plain, recast
+from ._dtypes import KEEP_UNDETECTED, SAS_ZERO, is_missing, plain, recast
+from ._laboratory import read_result
 
 # Whole numbers with no more values than this may be codes.
 MOST_CODES = 20
@@ -24,6 +25,12 @@ _AMOUNT = re.compile(
     r"\s*(?P<unit>(?:[^\d\s.,:+\-–/].*|/\D.*)?)"
 )
 _AS_CATEGORIES = "If these are categories, write C(...) around the name."
+COMMA_ADVICE = (
+    "If it is a decimal comma, convert the column with .replace(',', '.', regex=True). "
+    "If it separates thousands, use .replace(',', '', regex=True)."
+)
+# Punctuation that tells no two levels apart. That in 1.5, 1-2 and A- does.
+_PUNCTUATION = re.compile(r"[.,;:!'\"’_](?!\d)|(?<=[^\W\d])-(?=[^\W\d])")
 
 
 def decoded(value: Any) -> Any:
@@ -140,8 +147,8 @@ def _from_text(
     if most(found.numeric):
         raise ValueError(
             f"{label} holds numbers as text, among values that are not numbers: "
-            f"{some(found.values[~found.read])}. Replace those with numbers or NaN. "
-            f"{_AS_CATEGORIES}"
+            f"{some(found.values[~found.read])}. "
+            f"{_advice(found.values[~found.read])} {_AS_CATEGORIES}"
         )
     amounts = found.numeric.copy()
     amounts[list(found.amounts)] = True
@@ -157,9 +164,31 @@ def _from_text(
             f"{label} must be numeric to be one variable, but it holds numbers with "
             f"units or signs ({some(found.units)}), and {cause}: "
             f"{some(found.values, 3)}. Convert it to numbers in one unit. "
+            f"{_advice(found.values[~found.read])} "
             f"{_AS_CATEGORIES}"
         )
     return numbers
+
+
+def _advice(unread: Array) -> str:
+    """Say what to do with the text among some numbers, by what it seems to mean."""
+    results = [read_result(str(value)) for value in unread[:1000]]
+    kinds = {result and result.kind for result in results}
+    advice = []
+    if any(result and "," in result.number for result in results):
+        advice.append(f"Some have a comma. {COMMA_ADVICE}")
+    if kinds & {"undetected", "unquantified"}:
+        advice.append(
+            f"Some look like values under a detection limit. {KEEP_UNDETECTED}"
+        )
+    if "above" in kinds:
+        advice.append("Dropping the values over an upper limit would bias the fit.")
+    if None in kinds or not advice:
+        advice.append(
+            'Set text that means "not measured" to NaN, and write the rest as numbers, '
+            "or as '<0.05' if under a detection limit."
+        )
+    return " ".join(advice)
 
 
 def _from_labels(
@@ -206,24 +235,29 @@ def as_numbers(column: pd.Series, label: str) -> Array:
     )
 
 
+def _folded(text: str) -> str:
+    """Take the case, spaces, idle punctuation and Unicode form out of some text."""
+    text = unicodedata.normalize("NFKC", text).casefold()
+    return "".join(_PUNCTUATION.sub("", text).split())
+
+
 def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:
-    """Caution against levels that differ only by case, spaces or Unicode form."""
+    """Caution against levels that differ only by case, spaces, punctuation or form."""
     if set(map(type, levels)) == {str}:  # thousands of ids are folded at once
-        text = unicodedata.normalize("NFKC", "\0".join(levels)).casefold()
-        forms = "".join(text.split()).split("\0")
+        forms = _folded("\0".join(levels)).split("\0")
         if len(set(forms)) == len(forms) == len(levels):
             return
     spellings: dict[str, list[str]] = {}
     for level in map(decoded, levels):
         if isinstance(level, str):
-            folded = "".join(unicodedata.normalize("NFKC", level).casefold().split())
-            spellings.setdefault(folded, []).append(level)
+            spellings.setdefault(_folded(level), []).append(level)
     alike = [found for found in spellings.values() if len(found) > 1]
     if alike:
         shown = "; ".join(" and ".join(map(repr, found)) for found in alike[:5])
         yield DataWarning(
-            f"{label} has levels that differ only by case, spaces or Unicode form: "
-            f"{shown}. They are kept apart. If they are the same, spell them alike."
+            f"{label} has levels that differ only by case, spaces, punctuation or "
+            f"Unicode form: {shown}. They are kept apart. If they are the same, spell "
+            "them alike."
         )
 
 

@@ -50,7 +50,10 @@ class Margin:
 
     def adjusted(self, scores: Array, rows: Array) -> Array:
         """Return what is correlated, for some rows at these scores."""
-        linear = (self.mean - self.curve)[rows] + self.model.errors(scores)
+        own = (self.target - self.mean)[rows]
+        lowest = self.model.lowest_errors(scores, own, self.model.scores(own))
+        errors = np.maximum(self.model.errors(scores), lowest)
+        linear = (self.mean - self.curve)[rows] + errors
         return np.exp(linear) if self.exponentiate else linear
 
     def nudged(self) -> Iterator[tuple[Margin, float]]:

@@ -12,6 +12,7 @@ import pandas as pd
 from ...exceptions import CARWarning, DataWarning
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._factor import Factor
+from ...inputs.formulas._names import as_code
 from ...inputs.formulas._parsing import Parser
 from ...inputs.formulas._syntax import quoted, tree_of
 from ...inputs.tables._text import MOST_CODES
@@ -89,12 +90,11 @@ def _orders(outcome: Factor) -> bool:
 def _filled(outcome: Factor, name: str, column: pd.Series) -> str:
     """Write the expression with a column's blanks filled in."""
     fill = "astype(object).fillna('no')" if column.dtype.kind == "O" else "fillna(0)"
-    spelled = name if name.isidentifier() else f"Q({name!r})"
 
     class Filler(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> ast.AST:
             if name in (quoted(node), getattr(node, "id", None)):
-                return tree_of(f"{spelled}.{fill}")
+                return tree_of(f"{as_code(name)}.{fill}")
             return self.generic_visit(node)
 
     return ast.unparse(Filler().visit(tree_of(outcome.code)))

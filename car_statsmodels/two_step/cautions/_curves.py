@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+
 from ..._messages import some
 from ...core._basis import LACK_OF_FIT
 from ...exceptions import (
@@ -24,6 +26,7 @@ _MOSTLY_UNDETECTED = 0.6
 # The gap between the normal scores' distribution and the normal that is warned of,
 # times the share undetected, since few undetected values need little of the family.
 _MISFIT = 0.01
+_OFTEN_BOUNDED = 0.1  # the share of rows
 _FEW_PEOPLE, _FEW_REPEATS = 10, 30
 _SIGNS = 1e-4
 
@@ -45,9 +48,9 @@ def calibration_warnings(
 ) -> Iterator[CARWarning]:
     """Yield the reasons to distrust a calibration."""
     curves = dict(zip(schema.distorted, fitted_curves))
-    yield from (schema.cautions)
+    yield from schema.cautions
     yield from map(DetectionLimitWarning, undeclared_limits(curves, grave=True))
-    yield from (_limit_cautions(curves))
+    yield from _limit_cautions(curves)
     if 0 < schema.people < _FEW_PEOPLE:
         yield InferenceWarning(
             f"repeated={schema.repeated} has only {schema.people} values, which is too "
@@ -114,16 +117,51 @@ def _flag_for(name: str, curve: Curve) -> str:
         return "..."
     flag = f"{column}.isin({list(curve.filled)})"
     ratio, option = curve.filled_ratio, ""
-    if curve.additive or ratio < 0.4:
-        option = ", limit=..."
+    if curve.additive:
+        gap = curve.filled[0] / ratio - curve.filled[0]
+        option = f", limit={f'{column} + {gap:.4g}'!r}"
+    elif ratio < 0.4:
+        option = f", filled={ratio:.3g}"
     elif not 0.58 < ratio < 0.85:
         option = ", filled=0.5" if ratio < 0.7 else ", filled=1"
     return f"car.LimitFlag({flag!r}{option})"
 
 
+def _misstated_limit(
+    name: str, reached: float, least: float, greatest: float, additive: bool
+) -> CARWarning:
+    """Say that the detected values stop short of the limit, and what to write."""
+
+    def rounded(limit: float) -> str:
+        return np.format_float_positional(
+            limit, 5 if additive else 3, fractional=False, trim="-"
+        )
+
+    better, low, high = map(rounded, (reached, least, greatest))
+    advice = (
+        f"write lod={{{name!r}: {better}}}, with any undetected blanks set to 0"
+        if greatest <= float(better) * 1.005
+        else "raise the lower limits to it, with any undetected blanks set to 0. For a "
+        f"column named limit, write lod={{{name!r}: 'limit.clip(lower={better})'}}"
+    )
+    return DetectionLimitWarning(
+        f"The detected values of {name!r} do not run down to its stated limit "
+        f"({low if low == high else f'{low} to {high}'}): too few lie under {better}. "
+        "The undetected ones are then put too low, which can flatten a slope badly. "
+        "The laboratory may report only from a quantitation limit, or its limit may "
+        "vary, or flagged rows may hold readings and need limit=. To censor all that "
+        f"is under {better}, {advice}."
+    )
+
+
 def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[CARWarning]:
     """Say where the undetected values rest on too little."""
     models = {name: c.errors for name, c in curves.items() if c.errors is not None}
+    for name, model in models.items():
+        if model.misstated:
+            yield _misstated_limit(name, *model.misstated, curves[name].additive)
+    # A limit that is too low explains a long tail and a poor fit.
+    sound = {name: model for name, model in models.items() if not model.misstated}
     if mostly := [
         f"{name} ({model.undetected:.0%})"
         for name, model in models.items()
@@ -134,12 +172,19 @@ def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[CARWarning]:
             "estimates lean on the error family more than on the data. Prefer terms "
             "that compare the detected values with the rest, and report the share."
         )
-    if misfit := [n for n, m in models.items() if m.misfit * m.undetected > _MISFIT]:
+    if misfit := [n for n, m in sound.items() if m.misfit * m.undetected > _MISFIT]:
         yield DetectionLimitWarning(
             f"The error family does not fit the detected values of {some(misfit)}, so "
             "it may misplace the undetected ones. See plot_diagnostics(). If there are "
             "two kinds of people, such as smokers and others, add what tells them "
             "apart to the covariates."
+        )
+    if bounded := [n for n, m in sound.items() if m.bounded > _OFTEN_BOUNDED]:
+        yield DetectionLimitWarning(
+            f"The fitted tail of {some(bounded)} is so long that it was cut short, so "
+            "a log's slope depends on where. The limit may be stated too low, or some "
+            "people may have no exposure at all. Check lod=, and prefer terms that "
+            "compare the detected values with the rest."
         )
     if levels := [name for name, model in models.items() if model.undetected_level]:
         yield DetectionLimitWarning(

@@ -10,6 +10,8 @@ from scipy import special
 from ...core._types import Array
 
 _GRID = np.linspace(0.05, 0.95, 19)
+# Under a limit, values fall at most this many times as fast as among the detected ones.
+_STEEPEST = 3.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,18 @@ class ErrorModel:
     # With each variable's scores, and NaN for those that it is not conditioned on.
     correlations: Array | None = None
     order: int | None = None  # which order its points take, if that was recorded
+    # The errors' rise for each unit of score, among the detected rows. It bounds the
+    # tail, which fits in older files did not do.
+    spread: float = np.inf
+    bounded: float = 0.0  # the share of rows whose median value that bound holds up
+    # If detected values do not run down to the limits: a higher limit that they do
+    # reach, and the least and greatest of those stated, all in the variable's units.
+    misstated: tuple[float, float, float] | None = None
+
+    @property
+    def steepest(self) -> float:
+        """The most that an undetected error falls for each unit of score."""
+        return _STEEPEST * self.spread
 
     def scores(self, errors: Array) -> Array:
         """Turn errors into normal scores."""
@@ -39,6 +53,14 @@ class ErrorModel:
     def errors(self, scores: Array) -> Array:
         """Turn normal scores into errors."""
         return self.sigma * np.sinh((np.arcsinh(scores) + self.nu) / self.delta)
+
+    def lowest_errors(self, scores: Array, limits: Array, limit_scores: Array) -> Array:
+        """Return the bound on the errors at some scores under their limits' own.
+
+        `limits` are errors too. The data say how many values lie under a limit, and
+        little of how far, so the family alone can put them at 1e-19.
+        """
+        return limits - self.steepest * np.maximum(limit_scores - scores, 1e-300)
 
 
 def mills_ratio(z: Array) -> Array:

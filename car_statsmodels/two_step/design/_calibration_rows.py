@@ -22,7 +22,7 @@ from ..curves._rows import CalibrationData
 from ..inputs._columns import read_confounders, read_distorted, read_weights
 from ..inputs._schema import CalibrationSchema
 from ..inputs._spec import CalibrationSpec, ModelSpec
-from ..inputs._variables import implied_limit_cautions, limit_key
+from ..inputs._variables import limit_key
 from ..limits._declared import Limit
 from ._covariates import covariate_coding, term_spans
 from ._first_evaluation import Covariates, fit_factors
@@ -105,10 +105,6 @@ def calibration_data(
         spans = _without_copies_of_confounders(spans, axes, confounders)
     covariates = [column for span in spans.values() for column in span]
     limited = [name for name in spec.distorted if limit_key(name) in columns]
-    for name, limit in spec.limits.items():
-        cautions += implied_limit_cautions(
-            name, limit, columns[name], columns[limit_key(name)]
-        )
     schema = CalibrationSchema(
         distorted=spec.distorted,
         confounders=factors,
@@ -169,7 +165,8 @@ def check_share_undetected(name: str, values: Array, limits: Array | None) -> No
         raise ValueError(
             f"{some([name])} is under its detection limit in {share:.1%} of the rows, "
             f"and above {_MOST_UNDETECTED:.0%} too little is left to estimate it from. "
-            "Check the limit's units. Otherwise model detection as a yes-or-no "
+            "Check the limit's units, and that a flag is 1 under the limit and not "
+            "above it. Otherwise model detection as a yes-or-no "
             "variable, or if it is a small part of a sum, leave it out of the sum."
         )
 

@@ -22,8 +22,9 @@ from ..calibration._completion import apply_curves
 from ..curves._curve import Curve, functions_of
 from ..curves._rows import CalibrationData
 from ..inputs._schema import CalibrationSchema
-from ..inputs._variables import limit_key, with_limits
+from ..inputs._variables import limit_columns, limit_key
 from ..limits._declared import parse_limits
+from ..limits._reading import read_limits
 from ..limits._undetected import Adjusted
 from ._covariates import covariates_in
 from ._points import PointRows, censored_variables, expected_columns
@@ -70,14 +71,18 @@ def _variables_in(
         raise ValueError(
             f"{some(unknown)} was calibrated with no lod, so it takes none."
         )
-    limits = {
-        name: limits.get(name) or limit.in_table(name, table)
-        for name, limit in schema.limits.items()
-        if name in names
-    }
     columns = {name: table.column(name) for name in names}
-    additive = {name: schema.distorted[name] for name in limits}
-    columns = with_limits(columns, additive, limits, table, parser.vectors)
+    for name in (name for name in names if name in schema.limits):
+        fitted, additive = schema.limits[name], schema.distorted[name]
+        limit = (
+            fitted.restated(limits[name])
+            if name in limits
+            else fitted.in_table(name, table)
+        )
+        reading = read_limits(
+            name, columns[name], limit, additive, table, parser.vectors
+        )
+        columns |= limit_columns(name, reading)
     numbers = {key: as_numbers(c, f"Column {key!r}") for key, c in columns.items()}
     for name in names:
         check_finite(numbers[name], f"Column {name!r}")

@@ -49,7 +49,8 @@ def read_model(arguments: Arguments) -> tuple[PreparedRows, CompleteRows]:
     """Parse the arguments, select the rows, and prepare them for the outcome model."""
     parser = parser_for(arguments)
     spec = parse_model(arguments, parser)
-    rows = rows_with_limits(spec.calibration, select_rows(spec, parser), parser)
+    read, rows = rows_with_limits(spec.calibration, select_rows(spec, parser), parser)
+    spec = replace(spec, calibration=read)
     survey = _survey(arguments, spec.calibration, rows, parser)
     cautions = *blank_cautions(spec, rows, parser), *dilute_blanks(spec, rows, parser)
     spec = replace(spec, input_cautions=spec.input_cautions + cautions)
@@ -121,14 +122,14 @@ def fit_calibration(
     spec = parse_calibration(arguments, parser)
     if not spec.distorted:
         raise ValueError("distorted is empty: name the columns to calibrate.")
-    rows = rows_with_limits(spec, select_rows(spec, parser), parser)
+    spec, rows = rows_with_limits(spec, select_rows(spec, parser), parser)
     if spec.repeated and spec.repeated.average:
         raise ValueError(
             "average=True is for a model's outcome. Calibrate the samples, and average "
             "the columns that transform() gives."
         )
     samples = find_samples(spec, rows, _survey(arguments, spec, rows, parser))
-    spec = replace(spec, cautions=tuple(dilute_blanks(spec, rows, parser)))
+    spec = replace(spec, cautions=(*spec.cautions, *dilute_blanks(spec, rows, parser)))
     schema, data = calibration_data(spec, samples, Given())
     curves = estimate_curves(data, schema.distorted.items(), spline_df)
     if schema.limits:  # the variables' correlations are part of the fit

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import some
+from ..._messages import event_choices, some
 from ...core._types import Array
 from ...inputs._confounder import Axis, read_confounder
 from ...inputs._groupings import read_grouping
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._factor import Factor
+from ...inputs.formulas._names import as_code
 from ...inputs.formulas._probes import examined, examined_confounder
 from ...inputs.tables._dtypes import check_finite, plain
 from ...inputs.tables._tally import few_values
@@ -85,26 +86,23 @@ def read_extras(factors: Mapping[str, Factor], rows: CompleteRows) -> dict[str, 
             role = "offset"
             values = extras.get("offset", 0) + log_exposure(values, label)
         elif role == "status":
-            _check_status(values, factor.name)
+            _check_status(values, factor)
         elif role == "entry":
             check_times(values, label)
         extras[role] = values
     return extras
 
 
-def _check_status(status: Array, name: str) -> None:
+def _check_status(status: Array, factor: Factor) -> None:
     """Refuse a status that is not 0 or 1, or that has no event."""
+    name = factor.name
     if not np.isin(status, (0, 1)).all():
-        codes = np.unique(status)
-        advice = (
-            f"In R's coding 2 is the event: status='{name} == 2'."
-            if codes.tolist() == [1, 2]
-            else f"Name the event's code, as in status='{name} == {codes[-1]:g}'."
-        )
+        code = as_code(name) if factor.bare else f"({name})"
         raise ValueError(
             f"The status {name!r} must be 1 for an event and 0 for censoring, and it "
-            f"has the values {some(codes)}. {advice} If it is blank for those with no "
-            f"event, write {name}.fillna(0) in place of {name}."
+            f"has the values {some(np.unique(status))}. "
+            f"{event_choices(code, status, 'status={!r}')} If it is blank for those "
+            f"with no event, write {code}.fillna(0) in place of {code}."
         )
     if not status.any():
         raise ValueError(

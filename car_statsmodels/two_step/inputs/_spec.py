@@ -23,7 +23,8 @@ from ...inputs.formulas._scope import namespace_of
 from ...inputs.formulas._syntax import summands, without_tilde
 from ...inputs.tables._frames import Table
 from ...inputs.tables._missing import check_missing_option, check_rows_left
-from ..limits._declared import Limit, parse_limits, with_flagged_blanks
+from ..limits._declared import Limit, parse_limits
+from ..limits._flags import with_flagged_blanks
 from ..outcomes._family import Family
 from ..outcomes._kinds import OutcomeKind, kind_of
 from ._arguments import Arguments
@@ -132,7 +133,7 @@ def select_rows(spec: ModelSpec | CalibrationSpec, parser: Parser) -> CompleteRo
     """Select the rows that are complete and have a positive weight."""
     calibration = spec.calibration if isinstance(spec, ModelSpec) else spec
     for name, limit in calibration.limits.items():
-        column = with_flagged_blanks(name, limit, parser.table, parser.vectors)
+        column = with_flagged_blanks(name, limit.flag, parser.table, parser.vectors)
         if column is not None:
             parser.vectors[name] = column
     missing, weights = getattr(spec, "missing", "drop"), calibration.weights

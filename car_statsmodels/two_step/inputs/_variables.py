@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +10,22 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..._messages import some
 from ...core._types import Array
-from ...exceptions import CARWarning, DetectionLimitWarning
+from ...exceptions import CARWarning, DataWarning, DetectionLimitWarning
 from ...inputs.formulas._complete_rows import CompleteRows, fetch
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser
 from ...inputs.tables._dtypes import is_missing
-from ...inputs.tables._frames import Table
-from ..limits._declared import Limit, parse_limits, read_limits
+from ...inputs.tables._text import as_numbers
+from ..limits._declared import parse_limits
+from ..limits._filled_values import ceilings, negative_codes
+from ..limits._laboratory_text import NO_UPPER_LIMIT
+from ..limits._reading import Reading, read_limits
 from ._columns import read_distorted
 from ._spec import CalibrationSpec, ModelSpec
+
+_MANY_AT_TOP = 0.01  # the share of rows tied at an upper limit that is warned of
 
 
 def limit_key(name: str) -> str:
@@ -27,39 +33,32 @@ def limit_key(name: str) -> str:
     return f"{name} (limit if under it)"
 
 
-def with_limits(
-    columns: Mapping[str, Any],
-    additive: Mapping[str, bool],
-    limits: Mapping[str, Limit],
-    table: Table,
-    vectors: Mapping[str, Any],
-) -> dict[str, Any]:
-    """Return the columns with censored values filled in, and each `limit_key` added."""
-    columns = dict(columns)
-    for name, adds in additive.items():
-        read = read_limits(name, columns[name], limits.get(name), adds, table, vectors)
-        for key, values in zip((name, limit_key(name)), read or ()):
-            columns[key] = pd.Series(values, name=key, copy=False)
-    return columns
+def limit_columns(name: str, reading: Reading | None) -> dict[str, pd.Series]:
+    """Return a variable's filled-in column and its `limit_key`, if it has a limit."""
+    arrays = zip((name, limit_key(name)), reading or ())
+    return {key: pd.Series(values, name=key, copy=False) for key, values in arrays}
 
 
 def rows_with_limits(
     spec: CalibrationSpec, rows: CompleteRows, parser: Parser
-) -> CompleteRows:
-    """Add the distorted variables and their limits to the selected rows' columns."""
-    variables = {
-        name: fetch(name, rows.table, parser.vectors).reset_index(drop=True).copy()
-        for name in spec.distorted
-        if name not in rows.columns
-    }
-    columns = with_limits(
-        rows.columns | variables,
-        spec.distorted,
-        spec.limits,
-        rows.table,
-        parser.vectors,
-    )
-    return replace(rows, columns=columns)
+) -> tuple[CalibrationSpec, CompleteRows]:
+    """Add the distorted variables and their limits to the selected rows' columns.
+
+    The spec comes back with the limits as they were read, and the cautions on them.
+    """
+    columns, limits, cautions = dict(rows.columns), {}, list(spec.cautions)
+    for name, additive in spec.distorted.items():
+        if name not in columns:
+            column = fetch(name, rows.table, parser.vectors)
+            columns[name] = column.reset_index(drop=True).copy()
+        column, limit = columns[name], spec.limits.get(name)
+        reading = read_limits(name, column, limit, additive, rows.table, parser.vectors)
+        cautions += _doubts(name, column, reading, additive, spec, rows)
+        columns |= limit_columns(name, reading)
+        if reading is not None:
+            limits[name] = reading.limit
+    spec = replace(spec, limits=limits, cautions=tuple(cautions))
+    return spec, replace(rows, columns=columns)
 
 
 def dilute_blanks(
@@ -84,11 +83,14 @@ def dilute_blanks(
 
 def _dilute_caution(name: Any, column: pd.Series) -> CARWarning:
     """Word the caution against blanks that look like undetected values."""
+    values = _numbers_in(column)
+    least = np.nanmin(values[values > 0] if np.nanmin(values) == 0 else values)
     return DetectionLimitWarning(
         f"{name!r} is blank in {is_missing(column).sum()} rows, mostly of the dilute "
         "samples, as values under a detection limit are. Dropping them biases the fit. "
-        "If that is what they are, flag them: "
-        f"lod={{{name!r}: car.LimitFlag(data[{name!r}].isna(), limit=...)}}."
+        "If that is what they are, flag them, with the laboratory's limit or else the "
+        "least value: "
+        f"lod={{{name!r}: car.LimitFlag(data[{name!r}].isna(), limit={least:g})}}."
     )
 
 
@@ -101,12 +103,11 @@ def read_exposure(
     """
     (additive,), table = spec.calibration.distorted.values(), rows.table
     limit, column = parse_limits({"x": lod}, ["x"], parser).get("x"), table.column(name)
-    limits, cautions = None, list[CARWarning]()
-    if read := read_limits(name, column, limit, additive, table, parser.vectors):
-        column, limits = pd.Series(read[0]), read[1]
-        cautions += implied_limit_cautions(
-            name, limit or Limit(), column, pd.Series(limits)
-        )
+    reading = read_limits(name, column, limit, additive, table, parser.vectors)
+    cautions = list(_doubts(name, column, reading, additive, spec.calibration, rows))
+    limits = None
+    if reading is not None:
+        column, limits = pd.Series(reading.values), reading.limits
     values = read_distorted(column, name)
     if (blanks := np.isnan(values).sum()) and spec.missing != "drop":
         raise ValueError("It has missing values.")
@@ -127,11 +128,15 @@ def _ranks(confounder: Factor, rows: CompleteRows) -> Array | None:
     return (stats.rankdata(values) - 0.5) / len(values) - 0.5
 
 
+def _numbers_in(column: pd.Series) -> Array:
+    """Return a column as floats, with NaN for whatever is not a number."""
+    numbers = column if column.dtype.kind in "fi" else column.astype(object)
+    return pd.to_numeric(numbers, errors="coerce").to_numpy(float, na_value=np.nan)
+
+
 def _blanks_are_dilute(column: pd.Series, ranks: Array) -> bool:
     """Tell whether the blanks lie at the end of the confounder where values are low."""
-    blank = is_missing(column)
-    numbers = column if column.dtype.kind == "f" else column.astype(object)
-    values = pd.to_numeric(numbers, errors="coerce").to_numpy(float, na_value=np.nan)
+    blank, values = is_missing(column), _numbers_in(column)
     known = ~np.isnan(values)
     if blank.sum() < 5 or known.sum() < 10:
         return False
@@ -144,17 +149,86 @@ def _blanks_are_dilute(column: pd.Series, ranks: Array) -> bool:
     return bool(gap > max(0.12, 4.5 * noise))
 
 
-def implied_limit_cautions(
-    name: str, limit: Limit, values: pd.Series, limits: pd.Series
+def _doubts(
+    name: str,
+    column: Any,
+    reading: Reading | None,
+    additive: bool,
+    spec: CalibrationSpec,
+    rows: CompleteRows,
 ) -> Iterator[CARWarning]:
-    """Caution against a `filled` that puts the limit far from the least value."""
-    if (
-        limit.flag is None
-        or limit.level is not None
-        or limits.count() < 0.1 * values.count()
-    ):
+    """Caution against values that are not what they are taken for.
+
+    Every route reads a distorted variable through here.
+    """
+    if not isinstance(column, pd.Series):
         return
-    detected, lowest = values[limits.isna()].dropna(), limits.min()
+    try:
+        written = as_numbers(column, "") if reading is None else reading.written
+    except ValueError:  # the model itself gives the error
+        return
+    for code in negative_codes(written, additive):
+        yield from _code_cautions(name, written, code, reading is not None, spec, rows)
+    values = written if reading is None else reading.values
+    tops, share = ceilings(values, additive)
+    if share >= _MANY_AT_TOP:
+        yield DetectionLimitWarning(
+            f"{share:.0%} of the values of {name!r} are tied at the top, at "
+            f"{some(tops)}, as when an upper limit is filled in. {NO_UPPER_LIMIT} If "
+            'it is a code for "not measured", set it to NaN.'
+        )
+    if reading is None:
+        return
+    if reading.unflagged:
+        yield DetectionLimitWarning(
+            f"{name!r} is zero or negative in {reading.unflagged} rows that are not "
+            "flagged. They are taken as under their limit. If they were not measured, "
+            "set them to NaN."
+        )
+    yield from _implied_limit_cautions(name, reading)
+
+
+def _code_cautions(
+    name: str,
+    values: Array,
+    code: float,
+    has_limit: bool,
+    spec: CalibrationSpec,
+    rows: CompleteRows,
+) -> Iterator[CARWarning]:
+    """Caution against a code such as -99, unless it is rightly taken as undetected.
+
+    Undetected values gather in the dilute samples, and unmeasured ones do not.
+    """
+    known, coded = ~np.isnan(values), values == code
+    blanked = pd.Series(np.where(coded, np.nan, values)[known])
+    ranks = (_ranks(factor, rows) for factor in spec.confounders)
+    found = f"{name!r} is {code:g} in {coded.sum()} rows, apart from its other values"
+    if not any(u is not None and _blanks_are_dilute(blanked, u[known]) for u in ranks):
+        meaning = "undetected" if has_limit else "a value"
+        yield DataWarning(
+            f"{found}, and that is taken as {meaning}. "
+            'If it is a code for "not measured", that biases the fit: write '
+            f"data[{name!r}] = data[{name!r}].replace({code!r}, np.nan). If it does "
+            "mean undetected, put in a value just under the limit, and give lod=."
+        )
+    elif not has_limit:
+        yield DetectionLimitWarning(
+            f"{found}. They are mostly dilute samples, so it is probably a code for "
+            "undetected values. Give their limit with lod=, and they are censored."
+        )
+
+
+def _implied_limit_cautions(name: str, reading: Reading) -> Iterator[CARWarning]:
+    """Caution against a `filled` that puts the limit far from the least value."""
+    limit, censored = reading.limit, ~np.isnan(reading.limits)
+    if limit.flag is None or limit.level is not None:
+        return
+    detected = reading.values[~censored & ~np.isnan(reading.values)]
+    limits = reading.limits[censored]
+    if not len(detected) or len(limits) < 0.1 * (len(limits) + len(detected)):
+        return
+    lowest = limits.min()
     # Filled values are rounded, so the two may differ a little.
     too_high = (detected < lowest / 1.25).mean() > 0.01
     too_low = (limits == lowest).sum() >= 30 and detected.min() > 1.3 * lowest

@@ -12,7 +12,7 @@ from ...core._dependence import design_effects
 from ...core._newton import Derivatives, newton_iterates
 from ...core._rows import short_chunks
 from ...core._types import Array
-from ..curves._curve import Bases, Curve
+from ..curves._curve import LOG, Bases, Curve
 from ..curves._error_model import ErrorModel, family_misfit, mills_ratio
 from ..curves._regression import (
     DivergenceError,
@@ -22,6 +22,12 @@ from ..curves._regression import (
     unseen_directions,
 )
 from ..curves._rows import CalibrationData
+from ._shortfall import shortfall
+from ._undetected import truncated_scores
+
+# The `Shortfall.size` that is warned of, and that which a better limit must get under.
+_MISSTATED, _MENDED = 0.05, 0.015
+_MOST_RAISES = 4
 
 
 def _loss_in_angle(angle: Array, censored: Array) -> tuple[Array, Array, Array]:
@@ -147,7 +153,7 @@ class CensoredRegression(Regression):
     @cached_property
     def errors(self) -> ErrorModel:
         sigma, nu, delta = self.theta[-3:].tolist()
-        return ErrorModel(
+        model = ErrorModel(
             self.theta[: len(self.data.covariates)].copy(),
             float(np.exp(sigma)),
             nu,
@@ -155,6 +161,11 @@ class CensoredRegression(Regression):
             float(self.censored.mean()),
             undetected_level=self.has_undetected_level,
         )
+        detected = ~self.censored
+        errors, weights = (self.target - self.means)[detected], self.weights[detected]
+        both = np.array([errors, model.scores(errors)])
+        variances = (both - (both @ weights / weights.sum())[:, None]) ** 2 @ weights
+        return replace(model, spread=float(np.sqrt(variances[0] / variances[1])))
 
     @property
     def has_undetected_level(self) -> bool:
@@ -228,9 +239,8 @@ class CensoredRegression(Regression):
     def means(self) -> Array:
         """Each row's ``B a + Z b``."""
         functions = self.data.basis_values(self.bases)
-        return self.errors.slopes @ self.data.covariates + functions.combined(
-            self.coefficients
-        )
+        slopes = self.theta[: len(self.data.covariates)]
+        return slopes @ self.data.covariates + functions.combined(self.coefficients)
 
     def scores(self, part: slice) -> tuple[Array, Array]:
         x = self.data.regressors(self.bases, part)
@@ -256,7 +266,53 @@ def checked_errors(regression: Regression) -> ErrorModel:
         signs = np.sign(scores - np.median(scores)) * data.weights
         worth /= design_effects((signs - signs.mean())[None], data.units)[0]
     misfit = family_misfit(scores, regression.censored, data.weights, worth)
-    return replace(model, misfit=misfit)
+    return replace(
+        model,
+        misfit=misfit,
+        bounded=_share_bounded(regression, scores),
+        misstated=_misstated(regression, scores, data.weights * (worth / data.nobs)),
+    )
+
+
+def _share_bounded(regression: CensoredRegression, scores: Array) -> float:
+    """Return the share of rows whose median under the limit is held up by the bound."""
+    model, rows = regression.errors, np.flatnonzero(regression.censored)
+    limits = regression.target[rows] - regression.means[rows]
+    medians = truncated_scores(scores[rows], 0.0, 1.0, np.array(0.5))
+    held = model.errors(medians) < model.lowest_errors(medians, limits, scores[rows])
+    return float(regression.weights[rows] @ held / regression.data.nobs)
+
+
+def _misstated(
+    regression: CensoredRegression, scores: Array, weights: Array
+) -> tuple[float, float, float] | None:
+    """Check the limits, and return `ErrorModel.misstated`.
+
+    A fit to wrong limits hides part of the gap, so they are raised and the fit is
+    repeated until little is left.
+    """
+    fit, data, raised = regression, regression.data, None
+    in_units = np.exp if fit.kind == LOG else np.asarray
+    for _ in range(_MOST_RAISES):
+        found = shortfall(
+            fit.errors, fit.target, fit.censored, fit.means, scores, weights
+        )
+        if found.size < (_MISSTATED if raised is None else _MENDED):
+            break
+        raised = float(in_units(found.cut))
+        under = fit.censored | (fit.target < found.cut)
+        limits = np.where(under, in_units(np.maximum(fit.target, found.cut)), np.nan)
+        try:
+            fit = CensoredRegression(
+                replace(data, limits=(limits,)), fit.bases, fit.kind, fit.weights
+            )
+        except ValueError:
+            break
+        scores = fit.errors.scores(fit.target - fit.means)
+    if raised is None:
+        return None
+    stated = in_units(regression.target[regression.censored])
+    return raised, float(stated.min()), float(stated.max())
 
 
 def regression_of(data: CalibrationData, bases: Bases, kind: str) -> Regression:

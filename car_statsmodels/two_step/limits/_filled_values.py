@@ -1,4 +1,4 @@
-"""Values that a laboratory filled in under a detection limit that was not declared."""
+"""Values that a laboratory filled in for results that it could not measure."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def filled_values(
 
     The third result is the lowest of them over the least value above it. Pooled
     batches have several, and most are not the minimum. Zeros may be true ones, so they
-    never count.
+    never count, and nor do `negative_codes`.
     """
     head = values[:: -(-len(values) // 2000)]
     if len(np.unique(head)) > 0.995 * len(head):
@@ -26,6 +26,7 @@ def filled_values(
     distinct, counts = np.unique(values, return_counts=True)
     under = (counts.cumsum() - counts) / len(values)
     frequent = (counts >= max(_LEAST_SHARE * len(values), 5)) & (distinct != 0)
+    frequent &= ~np.isin(distinct, negative_codes(values, additive))
     filled = np.zeros(len(distinct), bool)
     for v in np.flatnonzero(frequent)[::-1]:
         # Rounded values are frequent too, but so are others as far up as twice them.
@@ -44,6 +45,46 @@ def filled_values(
     above = distinct[~filled & (distinct > lowest)][0]
     share = float(counts[filled].sum() / len(values))
     return tuple(distinct[filled].tolist()), share, float(lowest / (above or 1))
+
+
+def ceilings(values: Array, additive: bool) -> tuple[tuple[float, ...], float]:
+    """Return the high values that are far too frequent, and their share of the rows.
+
+    They are `filled_values` upside down. NaN is ignored.
+    """
+    if np.count_nonzero(values == np.fmax.reduce(values, initial=-np.inf)) < 3:
+        return (), 0.0
+    known = values[~np.isnan(values)]
+    usable = known if additive else known[known > 0]
+    if not len(usable):
+        return (), 0.0
+    mirrored = usable.max() + 1 - usable if additive else 1 / usable
+    found = np.isin(mirrored, filled_values(mirrored, additive)[0])
+    if not found[usable.argmax()]:
+        return (), 0.0
+    return tuple(np.unique(usable[found]).tolist()), found.sum() / len(known)
+
+
+def negative_codes(values: Array, additive: bool) -> tuple[float, ...]:
+    """Return the values, such as -99, that lie apart under all the others.
+
+    They are whole or often repeated. Machine readings near zero do not lie apart. NaN
+    is ignored.
+    """
+    least = np.fmin.reduce(values, initial=0.0)
+    if least == 0 or (least % 1 and np.count_nonzero(values == least) < 5):
+        return ()
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    is_code = (distinct < 0) & ((distinct % 1 == 0) | (counts >= 5))
+    for size in range(min(4, len(distinct) - 3), 0, -1):
+        last, rest = distinct[size - 1], distinct[size:]
+        if additive:
+            apart = rest[0] - last > 2 * (np.median(rest) - rest[0])
+        else:  # whole readings run on through -1 and 0
+            apart = last < 3 * min(rest[0], 0) and (last, rest[0]) != (-1, 0)
+        if apart and is_code[:size].all():
+            return tuple(distinct[:size].tolist())
+    return ()
 
 
 def _typical_peak(counts: Array) -> float:

@@ -115,45 +115,67 @@ class Undetected:
     spread: Array
     order: Array  # for each row, which of `point_orders`
 
-    def _scores(self, part: slice) -> tuple[Array, Array, Array]:
-        """Return some rows' limits as scores, and their points' shares and scores."""
-        limit = self.model.scores(self.limits[part] - self.means[part])
+    @cached_property
+    def _limit_errors(self) -> Array:
+        return self.limits - self.means
+
+    @cached_property
+    def _limit_scores(self) -> Array:
+        return self.model.scores(self._limit_errors)
+
+    def _scores(self, part: slice) -> Array:
+        """Return some rows' points as scores."""
         orders = self.order[part] % len(point_orders())
         shares = SHARES[point_orders()].T.take(orders, axis=1)
-        scores = truncated_scores(limit, self.centre[part], self.spread[part], shares)
-        return limit, shares, scores
+        limit = self._limit_scores[part]
+        return truncated_scores(limit, self.centre[part], self.spread[part], shares)
+
+    def _lowest(self, part: slice) -> Array:
+        """Return the bound on the errors of some rows' points."""
+        return self.model.lowest_errors(
+            self._points_as_scores[:, part],
+            self._limit_errors[part],
+            self._limit_scores[part],
+        )
 
     def _parts(self) -> Iterator[slice]:
         return chunks(len(self.rows), 1024)
 
     @cached_property
     def _points_as_scores(self) -> Array:
-        return np.hstack([self._scores(part)[2] for part in self._parts()])
+        return np.hstack([self._scores(part) for part in self._parts()])
 
     def points(self) -> Array:
         """Return the points, as (POINTS, rows)."""
         scores = self._points_as_scores
-        return np.hstack(
-            [self.means[p] + self.model.errors(scores[:, p]) for p in self._parts()]
-        )
+        errors = [
+            np.maximum(self.model.errors(scores[:, part]), self._lowest(part))
+            for part in self._parts()
+        ]
+        return self.means + np.hstack(errors)
 
     def derivatives(self) -> Array:
         """Differentiate the points in the mean, log sigma, nu and log delta."""
         model, slopes = self.model, np.empty((4, POINTS, len(self.rows)))
         for part in self._parts():
-            r = (self.limits[part] - self.means[part]) / model.sigma
-            limit, z = model.scores(r * model.sigma), self._points_as_scores[:, part]
+            r = self._limit_errors[part] / model.sigma
+            limit, z = self._limit_scores[part], self._points_as_scores[:, part]
             centre, spread = self.centre[part], self.spread[part]
             angle = (np.arcsinh(z) + model.nu) / model.delta
             errors = model.sigma * np.sinh(angle)
             by_angle = np.sqrt(model.sigma**2 + errors * errors)
             # A point also moves because its limit's score does.
-            follows = mills_ratio((limit - centre) / spread) / mills_ratio(
+            by_limit = mills_ratio((limit - centre) / spread) / mills_ratio(
                 (z - centre) / spread
             )
-            follows *= by_angle / np.sqrt((1 + z * z) / (1 + limit * limit))
+            follows = by_limit * by_angle / np.sqrt((1 + z * z) / (1 + limit * limit))
+            if (held := errors < self._lowest(part)).any():
+                # A bounded point moves only with its distance from the limit's score.
+                rate = model.steepest * model.delta * np.sqrt(1 + limit * limit)
+                follows[held] = (rate * (by_limit - 1))[held]
+                errors[held] = by_angle[held] = 0
             c = 1 / np.sqrt(1 + r * r)
-            slopes[0, :, part] = 1 - follows * (c / model.sigma)
+            slopes[0, :, part] = ~held - follows * (c / model.sigma)
             slopes[1, :, part] = errors - follows * (r * c)
             slopes[2, :, part] = (by_angle - follows) / model.delta
             slopes[3, :, part] = follows * np.arcsinh(r) - by_angle * angle

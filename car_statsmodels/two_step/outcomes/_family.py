@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from ..._messages import some
+from ..._messages import event_choices, some
 from ...core._types import Array
 from ...inputs.formulas._scope import Borrowed
 
@@ -135,15 +135,17 @@ class Family:
         """Refuse values of the response that the family does not allow."""
         if isinstance(self.made, families.Binomial):
             wrong = (endog < 0) | (endog > 1)
-            needed = f"0 or 1, or a proportion. Recode it, as in I({name} == 1)"
+            needed = "0 or 1, or a proportion"
         elif isinstance(self.made, families.Gamma | families.InverseGaussian):
             wrong, needed = endog <= 0, "positive"
         else:
             counted = self.is_discrete or isinstance(self.made, families.Tweedie)
             wrong, needed = (endog < 0) & counted, "zero or more"
         if wrong.any():
+            is_binary = isinstance(self.made, families.Binomial)
+            advice = f" {event_choices(name, endog, 'I({})')}" if is_binary else ""
             raise ValueError(
                 f"The response {name!r} has the values "
                 f"{some(np.unique(endog[wrong]))}, and for the {self.name} family it "
-                f"must be {needed}."
+                f"must be {needed}.{advice}"
             )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._messages import some
+from ..._messages import event_choices, some
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...exceptions import DataWarning, InferenceWarning
@@ -146,7 +146,7 @@ class GLMKind(OutcomeKind):
     def check_response(self, endog: Array, name: str, roles: Collection[str]) -> None:
         self._family.check_response(endog, name)
         if np.ptp(endog) == 0 and not {"offset", "exposure"} & set(roles):
-            advice = ' If a blank means "no", fill it in, as in y.fillna(0).'
+            advice = f' If a blank means "no", fill it in, as in {name}.fillna(0).'
             raise ValueError(
                 f"The response {name!r} is constant: it is {endog[0]:g} in every row "
                 f"used.{advice if endog[0] == 1 else ''}"
@@ -290,8 +290,8 @@ class MatchedKind(OutcomeKind):
         if not np.isin(endog, (0, 1)).all():
             raise ValueError(
                 f"The response {name!r} must be 1 for a case and 0 for a control, and "
-                f"it has the values {some(np.unique(endog))}. Recode it, as in "
-                f"I({name} == 1)."
+                f"it has the values {some(np.unique(endog))}. "
+                f"{event_choices(name, endog, 'I({})')}"
             )
 
     def header(self, events: int) -> list[tuple[str, str]]:

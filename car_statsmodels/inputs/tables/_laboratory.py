@@ -1,0 +1,84 @@
+"""One result as a laboratory writes it: ``"<0.05 ug/L"``, ``"ND"``, ``"0.67 U"``."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from typing import Literal, NamedTuple
+
+# These match words with their spaces and punctuation taken out.
+_UNDER = r"(?:<=?|below|under|lessthan|lt)(?:the)?"
+_NOT = r"(?:no[tn]?e?|un)"
+_LOWER = r"(?:lower|method)?"
+_UNDETECTED = re.compile(
+    rf"(?:{_UNDER}|b)(?:l?lo?d|[mie]?dl|{_LOWER}(?:detection(?:limit)?|limitofdetection))"
+    rf"|nd|uj?|{_NOT}detect(?:s|ed|able)?|<|l?lod|mdl"
+)
+_UNQUANTIFIED = re.compile(
+    rf"(?:{_UNDER}|b)(?:l?lo?q|[mpe]?ql|m?rl|lor|{_LOWER}"
+    r"(?:(?:quanti[a-z]+|reporting)(?:limit)?|limitof(?:quanti[a-z]+|reporting)))"
+    rf"|d?nq|(?:detected)?{_NOT}quanti[a-z]+|traces?|l?loq"
+)
+_NUMBER = re.compile(r"(?:(?<![a-z])-)?(?:\d+(?:[.,]\d+)*\.?|\.\d+)(?:e[-+]?\d+)?")
+_UNIT = re.compile(
+    r"(?!n/[adq]\b)(?:[a-z]+ ?/ ?[\d.]* ?[a-z]+\d?(?: (?:cr[a-z]*|lipids?|[dw]w))?"
+    r"|%|pp[mbt]|[munpf][gm]|iu)(?![a-z])"
+)
+
+
+class Result(NamedTuple):
+    """What a laboratory's text says."""
+
+    kind: Literal["measured", "undetected", "unquantified", "above"]
+    number: str = ""  # the value or the limit, as written, if there is one
+    unit: str = ""
+    qualifier: str = ""  # what follows the number, such as "u" or "j"
+
+
+def read_result(text: str) -> Result | None:
+    """Read one result in any case and spacing, or return None if it is not one."""
+    text = " ".join(unicodedata.normalize("NFKC", text).lower().split())
+    for written, read in (
+        ("≤", "<"),
+        ("≥", ">"),
+        ("−", "-"),
+        ("μ", "u"),
+        ("mcg", "ug"),
+    ):
+        text = text.replace(written, read)
+    if (number := _NUMBER.search(text)) is None:
+        kind = _kind(_squeezed(text))
+        return Result(kind) if kind else None
+    before, after = text[: number.start()], text[number.end() :].lstrip(" )]")
+    unit = found[0] if (found := _UNIT.match(after)) else ""
+    before, after = _squeezed(before), _squeezed(after.removeprefix(unit))
+    parts = number[0], unit.replace(" ", ""), after
+    if not before and after in ("", "j"):  # J marks an estimate, which was detected
+        return Result("measured", *parts)
+    # As in "ND<0.67" and "<0.67 U", the two sides may say the same thing twice.
+    words = [
+        re.sub(r"(?<=[a-z])(?:<|at)$", "", word) for word in (before, after) if word
+    ]
+    kinds = [_kind(word) for word in words]
+    return Result(kinds[0], *parts) if kinds[0] and all(kinds) else None
+
+
+def _squeezed(words: str) -> str:
+    """Take the spaces and punctuation out of some words."""
+    return re.sub(r"[\s._/()\[\]:,=*-]", "", words)
+
+
+def _kind(word: str) -> Literal["undetected", "unquantified", "above"] | None:
+    """Tell on which side of which limit a squeezed word puts a result."""
+    if _UNDETECTED.fullmatch(word) or re.fullmatch(_UNDER, word):
+        return "undetected"
+    if _UNQUANTIFIED.fullmatch(word):
+        return "unquantified"
+    above = re.fullmatch(r"(?:>|above|greaterthan)[a-z]*|gt|a?uloq|alq", word)
+    return "above" if above else None
+
+
+def is_under_limit(value: object) -> bool:
+    """Tell whether a value is text for a result under some limit."""
+    result = read_result(value) if isinstance(value, str) else None
+    return result is not None and result.kind in ("undetected", "unquantified")

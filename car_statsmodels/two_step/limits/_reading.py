@@ -1,0 +1,202 @@
+"""A column and its declared limit, read as values and the limits of censored rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...core._types import Array
+from ...inputs.formulas._complete_rows import CompleteRows
+from ...inputs.formulas._factor import Factor
+from ...inputs.formulas._names import as_code
+from ...inputs.tables._dtypes import plain
+from ...inputs.tables._frames import Table
+from ...inputs.tables._text import as_numbers
+from ._declared import Limit
+from ._filled_values import negative_codes
+from ._flags import check_flagged, flagged_rows, limits_from_filled
+from ._laboratory_text import split_off_text
+
+# The values that a stretch with none must be expected to hold, for it to be a gap.
+_PLAIN_GAP = 5
+
+
+class Reading(NamedTuple):
+    """A variable with a limit. Its arrays have one value a row."""
+
+    values: Array  # censored ones are filled in with the limit over the root of 2
+    limits: Array  # in the censored rows, and otherwise NaN
+    limit: Limit  # with what these rows showed of it, for new rows
+    written: Array  # the numbers in the column itself
+    unflagged: int = 0  # the censored rows that a flag missed
+
+
+def read_limits(
+    name: str,
+    column: Any,
+    limit: Limit | None,
+    additive: bool,
+    table: Table,
+    vectors: Mapping[str, Any],
+) -> Reading | None:
+    """Find a variable's censored rows, or None if no limit is declared or written."""
+    label = f"The distorted variable {name!r}"
+    if not isinstance(column, pd.Series):
+        return None
+    column = plain(column, label)
+    is_declared, limit = limit is not None, limit or Limit(floor=None)
+    text = split_off_text(column, label, None if limit.floor is None else limit.unit)
+    if not is_declared and not (text and text.is_qualified):
+        return None
+    values = as_numbers(text.rest if text else column, label)
+    stated = text.stated if text else np.full(len(values), np.nan)
+    in_words, level = ~np.isnan(stated), _level(limit.level, table, vectors)
+    needed, missed = in_words | ~np.isnan(values), np.zeros(len(values), bool)
+    if limit.flag is None:
+        under, inclusive = _under(values, level, in_words, limit.inclusive)
+        censored, limit = in_words | under, replace(limit, inclusive=inclusive)
+    else:
+        flagged = flagged_rows(limit.flag, table, vectors, needed)
+        held = flagged & ~in_words
+        detected = values[needed & ~flagged & ~in_words]
+        given = None if limit.level is None else level[held]
+        check_flagged(name, limit.flag, values[held], detected, given)
+        if given is None:
+            level[held] = limits_from_filled(
+                name, values[held], detected, limit.filled, additive
+            )
+        elif not additive:  # what has no log is under any limit, unless it is a code
+            missed = (values <= 0) & ~flagged
+            missed &= ~np.isin(values, negative_codes(values, additive))
+        censored = needed = flagged | in_words | missed
+    if limit.level is not None:
+        _check_level(level, needed & ~np.isfinite(stated), limit.level, name, additive)
+    limits = np.where(censored, np.fmax(level, stated), np.nan)
+    _check_censored(name, values[~censored], limits[censored], additive)
+
+    scale = level if isinstance(limit.level, Factor) else 1.0
+    if limit.floor is None:
+        floor = 0.0
+        if text and not additive:
+            reported = np.where(censored, np.nan, values)
+            floor = _reporting_limit(
+                reported / scale, limits / scale, text.unquantified
+            )
+        limit = replace(limit, floor=floor, unit=text.unit if text else "")
+    if limit.floor:
+        limits = np.where(censored, np.fmax(limits, limit.floor * scale), np.nan)
+    filled = np.where(censored, limits / (1 if additive else np.sqrt(2)), values)
+    return Reading(filled, limits, limit, values, int(missed.sum()))
+
+
+def _reporting_limit(detected: Array, limits: Array, unquantified: bool) -> float:
+    """Return the higher limit from which numbers are reported, or 0 if there is none.
+
+    With "<LOD" and "<LOQ", which of the two a row says depends on its value, so both
+    mean only that it is under the higher. Two batches differ from that: one has
+    numbers between the two limits. Both arrays hold NaN in the other's rows.
+    """
+    detected, limits = detected[detected > 0], limits[limits > 0]
+    if not len(detected):
+        return 0.0
+    least = detected.min()
+    top = least if unquantified else limits[limits <= least * (1 + 1e-9)].max(initial=0)
+    if not len(lower := limits[limits < top * (1 - 1e-9)]):
+        return 0.0
+    # A stretch as wide as the gap, just above it, says how many it would have held.
+    above = (detected > least) & (detected <= least * top / np.median(lower))
+    return float(top) if above.sum() * len(lower) / len(limits) >= _PLAIN_GAP else 0.0
+
+
+def _under(
+    values: Array, level: Array, in_words: Array, inclusive: bool | None
+) -> tuple[Array, bool | None]:
+    """Mark the values under their limit, and those filled in with the limit itself.
+
+    A value at its limit is detected, unless many are there and nothing else marks the
+    undetected ones. The second result says which held, if all the batches agree.
+    """
+    under, at = values < level, np.abs(values - level) <= 1e-7 * np.abs(level)
+    if inclusive is not None:
+        return under | (at & inclusive), inclusive
+    if np.count_nonzero(at) < 3:
+        return under, False if (under | in_words).any() else None
+    batch = np.unique(level, return_inverse=True)[1]
+    sizes, below, tied = (
+        np.bincount(batch, x) for x in (~np.isnan(values), in_words | under & ~at, at)
+    )
+    filled = ((below == 0) & (tied >= 0.01 * sizes))[batch]
+    agree = filled[at].all() or not filled[at].any()
+    return under | (at & filled), bool(filled[at][0]) if agree else None
+
+
+def _level(
+    level: float | Factor | None, table: Table, vectors: Mapping[str, Any]
+) -> Array:
+    """Return the limit in every row, with NaN where it is missing."""
+    if not isinstance(level, Factor):
+        return np.full(len(table), np.nan if level is None else level)
+    rows = CompleteRows.of(table, [level], vectors, "drop")
+    numbers, label = np.full(len(table), np.nan), f"The lod's {level.name!r}"
+    if len(rows):
+        numbers[rows.kept] = level.learn(rows.columns).numbers(rows.columns, label)
+    return numbers
+
+
+def _check_level(
+    level: Array, needed: Array, given: float | Factor, name: str, additive: bool
+) -> None:
+    """Refuse a limit that is missing or not positive, or that looks like a flag."""
+    source = f"{given.name!r}" if isinstance(given, Factor) else f"{given:g}"
+    if isinstance(given, Factor) and set(np.unique(level[needed]).tolist()) == {0, 1}:
+        raise ValueError(
+            f"The limit {source} of {name!r} holds only 0 and 1. If it is a flag, pass "
+            f"lod=car.LimitFlag({source})."
+        )
+    advice = "Give those rows their limit: leaving out undetected ones biases the fit."
+    if isinstance(given, Factor) and (highest := np.fmax.reduce(level, initial=0)):
+        column = as_code(given.name) if given.bare else f"({given.code})"
+        column += "" if additive or not (level <= 0).any() else f".where({column} > 0)"
+        code = f"{column}.fillna({highest:g})"
+        advice += f" If it is unknown, the highest is a cautious choice: {code!r}."
+    for wrong, fault in (
+        (needed & ~np.isfinite(level), "missing"),
+        (needed & (level <= 0) & (not additive), "not positive"),
+    ):
+        if wrong.any():
+            raise ValueError(
+                f"The limit {source} of {name!r} is {fault} in {wrong.sum()} rows that "
+                f"need it. {advice}"
+            )
+
+
+def _check_censored(name: str, detected: Array, limits: Array, additive: bool) -> None:
+    """Refuse censored rows with no limit, and detected values that have no log."""
+    if (lacking := np.count_nonzero(~np.isfinite(limits))) > 0:
+        least = np.fmin.reduce(detected[additive | (detected > 0)], initial=np.inf)
+        guess = (
+            f" If it is unknown, the least value is close: lod={{{name!r}: {least:g}}}."
+        )
+        raise ValueError(
+            f"{name!r} has text such as 'ND' or '<LOD' in {lacking} rows, which does "
+            "not say what the limit is. Give it with lod=."
+            f"{guess if np.isfinite(least) else ''}"
+        )
+    if additive or not len(limits):
+        return
+    if limits.min() <= 0:
+        raise ValueError(
+            f"{name!r} has text that puts a value under zero or less, which no amount "
+            "is. If it is a log, pass distortion='additive'."
+        )
+    if len(wrong := detected[detected <= 0]):
+        raise ValueError(
+            f"{name!r} is zero or negative in {len(wrong)} rows that are not marked as "
+            f'undetected (down to {wrong.min():g}). Set a code for "not measured" to '
+            "NaN. For undetected values, give the limit, in lod= or in the flag's "
+            "limit=."
+        )
