@@ -144,6 +144,7 @@ class AdjustedResults(BaseResults):
         ``standardized_covariate`` also adds its log. The intervals of both include the
         error of that fit. ``calibrated`` is this fit. The three that divide need one
         positive confounder and variables that are not logs, and are otherwise absent.
+        Specific gravity is taken as its excess over water, ``SG - 1``.
 
         Parameters
         ----------

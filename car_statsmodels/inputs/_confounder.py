@@ -58,6 +58,12 @@ class Axis:
     def encode(self, values: Any, computed: bool = False) -> Array:
         """Return `numbers`, checked to be finite."""
         numbers = self.numbers(values)
+        if computed and (infinite := np.isinf(numbers).sum()):
+            raise ValueError(
+                f"The confounder {self.name!r} is infinite (inf) in {infinite} of "
+                f"{len(numbers)} rows, as the log of zero is. Name the column itself, "
+                "with no log, or leave those rows out with subset=."
+            )
         check_finite(numbers, f"The confounder {self.name!r}", computed)
         return numbers
 

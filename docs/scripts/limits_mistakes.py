@@ -74,7 +74,7 @@ def well_declared(x, rng):
     limit = x.quantile(rng.uniform(0.1, 0.6))
     batches = limit * rng.choice([0.6, 1.1], len(x))
     own = limit * rng.lognormal(0, rng.uniform(0.05, 0.5), len(x))
-    step = limit / rng.integers(1, 6)
+    step = limit / np.ceil(5 * limit / x.median())  # a fifth of the median, or less
     text = [f"<{value}" for value in batches]
     noisy = x.mask(x < limit, np.minimum(x + rng.normal(0, limit / 3, len(x)), x))
     return {

@@ -15,7 +15,7 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 SAS_ZERO = 5.397605346934028e-79
 KEEP_UNDETECTED = (
     "Do not drop undetected values or set them to NaN, which biases the fit. In "
-    "car.ols and the other two-step models, name the column in distorted= and give its "
+    "car.ols and the other two-step models, a variable in distorted= takes its "
     "limit with lod=."
 )
 

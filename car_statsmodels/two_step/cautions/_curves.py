@@ -139,9 +139,9 @@ def _misstated_limit(
 
     better, low, high = map(rounded, (reached, least, greatest))
     advice = (
-        f"write lod={{{name!r}: {better}}}, with any undetected blanks set to 0"
+        f"write lod={{{name!r}: {better}}}"
         if greatest <= float(better) * 1.005
-        else "raise the lower limits to it, with any undetected blanks set to 0. For a "
+        else "raise the lower limits to it. For a "
         f"column named limit, write lod={{{name!r}: 'limit.clip(lower={better})'}}"
     )
     return DetectionLimitWarning(
@@ -150,7 +150,7 @@ def _misstated_limit(
         "The undetected ones are then put too low, which can flatten a slope badly. "
         "The laboratory may report only from a quantitation limit, or its limit may "
         "vary, or flagged rows may hold readings and need limit=. To censor all that "
-        f"is under {better}, {advice}."
+        f"is under {better}, {advice}. Without a flag, undetected blanks need 'ND'."
     )
 
 

@@ -19,6 +19,7 @@ from ...inputs.tables._categories import Categories, Value
 from ...inputs.tables._text import lookalike_levels
 from ..calibration._repeats import SampleRows
 from ..curves._rows import CalibrationData
+from ..inputs._amounts import gravity_notes
 from ..inputs._columns import read_confounders, read_distorted, read_weights
 from ..inputs._schema import CalibrationSchema
 from ..inputs._spec import CalibrationSpec, ModelSpec
@@ -122,6 +123,7 @@ def calibration_data(
         people=0 if samples.people is None else int(samples.people.max()) + 1,
         average=bool(repeated and repeated.average),
         within=bool(repeated and repeated.within),
+        notes=tuple(gravity_notes(factors, columns)),
         copies_note=samples.note,
     )
     limits = tuple(_limits(name, columns) for name in spec.distorted)

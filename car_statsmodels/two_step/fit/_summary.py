@@ -51,6 +51,7 @@ def calibration_notes(analysis: CalibrationAnalysis) -> Iterator[str]:
     ]:
         yield f"Undetected, and treated as censored: {'; '.join(limits)}."
     yield from undeclared_limits(curves, grave=False)
+    yield from schema.notes
 
 
 def curves_note(analysis: CalibrationAnalysis) -> str:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,45 +12,95 @@ from ...core._types import Array
 from ...inputs._confounder import Axis
 from ...inputs.formulas._factor import Factor
 
+# The range of urine's specific gravity, less that of water, and half a usual reading.
+_LEAST_EXCESS, _MOST_EXCESS, _HALF_STEP = -0.0051, 0.06, 0.0005
+_PROBE = np.array([2.0, 3.0, 5.0])
+
 
 def as_amount(factor: Factor, axis: Axis, values: Array) -> Array | None:
     """Return a confounder's `values` as a positive amount in any unit, or None.
 
     A log or a power of a column is undone. What an expression does is learned by
-    doubling its columns twice.
+    doubling its columns twice. Specific gravity gives its excess over water.
     """
     if axis.kind != "number":
         return None
     if not factor.bare:
         values = _undone(factor, values)
+    if (excess := _excess_over_water(values)) is not None:
+        # A reading of 1.000 is somewhere under the instrument's first step.
+        least = max(np.diff(np.unique(excess), prepend=-1).min() / 2, _HALF_STEP)
+        return np.where(excess > 0, excess, least)
     return values if values.min() > 0 else None
+
+
+def gravity_notes(
+    factors: Iterable[Factor], columns: Mapping[str, Any]
+) -> Iterator[str]:
+    """Say which of the confounders are read as specific gravity."""
+    for name, *others in (factor.variables for factor in factors):
+        column = columns[name]
+        if others or not isinstance(column, pd.Series) or column.dtype.kind not in "fi":
+            continue
+        if (excess := _excess_over_water(column.to_numpy())) is None:
+            continue
+        note = (
+            f"{name!r} looks like specific gravity, so the usual corrections in "
+            "compare_corrections() and describe() use its excess over water, SG - 1."
+        )
+        if water := np.count_nonzero(excess <= 0):
+            note += f" In them, {water} readings of 1.000 count as half a step higher."
+        yield note
+
+
+def _excess_over_water(values: Array) -> Array | None:
+    """Return SG - 1 if the values are specific gravity, and otherwise None.
+
+    It may be written as 1.020 or as 1020. As 0.020 it needs no help, unless some are 0.
+    """
+    for water, unit in ((1, 1), (1000, 1000), (0, 1)):
+        low, high = water + unit * _LEAST_EXCESS, water + unit * _MOST_EXCESS
+        if np.count_nonzero((values > low) & (values < high)) < 0.98 * len(values):
+            continue
+        excess = ((values - water) / unit).round(9)
+        is_read = water or (excess.min() <= 0 and (excess == excess.round(4)).all())
+        if is_read and np.median(excess) > 0.004 and (excess < 0).mean() < 0.02:
+            return excess
+    return None
 
 
 @np.errstate(all="ignore")
 def _undone(factor: Factor, values: Array) -> Array:
     """Undo what an expression does to its column. It is NaN if that cannot be done."""
-    unknown, one_column = np.full(len(values), np.nan), len(factor.variables) == 1
-    if factor.coupled or (doubled := _at_doublings(factor)) is None:
-        return unknown
-    steps, powers = np.diff(doubled, axis=0), np.log2(doubled[1:] / doubled[:-1])
-    if np.allclose(steps[1], 2 * steps[0], 1e-6, 1e-12):  # straight, as sg - 1 is
-        return values
-    if np.allclose(powers, powers[0, 0], 1e-6, 0):
-        return values ** (1 / powers[0, 0]) if one_column else values
-    if np.allclose(steps, steps[0, 0], 1e-6, 0) and one_column:
-        return 2 ** ((values - values.mean()) / steps[0, 0])
-    return unknown
+    one_column = len(factor.variables) == 1
+    # The other two origins are water's, as in np.log(sg - 1).
+    for origin in (0, 1, 1000) if one_column else (0,):
+        if factor.coupled or (doubled := _at_doublings(factor, origin)) is None:
+            continue
+        steps, powers = np.diff(doubled, axis=0), np.log2(doubled[1:] / doubled[:-1])
+        if np.allclose(steps[1], 2 * steps[0], 1e-6, 1e-12):  # straight, as sg - 1 is
+            column = _PROBE[0] * (1 + (values - doubled[0, 0]) / steps[0, 0])
+            is_gravity = one_column and _excess_over_water(column) is not None
+            return column if is_gravity else values
+        if np.allclose(powers, powers[0, 0], 1e-6, 0):
+            if not one_column:
+                return values
+            return _PROBE[0] * (values / doubled[0, 0]) ** (1 / powers[0, 0])
+        if np.allclose(steps, steps[0, 0], 1e-6, 0) and one_column:
+            return _PROBE[0] * 2 ** ((values - doubled[0, 0]) / steps[0, 0])
+    return np.full(len(values), np.nan)
 
 
-def _at_doublings(factor: Factor) -> Array | None:
-    """Evaluate a factor on made-up columns, times 1, 2 and 4: (3, rows)."""
-    columns = {
-        name: pd.Series([2.0, 3.0, 5.0]) + c for c, name in enumerate(factor.variables)
-    }
+def _at_doublings(factor: Factor, origin: float) -> Array | None:
+    """Evaluate a factor on made-up columns, times 1, 2 and 4, plus `origin`.
+
+    The result is (3, rows).
+    """
+    columns = {name: pd.Series(_PROBE + c) for c, name in enumerate(factor.variables)}
     try:
         return np.array(
             [
-                factor.numbers({n: x * times for n, x in columns.items()}, "")
+                factor.numbers({n: origin + x * times for n, x in columns.items()}, "")
                 for times in (1, 2, 4)
             ]
         )

@@ -47,6 +47,7 @@ class CalibrationSchema:
     people: int = 0
     average: bool = False
     within: bool = False
+    notes: tuple[str, ...] = ()  # on how the columns were read
     copies_note: str = ""  # what was done with rows that may copy a sample
 
     def without_data(self) -> CalibrationSchema:

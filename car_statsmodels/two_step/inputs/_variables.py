@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..._messages import some
 from ...core._types import Array
 from ...exceptions import CARWarning, DataWarning, DetectionLimitWarning
 from ...inputs.formulas._complete_rows import CompleteRows, fetch
@@ -18,8 +17,8 @@ from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser
 from ...inputs.tables._dtypes import is_missing
 from ...inputs.tables._text import as_numbers
-from ..limits._declared import parse_limits
-from ..limits._filled_values import ceilings, negative_codes
+from ..limits._declared import Limit, parse_limits
+from ..limits._filled_values import negative_codes, share_at_ceiling
 from ..limits._laboratory_text import NO_UPPER_LIMIT
 from ..limits._reading import Reading, read_limits
 from ._columns import read_distorted
@@ -78,19 +77,26 @@ def dilute_blanks(
             ranks = [_ranks(f, offered) for f in calibration.confounders]
         column = fetch(name, offered.table, parser.vectors)
         if any(u is not None and _blanks_are_dilute(column, u) for u in ranks):
-            yield _dilute_caution(name, column)
+            yield _dilute_caution(name, column, calibration.limits.get(name))
 
 
-def _dilute_caution(name: Any, column: pd.Series) -> CARWarning:
+def _dilute_caution(name: Any, column: pd.Series, limit: Limit | None) -> CARWarning:
     """Word the caution against blanks that look like undetected values."""
-    values = _numbers_in(column)
-    least = np.nanmin(values[values > 0] if np.nanmin(values) == 0 else values)
+    if limit is not None and limit.flag is None and limit.level is not None:
+        advice = f"write data[{name!r}] = data[{name!r}].astype(object).fillna('ND')"
+    elif limit is not None and limit.flag is not None:
+        advice = "mark them in the flag too"
+    else:
+        values = _numbers_in(column)
+        least = np.nanmin(values[values > 0] if np.nanmin(values) == 0 else values)
+        advice = (
+            "flag them, with the laboratory's limit in place of this least value: "
+            f"lod={{{name!r}: car.LimitFlag(data[{name!r}].isna(), limit={least:g})}}"
+        )
     return DetectionLimitWarning(
         f"{name!r} is blank in {is_missing(column).sum()} rows, mostly of the dilute "
         "samples, as values under a detection limit are. Dropping them biases the fit. "
-        "If that is what they are, flag them, with the laboratory's limit or else the "
-        "least value: "
-        f"lod={{{name!r}: car.LimitFlag(data[{name!r}].isna(), limit={least:g})}}."
+        f"If that is what they are, {advice}."
     )
 
 
@@ -115,7 +121,7 @@ def read_exposure(
     if blanks >= 5 and any(
         u is not None and _blanks_are_dilute(column, u) for u in ranks
     ):
-        cautions.append(_dilute_caution(name, column))
+        cautions.append(_dilute_caution(name, table.column(name), limit))
     return values, limits, cautions
 
 
@@ -169,13 +175,13 @@ def _doubts(
         return
     for code in negative_codes(written, additive):
         yield from _code_cautions(name, written, code, reading is not None, spec, rows)
-    values = written if reading is None else reading.values
-    tops, share = ceilings(values, additive)
-    if share >= _MANY_AT_TOP:
+    values = written if reading is None else written[np.isnan(reading.limits)]
+    if (share := share_at_ceiling(values)) >= _MANY_AT_TOP:
         yield DetectionLimitWarning(
-            f"{share:.0%} of the values of {name!r} are tied at the top, at "
-            f"{some(tops)}, as when an upper limit is filled in. {NO_UPPER_LIMIT} If "
-            'it is a code for "not measured", set it to NaN.'
+            f"{share:.0%} of the detected values of {name!r} are tied at the top, at "
+            f"{np.nanmax(values):g}, as when an upper limit is filled in. "
+            f"{NO_UPPER_LIMIT} "
+            'If it is a code for "not measured", set it to NaN.'
         )
     if reading is None:
         return
@@ -210,7 +216,7 @@ def _code_cautions(
             f"{found}, and that is taken as {meaning}. "
             'If it is a code for "not measured", that biases the fit: write '
             f"data[{name!r}] = data[{name!r}].replace({code!r}, np.nan). If it does "
-            "mean undetected, put in a value just under the limit, and give lod=."
+            "mean undetected, replace it by 'ND', and give the limit with lod=."
         )
     elif not has_limit:
         yield DetectionLimitWarning(

@@ -47,35 +47,29 @@ def filled_values(
     return tuple(distinct[filled].tolist()), share, float(lowest / (above or 1))
 
 
-def ceilings(values: Array, additive: bool) -> tuple[tuple[float, ...], float]:
-    """Return the high values that are far too frequent, and their share of the rows.
+def share_at_ceiling(values: Array) -> float:
+    """Return the share of rows at the greatest value, if that is far too frequent.
 
-    They are `filled_values` upside down. NaN is ignored.
+    Rounded values tie too, but ever less often towards the top. NaN is ignored.
     """
-    if np.count_nonzero(values == np.fmax.reduce(values, initial=-np.inf)) < 3:
-        return (), 0.0
-    known = values[~np.isnan(values)]
-    usable = known if additive else known[known > 0]
-    if not len(usable):
-        return (), 0.0
-    mirrored = usable.max() + 1 - usable if additive else 1 / usable
-    found = np.isin(mirrored, filled_values(mirrored, additive)[0])
-    if not found[usable.argmax()]:
-        return (), 0.0
-    return tuple(np.unique(usable[found]).tolist()), found.sum() / len(known)
+    if np.count_nonzero(values == np.fmax.reduce(values, initial=-np.inf)) < 5:
+        return 0.0
+    counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]
+    is_spike = len(counts) > 5 and counts[-1] > _SPIKE * np.median(counts[-6:-1])
+    return float(counts[-1] / counts.sum()) if is_spike else 0.0
 
 
 def negative_codes(values: Array, additive: bool) -> tuple[float, ...]:
     """Return the values, such as -99, that lie apart under all the others.
 
-    They are whole or often repeated. Machine readings near zero do not lie apart. NaN
-    is ignored.
+    They are whole or, unless the values may be logs, often repeated. Machine readings
+    near zero do not lie apart. NaN is ignored.
     """
     least = np.fmin.reduce(values, initial=0.0)
     if least == 0 or (least % 1 and np.count_nonzero(values == least) < 5):
         return ()
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    is_code = (distinct < 0) & ((distinct % 1 == 0) | (counts >= 5))
+    is_code = (distinct < 0) & ((distinct % 1 == 0) | (counts >= 5) & (not additive))
     for size in range(min(4, len(distinct) - 3), 0, -1):
         last, rest = distinct[size - 1], distinct[size:]
         if additive:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ...core._types import Array
 from ...inputs.formulas._complete_rows import CompleteRows, fetch
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import as_code
-from ...inputs.tables._dtypes import is_missing
+from ...inputs.tables._dtypes import is_missing, plain
 from ...inputs.tables._frames import Table
 from ...inputs.tables._laboratory import is_under_limit
 from ...inputs.tables._text import decoded_column
@@ -35,16 +34,18 @@ def _evaluated(
     rows = CompleteRows.of(table, [flag], vectors, "drop")
     found = [(rows.kept, rows.columns)]
     if flag.reads_text and (blank := measured & ~rows.kept).any():
-        lenient = replace(flag, handled=flag.variables)
-        columns = CompleteRows.of(table.narrowed(blank), [lenient], vectors, "drop")
+        others = table.narrowed(blank)
+        columns = {
+            name: plain(fetch(name, others, vectors), repr(name)).reset_index(drop=True)
+            for name in flag.variables
+        }
         texts = {
             name: column.astype(object).where(column.notna(), "")
-            for name, column in columns.columns.items()
-            if name in rows.dropped.by_column
-            and (column.dtype.kind == "O" or not len(rows))
+            for name, column in columns.items()
+            if column.hasnans and (column.dtype.kind == "O" or column.isna().all())
         }
-        if set(texts) == set(rows.dropped.by_column):
-            found.append((blank, columns.columns | texts))
+        if not any(c.hasnans for c in (columns | texts).values()):
+            found.append((blank, columns | texts))
     parts = [
         pd.Series(flag.learn(columns).raw(columns)).set_axis(np.flatnonzero(kept))
         for kept, columns in found
@@ -145,7 +146,8 @@ def check_flagged(
         f'If it means "detected", write car.LimitFlag({f"{code} == 0"!r}).'
         if (held > np.median(detected)).mean() > 0.7 and len(np.unique(held)) > _ENOUGH
         else "If it also marks values over the assay's range, or failed ones, flag "
-        "only the undetected rows. If these are right, give their limits with limit=."
+        "only the undetected rows. If these are undetected, give each its own limit, "
+        "in a column named by limit=."
     )
     raise ValueError(
         f"The flag {flag.name!r} marks {high.sum()} values of {name!r} that {where} "
@@ -190,4 +192,4 @@ def _are_readings(held: Array, detected: Array, additive: bool) -> bool:
         return False
     if additive:
         return bool(least - distinct[-1] < 0.2 * np.ptp(distinct))
-    return bool(distinct[0] < 0.6 * least and distinct[-1] > 0.8 * least)
+    return bool(np.quantile(held, 0.05) < 0.6 * least and distinct[-1] > 0.8 * least)

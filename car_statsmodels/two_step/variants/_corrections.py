@@ -55,7 +55,10 @@ def usual_corrections(data: PreparedRows) -> Iterator[tuple[str, Correction]]:
         return
     added = _new_to_the_model(data, _as_covariates(data))
     yield "covariate", Correction(_divided(data, 1.0), added)
-    if len(axes) > 1 or (confounder := amounts_of(data)[0]) is None:
+    if len(axes) > 1:
+        return
+    if (confounder := amounts_of(data)[0]) is None:
+        _warn_of_zeros(data)
         return
     variables = zip(data.schema.calibration.distorted.items(), observed.values)
     if logs := [
@@ -76,6 +79,21 @@ def usual_corrections(data: PreparedRows) -> Iterator[tuple[str, Correction]]:
     standardized = _standardized(data, confounder)
     yield "standardized", Correction(standardized)
     yield "standardized_covariate", Correction(standardized, added)
+
+
+def _warn_of_zeros(data: TwoStepData) -> None:
+    """Say why nothing is divided, if the confounder is positive but for some zeros."""
+    schema, (values,) = data.schema.calibration, data.calibration.confounders
+    is_column = schema.axes[0].kind == "number" and schema.confounders[0].bare
+    zeros = np.count_nonzero(values == 0)
+    if is_column and values.min() == 0 and zeros < 0.02 * len(values):
+        warn(
+            DataWarning(
+                "The corrections that divide are left out: the confounder "
+                f"{schema.axes[0].name!r} is 0 in {zeros} rows. To compare them, leave "
+                "those rows out with subset=."
+            )
+        )
 
 
 def _standardized(data: PreparedRows, confounder: Array) -> StepOne:
