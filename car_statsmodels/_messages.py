@@ -22,14 +22,15 @@ def some(values: Iterable[Any], most: int = 5) -> str:
 def event_choices(code: str, values: Iterable[float], template: str = "{}") -> str:
     """Offer a comparison for each code that may mean an event, and guess none.
 
-    In R's coding 2 is the event, and in NHANES' 1 is. `code` reads the column.
+    `code` reads the column, and `template` puts a comparison in its place.
     """
     found = np.unique(list(values)).tolist()
     codes = [1] if {0, 1} <= set(found) else [c for c in found if c][:3]
     choices = " or ".join(template.format(f"{code} == {c:g}") for c in codes)
+    usual = " In R's coding it is 2, and in NHANES' 1." if codes[:2] == [1, 2] else ""
     return (
-        f"Name the code that means an event: {choices}. Every other code then counts "
-        'as none, so first set any code for "unknown" to NaN.'
+        f"Name the code that means an event: {choices}.{usual} Every other code then "
+        'counts as none, so first set any code for "unknown" to NaN.'
     )
 
 

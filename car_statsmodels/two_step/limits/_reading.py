@@ -13,7 +13,7 @@ from ...core._types import Array
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import as_code
-from ...inputs.tables._dtypes import plain
+from ...inputs.tables._dtypes import check_finite, plain
 from ...inputs.tables._frames import Table
 from ...inputs.tables._text import as_numbers
 from ._declared import Limit
@@ -53,6 +53,7 @@ def read_limits(
     if not is_declared and not (text and text.is_qualified):
         return None
     values = as_numbers(text.rest if text else column, label)
+    check_finite(np.fmax(values, 0), label)  # the log of a zero is under any limit
     stated = text.stated if text else np.full(len(values), np.nan)
     in_words, level = ~np.isnan(stated), _level(limit.level, table, vectors)
     needed, missed = in_words | ~np.isnan(values), np.zeros(len(values), bool)

@@ -173,7 +173,7 @@ def test_levels_that_look_alike(people, fit_of, twin):
     people["g"] = people["g"].map({"a": "é", "b": twin, "c": "c"})
     for formula, confounder in (("z ~ x + g", "u"), ("z ~ x", "g")):
         with pytest.warns(
-            car.CARWarning, match="differ only by case, spaces or Unicode"
+            car.CARWarning, match="differ only by case, spaces, punctuation"
         ):
             fit_of(formula, people, confounder=confounder)
 

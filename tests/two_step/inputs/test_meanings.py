@@ -43,7 +43,7 @@ def test_an_outcome_that_is_missing_at_times(people, every):
 
 
 def test_the_hint_for_rs_status(people):
-    with pytest.raises(ValueError, match="2 is the event: status='s == 2'"):
+    with pytest.raises(ValueError, match="status='s == 2'. In R's coding it is 2"):
         cox_of(people.assign(s=people["died"] + 1), status="s")
 
 

@@ -18,6 +18,7 @@ WORDS = {
     "|below limit of quantitation|below reporting limit|detected, not quantified",
     "above": ">ULOQ|ALQ|above range|>5|≥ 5 ug/L",
 }
+OTHERS = "N/A|NA|NR|QNS|not done|detected|0.5-1|1 of 2|0.5 R|0.5 n/a|-"
 WITH_LIMIT = (
     "<0.67|< .67|<=0.67|≤0.67|<6.7E-01|ND<0.67|ND (0.67)|nd (<0.67)|<0.67 ug/L|0.67 U"
     "|0.67U|0.67 UJ|<0.67 U|0.67 µg/L U|<LOD (0.67)|<LOQ=0.67|less than 0.67|BLQ<0.67"
@@ -34,19 +35,7 @@ def test_spellings(case):
         result = read_result(case(text))
         assert result.kind in ("undetected", "unquantified"), text
         assert float(result.number) == LIMIT, text
-    for text in [
-        "N/A",
-        "NA",
-        "NR",
-        "QNS",
-        "not done",
-        "detected",
-        "0.5-1",
-        "1 of 2",
-        "0.5 R",
-        "0.5 n/a",
-        "-",
-    ]:
+    for text in OTHERS.split("|"):
         assert read_result(case(text)) is None, text
 
 
