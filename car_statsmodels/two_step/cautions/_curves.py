@@ -150,7 +150,8 @@ def _misstated_limit(
         "The undetected ones are then put too low, which can flatten a slope badly. "
         "The laboratory may report only from a quantitation limit, or its limit may "
         "vary, or flagged rows may hold readings and need limit=. To censor all that "
-        f"is under {better}, {advice}. Without a flag, undetected blanks need 'ND'."
+        f"is under {better}, {advice}. If undetected rows are blank, fill them with "
+        "'ND' first."
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._messages import some
+from ..._messages import some, warn
 from ...core._types import Array
 from ...inputs._new_rows import value_in_new_rows
 from ...inputs.formulas._complete_rows import CompleteRows
@@ -22,7 +22,12 @@ from ..calibration._completion import apply_curves
 from ..curves._curve import Curve, functions_of
 from ..curves._rows import CalibrationData
 from ..inputs._schema import CalibrationSchema
-from ..inputs._variables import limit_columns, limit_key
+from ..inputs._variables import (
+    centred_ranks,
+    limit_columns,
+    limit_key,
+    low_value_cautions,
+)
 from ..limits._declared import parse_limits
 from ..limits._reading import read_limits
 from ..limits._undetected import Adjusted
@@ -39,7 +44,7 @@ def adjusted_in(
     lod: Any = None,
 ) -> dict[str, Adjusted]:
     """Adjust some variables in new rows. They are NaN where they cannot be."""
-    columns, adjusted = _variables_in(schema, table, names, lod), {}
+    columns, adjusted = _variables_in(schema, table, confounders, names, lod), {}
     by_name = dict(zip(schema.distorted, curves))
     known = ~np.isnan(confounders).any(axis=0)
     bases, functions = None, np.empty(0)
@@ -62,7 +67,11 @@ def adjusted_in(
 
 
 def _variables_in(
-    schema: CalibrationSchema, table: Table, names: Sequence[str], lod: Any
+    schema: CalibrationSchema,
+    table: Table,
+    confounders: Array,
+    names: Sequence[str],
+    lod: Any,
 ) -> dict[str, Array]:
     """Read the variables, and the limits of those that had them in the fit."""
     parser = Parser(table, {"np": np})
@@ -83,6 +92,12 @@ def _variables_in(
             name, columns[name], limit, additive, table, parser.vectors
         )
         columns |= limit_columns(name, reading)
+        if reading is not None:
+            ranks = map(centred_ranks, confounders)
+            for caution in low_value_cautions(
+                name, reading.written, reading, additive, ranks
+            ):
+                warn(caution)
     numbers = {key: as_numbers(c, f"Column {key!r}") for key, c in columns.items()}
     for name in names:
         check_finite(numbers[name], f"Column {name!r}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -126,12 +126,18 @@ def read_exposure(
 
 
 def _ranks(confounder: Factor, rows: CompleteRows) -> Array | None:
-    """Return a numeric confounder's ranks, from -1/2 to 1/2."""
+    """Return a confounder's `centred_ranks`, if it is numeric."""
     try:
         values = confounder.learn(rows.columns).numbers(rows.columns, "")
     except ValueError:
         return None
-    return (stats.rankdata(values) - 0.5) / len(values) - 0.5
+    return centred_ranks(values)
+
+
+def centred_ranks(values: Array) -> Array:
+    """Return the ranks of some values, from -1/2 to 1/2, with 0 for a missing one."""
+    ranks = stats.rankdata(values, nan_policy="omit")
+    return np.nan_to_num((ranks - 0.5) / max(np.isfinite(ranks).sum(), 1) - 0.5)
 
 
 def _numbers_in(column: pd.Series) -> Array:
@@ -173,8 +179,8 @@ def _doubts(
         written = as_numbers(column, "") if reading is None else reading.written
     except ValueError:  # the model itself gives the error
         return
-    for code in negative_codes(written, additive):
-        yield from _code_cautions(name, written, code, reading is not None, spec, rows)
+    ranks = (_ranks(factor, rows) for factor in spec.confounders)
+    yield from low_value_cautions(name, written, reading, additive, ranks)
     values = written if reading is None else written[np.isnan(reading.limits)]
     if (share := share_at_ceiling(values)) >= _MANY_AT_TOP:
         yield DetectionLimitWarning(
@@ -183,24 +189,35 @@ def _doubts(
             f"{NO_UPPER_LIMIT} "
             'If it is a code for "not measured", set it to NaN.'
         )
-    if reading is None:
-        return
-    if reading.unflagged:
+    if reading is not None:
+        yield from _implied_limit_cautions(name, reading)
+
+
+def low_value_cautions(
+    name: str,
+    written: Array,
+    reading: Reading | None,
+    additive: bool,
+    ranks: Iterable[Array | None],
+) -> Iterator[CARWarning]:
+    """Caution against codes and unflagged zeros, in a fit's rows or in new ones.
+
+    `ranks` are those of the confounders, and are read only if there is a code.
+    """
+    if codes := negative_codes(written, additive):
+        numeric = [u for u in ranks if u is not None]
+        for code in codes:
+            yield from _code_cautions(name, written, code, reading is not None, numeric)
+    if reading is not None and reading.unflagged:
         yield DetectionLimitWarning(
             f"{name!r} is zero or negative in {reading.unflagged} rows that are not "
             "flagged. They are taken as under their limit. If they were not measured, "
             "set them to NaN."
         )
-    yield from _implied_limit_cautions(name, reading)
 
 
 def _code_cautions(
-    name: str,
-    values: Array,
-    code: float,
-    has_limit: bool,
-    spec: CalibrationSpec,
-    rows: CompleteRows,
+    name: str, values: Array, code: float, has_limit: bool, ranks: list[Array]
 ) -> Iterator[CARWarning]:
     """Caution against a code such as -99, unless it is rightly taken as undetected.
 
@@ -208,9 +225,8 @@ def _code_cautions(
     """
     known, coded = ~np.isnan(values), values == code
     blanked = pd.Series(np.where(coded, np.nan, values)[known])
-    ranks = (_ranks(factor, rows) for factor in spec.confounders)
     found = f"{name!r} is {code:g} in {coded.sum()} rows, apart from its other values"
-    if not any(u is not None and _blanks_are_dilute(blanked, u[known]) for u in ranks):
+    if not any(_blanks_are_dilute(blanked, u[known]) for u in ranks):
         meaning = "undetected" if has_limit else "a value"
         yield DataWarning(
             f"{found}, and that is taken as {meaning}. "
@@ -236,8 +252,10 @@ def _implied_limit_cautions(name: str, reading: Reading) -> Iterator[CARWarning]
         return
     lowest = limits.min()
     # Filled values are rounded, so the two may differ a little.
-    too_high = (detected < lowest / 1.25).mean() > 0.01
-    too_low = (limits == lowest).sum() >= 30 and detected.min() > 1.3 * lowest
+    under, sharing = (detected < lowest / 1.25).sum(), (limits == lowest).sum()
+    # Where each sample has its own limit, a few detected ones have the lowest of all.
+    too_high = under > 0.01 * len(detected) and (sharing > 1 or under >= 10)
+    too_low = sharing >= 30 and detected.min() > 1.3 * lowest
     if too_high or too_low:
         yield DetectionLimitWarning(
             f"With filled={limit.filled:.3g}, the lowest limit of {name!r} is "

@@ -192,4 +192,7 @@ def _are_readings(held: Array, detected: Array, additive: bool) -> bool:
         return False
     if additive:
         return bool(least - distinct[-1] < 0.2 * np.ptp(distinct))
-    return bool(np.quantile(held, 0.05) < 0.6 * least and distinct[-1] > 0.8 * least)
+    meet = np.quantile(held, 0.05) < 0.6 * least and distinct[-1] > 0.8 * least
+    return bool(
+        meet and np.log(held).std() > 0.35 * np.log(detected[detected > 0]).std()
+    )

@@ -207,6 +207,12 @@ def test_a_code_for_not_measured(people, code, unit, lod):
     )
 
 
+def test_a_code_in_new_rows(people):
+    calibration = car.calibrate(people, "x", confounder="u", lod=0.3)
+    coded = people.assign(x=people["x"].mask(people.index % 10 == 0, -99))
+    assert "-99 in 60" in said(lambda: calibration.transform(coded), car.DataWarning)
+
+
 def test_negative_readings_and_codes_that_do_mean_undetected(people):
     x, rng = people["x"], np.random.default_rng(0)
     readings = rng.normal(0, 0.12, 600)
