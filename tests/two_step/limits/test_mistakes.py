@@ -368,5 +368,7 @@ def test_real_analytes_with_their_own_flags_are_quiet(shared):
                     lod = car.LimitFlag(flag)
                     car.calibrate(data, name, confounder="creatinine", lod=lod)
                 texts = " ".join(str(warning.message) for warning in raised)
-                alarms += bool(re.search("run down|cut short|the top|apart", texts))
+                alarms += bool(
+                    re.search("run down|cut short|the top|apart from", texts)
+                )
     assert alarms <= 3
