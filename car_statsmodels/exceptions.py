@@ -58,7 +58,7 @@ class BinningBiasWarning(CARWarning):
 
 
 class WeakMeanWarning(CARWarning):
-    """Equation (7) weights by a predictor's mean, which is near 0 or changes sign.
+    """The bins are weighted by a predictor's mean, which is near 0 or changes sign.
 
     For a log, use ``distortion="additive"``. Otherwise use ``weighting="absolute"``,
     and do not centre a distorted predictor.

@@ -24,7 +24,7 @@ LOD, LOQ, TOP = 0.46, 0.83, 2.5
 SIZES = (300, 3000)
 FLAG = car.LimitFlag("flag")
 # Warnings of other things than a mistake in the data.
-OTHERS = "Most values are under|family does not fit|A curve with|never detected"
+OTHERS = "Most values are under|distribution does not fit|A curve with|never detected"
 
 
 def as_text(x, lower, higher):

@@ -65,7 +65,7 @@ def one_run(rng, design, share, declared, path):
         bse,
         (low <= study.truth) & (study.truth <= high),
         bool(raised),
-        any("family does not fit" in str(warning.message) for warning in raised),
+        any("distribution does not fit" in str(warning.message) for warning in raised),
     )
 
 

@@ -39,7 +39,7 @@ WARNINGS = {
     "Follows": "follows the confounder",
     "Tied": "tied at a few low values",
     "Sign": "positive, zero or negative",
-    "Error family": "error family does not fit",
+    "Error family": "distribution does not fit",
 }
 FITS = {
     "repeated": ({"repeated": "id"}, {}),

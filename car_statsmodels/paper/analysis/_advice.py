@@ -176,7 +176,7 @@ def _mixed_shares(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
     mixed = (fit.negative_share > _NEGATIVE_SHARE) & (fit.mean_over_se >= _WEAK_MEAN)
     if mixed.any():
         yield WeakMeanWarning(
-            f"Equation (7) weights each bin by the mean of {_names(schema, mixed)}, "
+            f"The estimate weights each bin by the mean of {_names(schema, mixed)}, "
             "which is positive in some bins and negative in others, so the estimate "
             "can leave the range of the bins' own slopes. If the column is a log, pass "
             "distortion='additive'. Otherwise use weighting='absolute'."
@@ -198,7 +198,7 @@ def _weak_mean(
                 "weighting was used."
             )
         yield WeakMeanWarning(
-            f"Equation (7) divides by the mean of {_names(schema, weak)}, "
+            f"The estimate divides by the mean of {_names(schema, weak)}, "
             f"which is within {_WEAK_MEAN:g} standard errors of zero.{replaced} Use "
             "weighting='absolute', or list the predictor in undistorted= if it is. "
             "If it is a log, pass distortion='additive'. Centring a distorted "

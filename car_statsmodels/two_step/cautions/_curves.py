@@ -170,15 +170,16 @@ def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[CARWarning]:
     ]:
         yield DetectionLimitWarning(
             f"Most values are under the detection limit in {', '.join(mostly)}, so the "
-            "estimates lean on the error family more than on the data. Prefer terms "
-            "that compare the detected values with the rest, and report the share."
+            "estimates rest more on the assumed distribution than on the data. Prefer "
+            "terms that compare the detected values with the rest, and report the "
+            "share."
         )
     if misfit := [n for n, m in sound.items() if m.misfit * m.undetected > _MISFIT]:
         yield DetectionLimitWarning(
-            f"The error family does not fit the detected values of {some(misfit)}, so "
-            "it may misplace the undetected ones. See plot_diagnostics(). If there are "
-            "two kinds of people, such as smokers and others, add what tells them "
-            "apart to the covariates."
+            "The assumed distribution does not fit the detected values of "
+            f"{some(misfit)}, so it may misplace the undetected ones. See "
+            "plot_diagnostics(). If there are two kinds of people, such as smokers and "
+            "others, add what tells them apart to the covariates."
         )
     if bounded := [n for n, m in sound.items() if m.bounded > _OFTEN_BOUNDED]:
         yield DetectionLimitWarning(
