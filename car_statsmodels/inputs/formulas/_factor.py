@@ -113,14 +113,12 @@ class Factor:
             held.name: held.get() for held in self.scope
         }
 
-    def _compile(self) -> tuple[patsy.EvalFactor, dict[str, Any], int]:
-        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
-        environment = patsy.EvalEnvironment([self.namespace])
-        return factor, state, factor.memorize_passes_needed(state, environment)
-
     @cached_property
     def _compiled(self) -> tuple[patsy.EvalFactor, dict[str, Any], int]:
-        factor, state, passes = self._compile()
+        """Patsy's factor, its state, and the passes that its transforms need."""
+        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
+        environment = patsy.EvalEnvironment([self.namespace])
+        passes = factor.memorize_passes_needed(state, environment)
         for name, attributes in self.learned.items():
             vars(state["transforms"][name]).update(attributes)
         return factor, state, passes
@@ -158,9 +156,11 @@ class Factor:
             self = replace(self, categories=found)
         if not self.stateful:
             return self
+        factor, template, passes = self._compiled
 
-        def memorize(inputs: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-            factor, state, passes = self._compile()
+        def memorize(inputs: Mapping[str, Any]) -> Factor:
+            fresh = {name: type(t)() for name, t in template["transforms"].items()}
+            state = template | {"transforms": fresh}
             for transform in state["transforms"].values():
                 if isinstance(transform, Quantiles):
                     transform.weights = weights
@@ -173,14 +173,16 @@ class Factor:
             learned = {name: vars(held) for name, held in state["transforms"].items()}
             for attributes in learned.values():
                 attributes.pop("memorize_chunk", None)
-            return learned
+            fitted = replace(self, learned=learned)
+            # Derivatives learn a term many times over, and parsing is slow.
+            vars(fitted)["_compiled"] = factor, state, passes
+            return fitted
 
         inputs = self.inputs(columns)
         try:
-            learned = memorize(self._in_floats(inputs) or inputs)
+            return memorize(self._in_floats(inputs) or inputs)
         except ValueError:
-            learned = memorize(inputs)
-        return replace(self, learned=learned)
+            return memorize(inputs)
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
