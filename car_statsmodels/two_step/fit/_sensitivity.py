@@ -20,6 +20,7 @@ from ..design._exposures import exposure_contrasts
 from ..design._model_rows import PreparedRows
 from ..outcomes._kinds import Covariance
 from ..outcomes._sandwich import added_scores
+from ..variants._corrections import logged_confounder
 from ..variants._routes import Routes, confounder_columns, log_distortion
 from ._step_two import fit_outcome
 
@@ -106,6 +107,7 @@ def confounded_findings(fitted: Fitted) -> Iterator[CARWarning | Note]:
         refits = sensitivity.refits().values()
     except FitError:  # the rows cannot carry one more covariate
         return
+    yield from logged_confounder(rows)
     bounds = np.array([_intervals(fit) for fit in (fitted, *refits)])
     low, high = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
     terms = np.array(exposure_contrasts(rows)[0], object)
@@ -129,8 +131,9 @@ def confounded_findings(fitted: Fitted) -> Iterator[CARWarning | Note]:
     lost = (direction[0] != 0) & (direction != direction[0]).any(axis=0)
     if lost.any():
         fate = "reversed" if (direction == -direction[0])[:, lost].any() else "lost"
+        where = "" if rows.used is None else " when subset= chooses this subgroup"
         yield SensitivityWarning(
             f"{follows}, and the data cannot say why. Under one explanation the "
             f"association with {some(terms[lost])} is {fate}, so report the range "
-            "that sensitivity() gives."
+            f"that sensitivity() gives{where}."
         )

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ...core._types import Array
+from ...exceptions import CARWarning, DataWarning
 from ...inputs._confounder import Axis
 from ...inputs.formulas._factor import Factor
 
 # The range of urine's specific gravity, less that of water, and half a usual reading.
 _LEAST_EXCESS, _MOST_EXCESS, _HALF_STEP = -0.0051, 0.06, 0.0005
+# A distortion is about the power 1 of an amount, and the power 4 of log creatinine.
+_STEEPEST_POWER = 2.0
 _PROBE = np.array([2.0, 3.0, 5.0])
 
 
@@ -32,6 +35,26 @@ def as_amount(factor: Factor, axis: Axis, values: Array) -> Array | None:
         least = max(np.diff(np.unique(excess), prepend=-1).min() / 2, _HALF_STEP)
         return np.where(excess > 0, excess, least)
     return values if values.min() > 0 else None
+
+
+def log_cautions(
+    factor: Factor, amount: Array | None, distortions: Iterable[Array]
+) -> Iterator[CARWarning]:
+    """Caution against dividing by a column that may hold the confounder's log.
+
+    `distortions` are the multiplying ones, with one value for each of `amount`.
+    """
+    if amount is None or not factor.bare:
+        return
+    logs = np.log(amount) - np.log(amount).mean()
+    powers = [np.log(distortion) @ logs / (logs @ logs) for distortion in distortions]
+    if powers and min(powers) > _STEEPEST_POWER:
+        yield DataWarning(
+            f"The distortion rises as the power {min(powers):.1f} of {factor.name!r}, "
+            "so that column may hold logs. The rows that divide by it, and the route "
+            "'dilution', are then wrong, and a fit's warnings may miss a false "
+            "finding. If so, name the confounder as it was measured."
+        )
 
 
 def gravity_notes(

@@ -22,7 +22,7 @@ from ..calibration._descriptives import PERCENTILES, Domain, ScaledValues
 from ..calibration._first_step import FirstStep
 from ..curves._curve import functions_of
 from ..fit._calibration_analysis import CalibrationAnalysis
-from ..inputs._amounts import as_amount
+from ..inputs._amounts import as_amount, log_cautions
 from ..limits._undetected import Adjusted
 
 
@@ -37,6 +37,9 @@ def _scales(
     )
     amount = as_amount(analysis.schema.confounders[0], axis, confounder)
     if amount is not None and not others and not curve.additive:
+        factor = analysis.schema.confounders[0]
+        for caution in log_cautions(factor, amount[: data.nobs], [step.distortion]):
+            warn(caution)
         level = np.average(amount, weights=data.weights) if at is None else amount[-1]
         scales["ratio"] = ScaledValues(
             Adjusted(step.values * level / amount[: data.nobs])

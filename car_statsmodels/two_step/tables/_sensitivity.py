@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..._messages import warn
 from ...core._types import Array
 from ..fit._analysis import TwoStepAnalysis
 from ..fit._sensitivity import Sensitivity
+from ..variants._corrections import logged_confounder
 from ._refits import Style, stacked
 
 
@@ -22,6 +24,8 @@ def sensitivity_table(analysis: TwoStepAnalysis, style: Style) -> pd.DataFrame:
             "told. A confounder that marks the distortion imperfectly leaves some of "
             "it in every variable, which makes them look related. No refit mends that."
         )
+    for caution in logged_confounder(rows):
+        warn(caution)
     sensitivity = Sensitivity(rows, analysis.refit_covariance)
     tables = {"fitted": style.exposure_table(rows, analysis.fit, analysis.df_inference)}
     for route, fitted in sensitivity.refits().items():

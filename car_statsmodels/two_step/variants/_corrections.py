@@ -11,13 +11,13 @@ from scipy import linalg
 from ..._messages import some, warn
 from ...core._types import Array, FitError
 from ...core._whitening import less_fit, whitening, with_constant
-from ...exceptions import DataWarning
+from ...exceptions import CARWarning, DataWarning
 from ..calibration._correlation import correlation
 from ..calibration._repeats import step_in_rows
 from ..calibration._residual_step import ResidualStep
 from ..design._model_rows import PreparedRows, TwoStepData
 from ..design._step_one import StepOne
-from ..inputs._amounts import as_amount
+from ..inputs._amounts import as_amount, log_cautions
 from ..limits._undetected import Adjusted
 from ._changes import with_columns_added, with_step_one
 
@@ -74,6 +74,8 @@ def usual_corrections(data: PreparedRows) -> Iterator[tuple[str, Correction]]:
             )
         )
         return
+    for caution in logged_confounder(data):
+        warn(caution)
     ratio = confounder / np.average(confounder, weights=observed.weights)
     yield "ratio", Correction(_divided(data, ratio))
     standardized = _standardized(data, confounder)
@@ -120,6 +122,14 @@ def amounts_of(data: TwoStepData) -> list[Array | None]:
     return list(
         map(as_amount, schema.confounders, schema.axes, data.calibration.confounders)
     )
+
+
+def logged_confounder(rows: PreparedRows) -> Iterator[CARWarning]:
+    """Caution against a single confounder whose column may hold logs."""
+    factor, *others = rows.schema.calibration.confounders
+    if not others:
+        distortions = [s.distortion for s in rows.steps if not s.curve.additive]
+        yield from log_cautions(factor, amounts_of(rows)[0], distortions)
 
 
 def _as_covariates(data: TwoStepData) -> Array:

@@ -1,6 +1,7 @@
 """What a finding would be, were the confounder only a marker of the distortion."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -171,3 +172,33 @@ def test_the_fiber_example_is_quiet():
     fit = assert_quiet(model.fit)
     assert_quiet(lambda: fit.compare_models({"Crude": "", "Adjusted": "age + sex"}))
     assert "also follows" not in flat(fit.summary())
+
+
+@pytest.mark.parametrize("log", [np.log, np.log10])
+def test_a_column_of_the_confounders_logs_is_not_silently_divided_by(log):
+    data = car.datasets.simulate_biomonitoring(1000, seed=0)
+    data["stored"] = log(data["creatinine"])
+    data["pressure"] += 8 * np.log(data["creatinine"])
+
+    def routes(confounder):
+        model = car.ols(
+            "pressure ~ np.log2(exposure) + age + male",
+            data,
+            distorted="exposure",
+            confounder=confounder,
+        )
+        fit = model.fit()
+        return (
+            model.fit,
+            fit.sensitivity,
+            fit.compare_corrections,
+            fit.calibration.describe,
+        )
+
+    for route in routes("stored"):
+        with pytest.warns(car.DataWarning, match="may hold logs"):
+            route()
+    for route in (*routes("creatinine"), *routes("np.log(creatinine)")):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", car.DataWarning)
+            route()
