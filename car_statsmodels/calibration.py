@@ -311,9 +311,10 @@ class Calibration(Copied):
             detected (a weighted share), geometric_mean, conf_low and conf_high; and
             p25, p50, p75 and p95, each with Woodruff's bounds, as in p25_low and
             p25_high. A percentile under the highest limit is ``-inf``, which
-            `format_table` shows as "<LOD". Observed and ratio means take undetected
-            values as the limit over the square root of 2, as CDC does. For specific
-            gravity the ratio divides by ``SG - 1``.
+            `format_table` shows as "<LOD". High limits in up to 1% of the rows do not
+            count. Observed and ratio means take undetected values as the limit over the
+            square root of 2, as CDC does. For specific gravity the ratio divides by
+            ``SG - 1``.
         """
         return _describe.describe(self._analysis, by, at, alpha)
 

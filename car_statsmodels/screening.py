@@ -24,6 +24,7 @@ from .two_step.screen._arguments import (
     names_read,
     own_columns,
     scope_read,
+    shared_flag_cautions,
     with_stand_in,
 )
 from .two_step.screen._batch import Batch
@@ -76,8 +77,8 @@ def screen(
         The model's arguments, and those of its ``fit``. ``distorted`` names any other
         distorted variables. ``lod`` is one for all the exposures or a dict. In it, in
         ``weights`` and in ``survey``, text such as ``"{x}_below"`` or ``"{x}_weight"``
-        names a column for each exposure. With ``confounder=None`` the exposures are
-        taken as they are.
+        names a column for each exposure, also within an expression. With
+        ``confounder=None`` the exposures are taken as they are.
 
     Returns
     -------
@@ -105,6 +106,8 @@ def screen(
     _check_options(
         lod, [*table.names, *as_names(options.get("distorted"))], fit_options
     )
+    for caution in shared_flag_cautions(lod, names):
+        warn(caution)
     namespace = namespace_of(options.pop("eval_env", None))
     shared = [formula, options, fit_options]
     columns = names_read(shared, table)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -144,13 +145,24 @@ class Axis:
         return dates.tz_localize("UTC").tz_convert(self.timezone)
 
 
+_TOP_CODE = re.compile(r"([789])[.]?\1(?:[.]?\1)*")
+
+
 def missing_codes(name: str, confounder: Array) -> Iterator[CARWarning]:
-    """Caution against a positive confounder in which -9 or the like means missing."""
+    """Caution against a positive confounder in which -9 or 9999 means missing."""
+    if _TOP_CODE.fullmatch(f"{(top := confounder.max()):g}"):
+        rest = confounder[confounder < top]
+        if len(rest) > 0.8 * len(confounder) and 0 < 2 * rest.max() < top:
+            yield DataWarning(
+                f"The confounder {name!r} is {top:g} in {len(confounder) - len(rest)} "
+                f"rows, and otherwise at most {rest.max():g}. If that is a code for a "
+                "missing value, set it to NaN."
+            )
     codes = confounder[confounder <= 0]
     if not 0 < len(codes) < len(confounder) / 5:
         return
     distinct = np.unique(codes)
-    if len(distinct) <= 3 and distinct[-1] < 0 and not (distinct % 1).any():
+    if len(distinct) <= 3 and distinct[0] < 0 and not (distinct % 1).any():
         yield DataWarning(
             f"The confounder {name!r} is positive but for {len(codes)} rows, which "
             f"hold {some(distinct)}. If that is a code for a missing value, set it to "

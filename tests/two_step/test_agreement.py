@@ -124,7 +124,7 @@ def test_refits_warn_of_what_undetected_values_do_not_see():
         car.DetectionLimitWarning, match="model 'aged': given= lacks 'age'"
     ):
         fit.compare_models({"crude": "", "aged": "age"})
-    with pytest.warns(car.DetectionLimitWarning, match="lacks 'the subgroup'"):
+    with pytest.warns(car.DetectionLimitWarning, match="lacks the column that"):
         assert fit.subgroups("age >= 60")["note"].str.contains("given=").all()
 
 

@@ -15,6 +15,8 @@ from ..calibration._first_step import FirstStep
 from ._findings import Fitted
 from ._undeclared import correlation_of
 
+_SUBGROUP = "the column that defines this subgroup"
+
 
 def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
     """Caution against a predictor or a subgroup that undetected values do not see."""
@@ -30,7 +32,7 @@ def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
         if censored and column.parts and column.term in terms
     ]
     if censored and rows.used is not None:
-        candidates.append(("the subgroup", rows.step_one.in_samples(1.0 * rows.used)))
+        candidates.append((_SUBGROUP, rows.step_one.in_samples(1.0 * rows.used)))
     if not candidates:
         return
     columns = np.array([x for _, x in candidates])
@@ -44,8 +46,9 @@ def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
         and max(abs(correlation_of(x, e)) for e in errors) > max(0.1, 5 / len(x) ** 0.5)
     }
     if lacking:
+        named = some(sorted(lacking)).replace(repr(_SUBGROUP), _SUBGROUP)
         yield DetectionLimitWarning(
-            f"given= lacks {some(sorted(lacking))}, which the exposure depends on. "
+            f"given= lacks {named}, which the exposure depends on. "
             "Undetected values are then estimated without it, which biases the "
             "estimates. Add it to given=, or put it in the fit's formula and leave "
             "given= out."

@@ -19,6 +19,7 @@ _MOST_ROWS = 3000  # enough to tell a correlation of 0.2 from none
 # A log that rises by this much for each unit of the log distortion is distorted too.
 # Urine analytes have about 1, and age and BMI under 0.1.
 _ELASTICITY = 0.4
+_DECLARE = "name it in given=, with the other covariates, which ends this warning"
 
 
 def undeclared_distortions(fitted: Fitted) -> Iterator[CARWarning]:
@@ -56,7 +57,7 @@ def undeclared_distortions(fitted: Fitted) -> Iterator[CARWarning]:
         if _follows(x, curve, reference, additive, may_be_log=name not in responses)
     ]
     for names, otherwise in (
-        ([n for n in suspects if n not in responses], "name it in given="),
+        ([n for n in suspects if n not in responses], _DECLARE),
         ([n for n in suspects if n in responses], "add the confounder as a predictor"),
     ):
         if names:

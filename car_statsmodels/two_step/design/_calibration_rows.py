@@ -19,7 +19,7 @@ from ...inputs.tables._categories import Categories, Value
 from ...inputs.tables._text import lookalike_levels
 from ..calibration._repeats import SampleRows
 from ..curves._rows import CalibrationData
-from ..inputs._amounts import gravity_notes
+from ..inputs._amounts import gravity_cautions, gravity_notes
 from ..inputs._columns import read_confounders, read_distorted, read_weights
 from ..inputs._schema import CalibrationSchema
 from ..inputs._spec import CalibrationSpec, ModelSpec
@@ -148,6 +148,7 @@ def _confounder_cautions(
     for axis, numbers in zip(axes, confounders):
         yield from axis.cautions()
         yield from missing_codes(axis.name, numbers)
+        yield from gravity_cautions(axis.name, numbers)
 
 
 def _limits(name: str, columns: Mapping[str, Any]) -> Array | None:

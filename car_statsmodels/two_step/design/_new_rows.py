@@ -21,13 +21,9 @@ from ...inputs.tables._text import as_numbers
 from ..calibration._completion import apply_curves
 from ..curves._curve import Curve, functions_of
 from ..curves._rows import CalibrationData
+from ..inputs._doubts import centred_ranks, low_value_cautions
 from ..inputs._schema import CalibrationSchema
-from ..inputs._variables import (
-    centred_ranks,
-    limit_columns,
-    limit_key,
-    low_value_cautions,
-)
+from ..inputs._variables import limit_columns, limit_key
 from ..limits._declared import parse_limits
 from ..limits._reading import read_limits
 from ..limits._undetected import Adjusted

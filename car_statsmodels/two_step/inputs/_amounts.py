@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._messages import some
 from ...core._types import Array
 from ...exceptions import CARWarning, DataWarning
 from ...inputs._confounder import Axis
@@ -74,6 +75,18 @@ def gravity_notes(
         if water := np.count_nonzero(excess <= 0):
             note += f" In them, {water} readings of 1.000 count as half a step higher."
         yield note
+
+
+def gravity_cautions(name: str, values: Array) -> Iterator[CARWarning]:
+    """Caution against a few impossible values in a column of specific gravity."""
+    if (excess := _excess_over_water(values)) is None:
+        return
+    if (wrong := (excess <= _LEAST_EXCESS) | (excess > 2 * _MOST_EXCESS)).any():
+        yield DataWarning(
+            f"The confounder {name!r} looks like specific gravity, but {wrong.sum()} "
+            f"rows hold {some(np.unique(values[wrong]), 3)}, which no urine has. Write "
+            "them in the unit of the rest, or if they are codes, set them to NaN."
+        )
 
 
 def _excess_over_water(values: Array) -> Array | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -187,8 +187,9 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
             f"distorted names {some(unused)}, which is not in the formula "
             f"{arguments.formula!r}."
         )
+    kind = kind_of(family, arguments.ties)
     if set(response.variables) & set(calibration.distorted):
-        _check_distortable(response, kind_of(family, arguments.ties))
+        _check_distortable(response, kind)
     extras = _parse_extras(arguments, parser)
     for role, factor in extras.items():
         _refuse_reading([factor], calibration.distorted, f"The {role}", "distorted")
@@ -208,9 +209,7 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
         extras=extras,
         missing=arguments.missing,
         drop_cols=as_names(arguments.drop_cols),
-        input_cautions=tuple(
-            _tilde_cautions(arguments.status, extras.get("status"), parser)
-        ),
+        input_cautions=tuple(_status_cautions(arguments.status, extras, kind, parser)),
     )
 
 
@@ -286,10 +285,16 @@ def _parse_extras(arguments: Arguments, parser: Parser) -> dict[str, Factor]:
     return extras
 
 
-def _tilde_cautions(
-    status: Any, factor: Factor | None, parser: Parser
+def _status_cautions(
+    status: Any, extras: Mapping[str, Factor], kind: OutcomeKind, parser: Parser
 ) -> Iterator[CARWarning]:
-    """Caution against ``~censored`` for a column of numbers, which is not negated."""
+    """Caution against no status, or ``~censored`` for numbers, which is not negated."""
+    factor = extras.get("status")
+    if factor is None and kind.event_role == "status":
+        yield DataWarning(
+            "There is no status=, so every time is taken as an event. If some people "
+            "were censored, name the column that is 1 for an event."
+        )
     if factor is not None and factor.bare and parser.has_tilde(status):
         yield DataWarning(
             f"In status={status!r} the column holds numbers, so ~ is read as R's "

@@ -15,7 +15,9 @@ from typing import Any
 import pandas as pd
 
 from ..._messages import some
+from ...exceptions import CARWarning, DetectionLimitWarning
 from ...inputs._survey import Survey
+from ...inputs.formulas._names import as_code
 from ...inputs.formulas._scope import Borrowed
 from ...inputs.tables._frames import Table
 from ..limits._declared import LimitFlag
@@ -67,11 +69,30 @@ def own_option(option: Any, name: Any, table: Table) -> Any:
         return replace(option, **parts)
     if not isinstance(option, str) or "{x}" not in option:
         return option
-    if (column := option.replace("{x}", str(name))) not in table:
-        raise ValueError(
-            f"{option!r} names {column!r}, which is not a column of the data."
+    if (column := option.replace("{x}", str(name))) in table:
+        return column
+
+    def quoted(template: re.Match[str]) -> str:
+        if (column := template[0].replace("{x}", str(name))) not in table:
+            raise ValueError(
+                f"{option!r} names {column!r}, which is not a column of the data."
+            )
+        return as_code(column)
+
+    # An expression, such as "{x}_below == 1".
+    return re.sub(r"\w*\{x\}\w*", quoted, option)
+
+
+def shared_flag_cautions(lod: Any, names: Sequence[Any]) -> Iterator[CARWarning]:
+    """Caution against one flag for several exposures, since each has its own."""
+    if not isinstance(lod, LimitFlag) or len(names) < 2:
+        return
+    if not isinstance(lod.flag, str) or "{x}" not in lod.flag:
+        yield DetectionLimitWarning(
+            f"One flag marks the undetected rows of all {len(names)} exposures. If it "
+            "belongs to one of them, the others' estimates are wrong. Write {x} for "
+            "the exposure's name, as in car.LimitFlag('{x}_below == 1')."
         )
-    return column
 
 
 def texts_in(value: Any) -> Iterator[str]:

@@ -25,6 +25,9 @@ from ..fit._calibration_analysis import CalibrationAnalysis
 from ..inputs._amounts import as_amount, log_cautions
 from ..limits._undetected import Adjusted
 
+# Undetected rows that make up this share move a percentile by a point at most.
+_FEW_ROWS = 0.01
+
 
 def _scales(
     analysis: CalibrationAnalysis, step: FirstStep, at: Array | None
@@ -51,18 +54,25 @@ def _scales(
     return scales | {"adjusted": ScaledValues(moved, step, basis)}
 
 
+def _highest_limit(limits: Array, shares: Array) -> float:
+    """Return the highest limit, leaving aside any that few of the rows have."""
+    order = np.argsort(-limits)
+    common = limits[order][shares[order].cumsum() > _FEW_ROWS]
+    return float(common.max(initial=-np.inf))
+
+
 def _rows(
     scales: Mapping[str, ScaledValues], step: FirstStep, domain: Domain
 ) -> Iterator[tuple[str, dict[str, float]]]:
     """Yield a variable's row on each scale, within one domain."""
     inside, (limits,) = domain.share > 0, step.data.limits
     censored = step.data.censored(0) & inside
-    highest = (
-        limits[censored].max() if limits is not None and censored.any() else -np.inf
-    )
+    highest = -np.inf
+    if limits is not None:
+        highest = _highest_limit(limits[censored], domain.share[censored])
     counts = {"nobs": int(inside.sum()), "detected": 1 - domain.share @ censored}
     percentiles = {name: list(domain.percentiles(s)) for name, s in scales.items()}
-    # A percentile is known only above every limit, whatever the scale.
+    # A percentile is known only above the limits, whatever the scale.
     hidden = [q[0] < highest for q in percentiles["observed"]]
     for name, scale in scales.items():
         row = counts | domain.geometric_mean(scale)

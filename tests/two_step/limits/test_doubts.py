@@ -1,0 +1,85 @@
+"""Values that are not what they are taken for, in a variable or its confounder."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import car_statsmodels as car
+
+from ...helpers import assert_quiet
+
+FORMULA = "pressure ~ np.log2(exposure) + age + male"
+URINE = {"distorted": "exposure", "confounder": "creatinine"}
+
+
+@pytest.fixture(scope="module")
+def survey():
+    return car.datasets.simulate_biomonitoring(3000, seed=0)
+
+
+@pytest.mark.parametrize("empty", [np.nan, 0.0])
+def test_unmeasured_samples_that_are_flagged_as_undetected(survey, empty):
+    def fit(below):
+        data = survey.assign(exposure=survey["exposure"].mask(below, empty))
+        lod = car.LimitFlag(below, limit=0.5)
+        return car.ols(FORMULA, data, lod=lod, **URINE).fit()
+
+    below = survey["exposure"] < 0.5
+    assert_quiet(lambda: fit(below))
+    with pytest.warns(car.DetectionLimitWarning, match="most concentrated samples"):
+        fit(below | (survey.index % 7 == 0))
+
+
+@pytest.mark.parametrize(
+    ("gravity", "codes", "message"),
+    [
+        (False, [-1, 0], "positive but for"),
+        (False, [9999], "otherwise at most"),
+        (True, [1020], "no urine has"),
+        (True, [0], "no urine has"),
+    ],
+)
+def test_codes_in_the_confounder(survey, gravity, codes, message):
+    confounder = survey["creatinine"].copy()
+    if gravity:
+        confounder = 1 + (confounder / 7000).clip(upper=0.04).round(3)
+    confounder[:10] = np.resize(codes, 10)
+    with pytest.warns(car.DataWarning, match=message):
+        car.ols(FORMULA, survey.assign(creatinine=confounder), **URINE).fit()
+
+
+def test_a_few_high_limits_hide_no_percentile(survey):
+    def median(rows):
+        limit = pd.Series(0.3, survey.index).mask(survey.index < rows, 2.0)
+        data = survey.assign(limit=limit)
+        cal = car.calibrate(data, lod="limit", **URINE)
+        return cal.describe().loc[("exposure", "observed"), "p50"]
+
+    assert median(5) == pytest.approx(survey["exposure"].median(), rel=0.01)
+    assert median(100) == -np.inf
+
+
+def test_a_screen_has_a_flag_for_each_exposure(survey):
+    columns = {"a": survey["exposure"], "b c": survey["exposure"] ** 0.5}
+    flags = {"a_code": columns["a"] < 0.5, "b c_code": columns["b c"] < 0.5}
+    data = survey.assign(**columns, **{name: 2 * x for name, x in flags.items()})
+
+    def screen(flag):
+        return car.screen(
+            car.ols,
+            "pressure ~ np.log2({x}) + age + male",
+            data,
+            exposures=list(columns),
+            confounder="creatinine",
+            lod=car.LimitFlag(flag, limit=0.5),
+        )
+
+    shares = screen("{x}_code == 2")["below_limit"]
+    assert shares.tolist() == pytest.approx([flag.mean() for flag in flags.values()])
+    with pytest.warns(car.DetectionLimitWarning, match="One flag marks"):
+        screen("a_code == 2")
+
+
+def test_a_forgotten_status(survey):
+    with pytest.warns(car.DataWarning, match="every time is taken as an event"):
+        car.phreg("years ~ np.log2(exposure) + age + male", survey, **URINE).fit()
