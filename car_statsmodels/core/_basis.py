@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
+from ._rows import chunks
 from ._types import Array, FitError
 
 # An automatic basis doubles, up to a point, while its lack of fit has a p-value below
@@ -16,6 +16,8 @@ from ._types import Array, FitError
 LACK_OF_FIT = 1e-3
 LARGEST_AUTOMATIC = 24
 MAX_SIZE = 100
+# Intervals times rows that are evaluated at a time, to stay in the processor's cache.
+_CHUNK_CELLS = 24_000
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,45 @@ def candidate_scales(ordered: Array) -> list[Scale]:
     return [Scale(True), bulk] if right_skewed else [bulk, Scale(True)]
 
 
+class NaturalSplines:
+    """Natural cubic splines that are 0 at the first knot, and flat beyond the ends.
+
+    Each is a sum, over the intervals between knots, of a cubic in the share of the
+    interval that lies under the position. That takes one matrix product and no search,
+    and unlike truncated powers it loses no digits when knots are close.
+    """
+
+    def __init__(self, knots: Array, heights: Array) -> None:
+        """Pass through `heights`, which are (functions, knots)."""
+        widths, rises = knots[1:] - knots[:-1], heights[:, 1:] - heights[:, :-1]
+        # The second derivatives that make the first ones meet at the inner knots.
+        bends, slopes = np.zeros(heights.shape), rises / widths
+        beside = widths[:-1] * np.eye(len(widths) - 1, k=1)
+        system = np.diag(2 * (widths[1:] + widths[:-1])) + beside + beside.T
+        bends[:, 1:-1] = np.linalg.solve(system, (slopes[:, 1:] - slopes[:, :-1]).T).T
+        left, right = bends[:, :-1] * widths**2, bends[:, 1:] * widths**2
+        self._by_power = np.hstack([rises - 2 * left - right, 3 * left, right - left])
+        self._starts, self._inverse_widths = knots[:-1, None], 1 / widths[:, None]
+
+    def __call__(self, position: Array) -> Array:
+        """Evaluate them, as (functions, rows)."""
+        values, count = (
+            np.empty((len(self._by_power), len(position))),
+            len(self._starts),
+        )
+        for part in chunks(len(position), max(_CHUNK_CELLS // count, 512)):
+            share, square, cube = powers = np.empty((3, count, len(position[part])))
+            np.subtract(position[part], self._starts, out=share)
+            share *= self._inverse_widths
+            share.clip(0.0, 1.0, out=share)
+            np.square(share, out=square)
+            np.multiply(square, share, out=cube)
+            np.matmul(
+                self._by_power, powers.reshape(3 * count, -1), out=values[:, part]
+            )
+        return values
+
+
 @dataclass(frozen=True)
 class Basis:
     """One spline for each knot but the lowest: 1 there and 0 at the others."""
@@ -64,14 +105,13 @@ class Basis:
         return len(self.knots) - 1
 
     def __call__(self, confounder: Array) -> Array:
-        """One row a function. Outside the data it keeps its value at the end."""
-        position = self.scale(np.clip(confounder, self.low, self.high))
-        return np.ascontiguousarray(self._spline(position).T)
+        """Evaluate it, as (functions, rows). Outside the data it keeps its end value."""
+        return self.splines(self.scale(np.clip(confounder, self.low, self.high)))
 
     @cached_property
-    def _spline(self) -> CubicSpline:
-        heights = np.eye(len(self.knots))[:, 1:]
-        return CubicSpline(self.knots, heights, bc_type="natural")
+    def splines(self) -> NaturalSplines:
+        """The functions, on the basis' scale."""
+        return NaturalSplines(self.knots, np.eye(len(self.knots))[1:])
 
 
 @dataclass(frozen=True)
@@ -80,20 +120,20 @@ class Refinement:
 
     basis: Basis
     size: int  # of what is added
-    _spline: CubicSpline
+    splines: NaturalSplines
 
     @classmethod
     def of(cls, basis: Basis, ordered: Array) -> Refinement:
+        """Refine a basis, from the sorted confounder that it was made for."""
         finer = natural_basis(ordered, basis.scale, 2 * basis.size)
         knots = np.union1d(basis.knots, finer.knots)
-        added = np.eye(len(knots))[:, ~np.isin(knots, basis.knots)]
-        heights = np.c_[basis._spline(knots), added]
-        return cls(
-            basis, added.shape[1], CubicSpline(knots, heights, bc_type="natural")
-        )
+        added = np.eye(len(knots))[(knots[:, None] != basis.knots).all(axis=1)]
+        heights = np.vstack([basis.splines(knots), added])
+        return cls(basis, len(added), NaturalSplines(knots, heights))
 
     def __call__(self, confounder: Array) -> Array:
-        return self._spline(self.basis.scale(confounder)).T
+        """Evaluate all the functions, as (functions, rows)."""
+        return self.splines(self.basis.scale(confounder))
 
 
 def natural_basis(ordered: Array, scale: Scale, size: int) -> Basis:

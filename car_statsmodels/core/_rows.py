@@ -15,7 +15,8 @@ from ._types import Array, FitError
 T = TypeVar("T")
 
 # Rows handled at a time: temporaries of this length stay in the processor's cache.
-CHUNK = 8192
+# It is no power of 2, which would map a matrix's rows to the same lines of that cache.
+CHUNK = 8000
 _SORTED_PIECE = 2**16
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from ._rows import short_chunks
 from ._types import Array, FitError
 
 _COLLINEAR = 1e-10
+# Cross-products keep eleven digits if no eigenvalue of their correlations is under this.
+_WELL_CONDITIONED = 1e-4
 
 
 def whitening(
@@ -20,12 +22,8 @@ def whitening(
     """Find ``T`` such that ``T @ (columns - centre)`` is orthonormal under the weights.
 
     `columns` is (columns, rows). The second result marks those that are redundant.
-    A QR factorization keeps the digits that cross-products would lose.
     """
-    triangle: Any = np.zeros((len(columns), len(columns)))
-    for part in short_chunks(len(weights)):
-        chunk = (columns[:, part] - centre) * np.sqrt(weights[part] / len(weights))
-        triangle = np.linalg.qr(np.hstack([triangle.T, chunk]).T, mode="r")
+    triangle = _triangle(columns, weights, centre)
     if not np.isfinite(scale := np.hypot.reduce(triangle, axis=0)).all():
         raise FitError("A column is too large to square. Rescale it.")
     # What is left of a constant column after centring is rounding.
@@ -34,6 +32,30 @@ def whitening(
     keep = values > _COLLINEAR
     redundant = np.abs(vectors[~keep]).max(axis=0, initial=0) > 1e-5
     return vectors[keep] / values[keep, None] / scale, redundant
+
+
+def _triangle(columns: Array, weights: Array, centre: Array | float) -> Array:
+    """Return the triangular root of the centred columns' weighted mean products.
+
+    Where the products would lose digits, a slower QR factorization keeps them.
+    """
+
+    def weighted_chunks() -> Iterator[Array]:
+        for part in short_chunks(len(weights)):
+            chunk = columns[:, part] - centre
+            chunk *= np.sqrt(weights[part] / len(weights))
+            yield chunk
+
+    triangle: Any = np.zeros((len(columns), len(columns)))
+    with np.errstate(all="ignore"):
+        gram = sum((chunk @ chunk.T for chunk in weighted_chunks()), triangle)
+    sizes = np.sqrt(gram.diagonal())
+    if len(sizes) and ((sizes > 1e-100) & (sizes < 1e100)).all():
+        if np.linalg.eigvalsh(gram / sizes / sizes[:, None])[0] > _WELL_CONDITIONED:
+            return np.linalg.cholesky(gram).T
+    for chunk in weighted_chunks():
+        triangle = np.linalg.qr(np.hstack([triangle.T, chunk]).T, mode="r")
+    return triangle
 
 
 def design_whitening(
