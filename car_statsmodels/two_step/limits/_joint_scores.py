@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core._rows import chunks
 from ...core._types import Array
 from ..curves._error_model import mills_ratio
 
 _MOST_ROUNDS = 40
 _TOLERANCE = 1e-4
 _DAMPING = 0.8
+# Entries of the small matrices that are held at a time.
+_CHUNK_CELLS = 200_000
 
 
 class Conditionals(NamedTuple):
@@ -64,6 +65,19 @@ def _with_least_eigenvalue(matrix: Array, least: float) -> Array:
     return vectors * np.maximum(values, least) @ vectors.T
 
 
+def _totals(places: Array, values: Array, size: int) -> Array:
+    """Add up values at their places, which have the same shape: (size,)."""
+    return np.bincount(places.ravel(), values.ravel(), size)
+
+
+class _Batch(NamedTuple):
+    """Rows that have equally many unknown scores."""
+
+    entries: Array  # those unknowns, as (rows, count)
+    pairs: Array  # their places in a flat matrix of the variables, (rows, count, count)
+    weights: Array  # (rows, 1, 1)
+
+
 class _Unknowns:
     """The censored and missing scores, in blocks of one row or one person."""
 
@@ -82,16 +96,29 @@ class _Unknowns:
         self.expected = self.known.copy()
         # The normal factor that stands in for each limit, and the result without it.
         self.precision, self.shift, self.centre, self.variance = np.zeros((4, len(row)))
-        self.batches = list(self._batches())
+        self.groups = list(self._groups())
 
-    def _batches(self) -> Iterator[Array]:
-        """Yield the unknowns of blocks that have equally many, as (blocks, count)."""
-        counts = np.bincount(self.block[self.row])
-        starts = counts.cumsum() - counts
-        for count in np.unique(counts[counts > 0]).tolist():
-            entries = starts[counts == count, None] + np.arange(count)
-            for part in chunks(len(entries), max(200_000 // count**2, 1)):
-                yield entries[part]
+    def _groups(self) -> Iterator[list[Array]]:
+        """Yield the unknowns of a few whole blocks, as (rows, count) for each count."""
+        starts = np.flatnonzero(np.diff(self.row, prepend=-1))
+        counts = np.diff(starts, append=len(self.row))
+        blocks = self.block[self.row[starts]]
+        cells = np.bincount(blocks, counts**2)
+        if self.has_people:
+            cells += len(self.known) ** 2
+        group = (cells.cumsum() // _CHUNK_CELLS)[blocks]
+        edges = np.flatnonzero(np.diff(group)) + 1
+        for firsts, sizes in zip(np.split(starts, edges), np.split(counts, edges)):
+            if len(sizes):
+                yield [
+                    firsts[sizes == n, None] + np.arange(n) for n in np.unique(sizes)
+                ]
+
+    def _batch(self, entries: Array) -> _Batch:
+        """Describe the rows of some unknowns, which are (rows, count)."""
+        variable = self.variable[entries]
+        pairs = variable[:, :, None] * len(self.known) + variable[:, None]
+        return _Batch(entries, pairs, self.weights[self.row[entries[:, :1, None]]])
 
     def _block_sums(self, values: Array) -> Array:
         return np.array([np.bincount(self.block, row) for row in values])
@@ -103,33 +130,71 @@ class _Unknowns:
         sizes, size = np.unique(self.sizes, return_inverse=True)
         spreads = total + (sizes - 1)[:, None, None] * between
         shared = (within - np.linalg.inv(spreads)) / np.maximum(sizes, 1)[:, None, None]
-        size = size[self.block[self.row]]
-        pull = -(within @ self.known)[self.variable, self.row]
+        pull = self.shift - (within @ self.known)[self.variable, self.row]
         if self.has_people:
-            sums = self._block_sums(self.known).T[self.block[self.row]]
-            pull += (shared[size, self.variable] * sums).sum(axis=1)
+            block = self.block[self.row]
+            sums = self._block_sums(self.known).T[block]
+            pull += (shared[size[block], self.variable] * sums).sum(axis=1)
         mean, variance = np.empty((2, len(pull)))
         self._same_row, self._same_block = np.zeros((2, p * p))
-        for entries in self.batches:
-            row, v = self.row[entries], self.variable[entries]
-            pair, same = v[:, :, None] * p + v[:, None], row[:, :, None] == row[:, None]
-            precision = within.ravel()[pair] * same
+        for group in self.groups:
+            batches = list(map(self._batch, group))
+            covs = [self._row_covariances(batch, within) for batch in batches]
+            for (entries, _, _), cov in zip(batches, covs):
+                mean[entries] = np.einsum("bij,bj->bi", cov, pull[entries])
             if self.has_people:
-                precision -= shared.ravel()[size[entries[:, :1, None]] * p * p + pair]
-            diagonal = np.arange(entries.shape[1])
-            precision[:, diagonal, diagonal] += self.precision[entries]
-            cov = np.linalg.inv(precision) if len(diagonal) > 1 else 1 / precision
-            shift = pull[entries] + self.shift[entries]
-            mean[entries] = np.einsum("bij,bj->bi", cov, shift)
-            variance[entries] = cov[:, diagonal, diagonal]
-            cov[:, diagonal, diagonal] = 0
-            cov *= self.weights[row][:, :, None]
-            self._same_row += np.bincount(pair.ravel(), (cov * same).ravel(), p * p)
-            if self.has_people:
-                self._same_block += np.bincount(
-                    pair.ravel(), (cov * ~same).ravel(), p * p
-                )
+                self._join_rows(batches, covs, mean, shared, size)
+            for (entries, pairs, weights), cov in zip(batches, covs):
+                diagonal = np.arange(entries.shape[1])
+                variance[entries] = cov[:, diagonal, diagonal]
+                cov[:, diagonal, diagonal] = 0
+                self._same_row += _totals(pairs, cov * weights, p * p)
         return self._match_moments(mean, variance)
+
+    def _row_covariances(self, batch: _Batch, within: Array) -> Array:
+        """Return the unknowns' covariance, (rows, count, count), were rows unrelated."""
+        precision, diagonal = (
+            within.ravel()[batch.pairs],
+            np.arange(len(batch.pairs[0])),
+        )
+        precision[:, diagonal, diagonal] += self.precision[batch.entries]
+        return np.linalg.inv(precision) if len(diagonal) > 1 else 1 / precision
+
+    def _join_rows(
+        self,
+        batches: list[_Batch],
+        covs: list[Array],
+        mean: Array,
+        shared: Array,
+        size: Array,
+    ) -> None:
+        """Add to the rows' `covs` and `mean` what their people's other rows tell.
+
+        Rows are linked only by a person's sum of each variable. So by Woodbury's
+        identity rows r and s gain the covariance ``C_r K C_s``, where K is
+        ``(I - S G)^-1 S``, S is the person's ``shared[size]``, and G the sum of the C.
+        """
+        p = len(self.known)
+        blocks = [self.block[self.row[batch.entries[:, :1]]] for batch in batches]
+        people = np.unique(np.concatenate(blocks))
+        owners = [people.searchsorted(block) for block in blocks]  # each (rows, 1)
+        sums, weighted_sums = np.zeros((2, len(people), p, p))
+        mean_sums = np.zeros((len(people), p, 1))
+        for (entries, pairs, weights), cov, owner in zip(batches, covs, owners):
+            cells = owner[:, :, None] * p * p + pairs
+            np.add.at(sums.ravel(), cells.ravel(), cov.ravel())
+            np.add.at(weighted_sums.ravel(), cells.ravel(), (cov * weights).ravel())
+            np.add.at(mean_sums, (owner, self.variable[entries], 0), mean[entries])
+        shared = shared[size[people]]
+        link = np.linalg.solve(np.eye(p) - shared @ sums, shared)
+        further_pull = (link @ mean_sums)[:, :, 0]
+        self._same_block += (weighted_sums @ link @ sums).sum(axis=0).ravel()
+        for (entries, pairs, weights), cov, owner in zip(batches, covs, owners):
+            pull = further_pull[owner, self.variable[entries]]
+            mean[entries] += np.einsum("bij,bj->bi", cov, pull)
+            gain = cov @ link.ravel()[owner[:, :, None] * p * p + pairs] @ cov
+            self._same_block -= _totals(pairs, gain * weights, p * p)
+            cov += gain
 
     def _match_moments(self, mean: Array, variance: Array) -> float:
         """Make each factor give its score the moments that the limit itself would."""
