@@ -155,6 +155,19 @@ def widest_factor(levels: Mapping[str, tuple[Any, ...]]) -> str:
     )
 
 
+def factor_widths(tallies: Mapping[str, Tally]) -> dict[str, int]:
+    """Count the columns that each factor takes, with a reference level left out."""
+    return {
+        code: max(len(tally.levels) - 1, 1) if tally.pairs is None else len(tally.pairs)
+        for code, tally in tallies.items()
+    }
+
+
+def least_width(terms: Iterable[tuple[str, ...]], widths: Mapping[str, int]) -> int:
+    """Count the columns that the terms must take. A factor of unknown width takes 1."""
+    return sum(math.prod(widths.get(code, 1) for code in term) for term in terms)
+
+
 def code_columns(
     terms: tuple[tuple[str, ...], ...],
     tallies: Mapping[str, Tally],
@@ -162,14 +175,10 @@ def code_columns(
 ) -> list[Column]:
     """Return the design's columns, named and ordered as in statsmodels."""
     sample: dict[str, Any] = {code: [found[0]] for code, found in levels.items()}
-    widths = {code: max(len(found) - 1, 1) for code, found in levels.items()}
-    for code, tally in tallies.items():
-        if tally.pairs is not None:
-            widths[code] = len(tally.pairs)
-            sample[code] = np.zeros((1, widths[code]))
+    widths = factor_widths(tallies)
+    sample |= {c: np.zeros((1, widths[c])) for c in tallies if c not in levels}
     # Counted before patsy is asked: an identifier's contrast matrix is n by n.
-    least = sum(math.prod(widths[code] for code in term) for term in terms)
-    check_width(least, widest_factor(levels))
+    check_width(least_width(terms, widths), widest_factor(levels))
     # Patsy spans every cell of an interaction, whichever lower terms are written.
     for term in terms:
         crossed = sum(len(levels.get(code, ())) > 1 for code in term)

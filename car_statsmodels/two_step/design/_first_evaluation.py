@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
 from typing import Any, NamedTuple
@@ -12,7 +13,13 @@ import numpy as np
 from ...core._types import Array
 from ...core._whitening import independent_columns
 from ...inputs.formulas._complete_rows import CompleteRows, tally_of
-from ...inputs.formulas._design import Design
+from ...inputs.formulas._design import (
+    Design,
+    check_width,
+    factor_widths,
+    least_width,
+    widest_factor,
+)
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._probes import examined
 from ...inputs.tables._categories import Value
@@ -21,6 +28,9 @@ from ..inputs._spec import ModelSpec
 from ..limits._undetected import Adjusted
 from ._points import PointRows, expected_columns
 from ._step_one import StepOne
+
+# With fewer columns than this, step 1 is about as quick as a trial of the formula.
+_NARROW = 20
 
 
 def fit_factors(
@@ -70,6 +80,27 @@ def _fit_adjusted(
     return fitted, value, at
 
 
+def _check_width_early(
+    spec: ModelSpec, rows: CompleteRows, tallies: Mapping[str, Tally]
+) -> None:
+    """Refuse a design that is sure to be too wide, before step 1 spends time on it.
+
+    `tallies` are of the undistorted factors. The others are tried on the observed
+    values, which give a spline's columns and the number of quantile groups. Any other
+    levels may change with the adjustment, so they are not counted.
+    """
+    tallies = dict(tallies)
+    if least_width(spec.terms, factor_widths(tallies)) > _NARROW:
+        for code, factor in spec.distorted.items():
+            with suppress(ValueError):
+                fitted = factor.learn(rows.columns)
+                tally = Tally.of(code, fitted.evaluate(rows.columns))
+                if tally.counts is None or fitted.has_quantiles:
+                    tallies[code] = tally
+    levels = {code: t.levels for code, t in tallies.items() if t.counts is not None}
+    check_width(least_width(spec.terms, factor_widths(tallies)), widest_factor(levels))
+
+
 class Covariates(NamedTuple):
     """The formula's undistorted factors, fitted, with their values and their levels."""
 
@@ -95,6 +126,7 @@ class Covariates(NamedTuple):
             tally = Tally.of(code, values[code])
             counts = dict.fromkeys(spec.offered[code], 0) | (tally.counts or {})
             tallies[code] = replace(tally, counts=counts)
+        _check_width_early(spec, rows, tallies)
         return cls(factors, values, tallies)
 
     @property
