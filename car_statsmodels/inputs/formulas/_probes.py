@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import pandas as pd
 from ...core._types import Array
 from ..tables._categories import Categories, Value
 from ._factor import Factor
-from ._syntax import is_elementwise, tree_of
+from ._syntax import is_arithmetic, tree_of
 
 _SPECIMEN = 64
 
@@ -64,14 +63,6 @@ def reproduces(factor: Factor, columns: Mapping[str, Any], value: Value) -> bool
     return agree(_attempt(factor, columns, value), value)
 
 
-def _plainly_by_row(factor: Factor) -> bool:
-    """Tell whether a term is like ``C(g)`` or ``np.log(x)``, and so needs no trial."""
-    match tree_of(factor.code):
-        case ast.Call(args=[ast.Name()], keywords=[]) as call:
-            return is_elementwise(call, factor.namespace)
-    return False
-
-
 def depends_on_other_rows(
     factor: Factor, columns: Mapping[str, Any], value: Value
 ) -> bool:
@@ -80,7 +71,10 @@ def depends_on_other_rows(
     This finds state that patsy cannot see, as in ``x - x.mean()`` or a function of
     the user's. It is a check and not a proof.
     """
-    if factor.bare or _plainly_by_row(factor):
+    # A term like ``C(g)`` or ``np.log(a + b)`` cannot, and so needs no trial.
+    if factor.bare or is_arithmetic(
+        tree_of(factor.code), factor.variables, factor.namespace
+    ):
         return False
     inputs = factor.inputs(columns)
     rows = specimen_rows(inputs)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,27 @@ def is_elementwise(call: ast.Call, namespace: Mapping[str, Any]) -> bool:
     return False
 
 
+def is_arithmetic(
+    node: ast.AST, variables: Collection[str], namespace: Mapping[str, Any]
+) -> bool:
+    """Tell whether code is only ufuncs and arithmetic, of `variables` and constants."""
+    operands: list[ast.expr]
+    match node:
+        case ast.Constant():
+            return True
+        case ast.Name(id=name):
+            return name in variables
+        case ast.BinOp(op=op) if not isinstance(op, ast.MatMult):
+            operands = [node.left, node.right]
+        case ast.UnaryOp():
+            operands = [node.operand]
+        case ast.Call(args=[_], keywords=[]) if is_elementwise(node, namespace):
+            operands = node.args
+        case _:
+            return False
+    return all(is_arithmetic(x, variables, namespace) for x in operands)
+
+
 def is_passed_nan(call: ast.Call) -> bool:
     arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
     return any(ast.unparse(a).lower().endswith(".nan") for a in arguments)
@@ -100,17 +121,44 @@ def check_no_caret(tree: ast.AST, code: str) -> None:
                 )
 
 
+def _added(node: ast.AST) -> list[ast.AST]:
+    """Return the parts of ``a + b + c``, or only the node if it is not a sum."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return [*_added(node.left), *_added(node.right)]
+    return [node]
+
+
 def summands(code: str) -> list[str]:
     """Return the parts of ``a + b``, if each reads a name. Otherwise only the code."""
-
-    def parts(node: ast.expr) -> list[ast.expr]:
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-            return [*parts(node.left), *parts(node.right)]
-        return [node]
-
-    found = parts(tree_of(code))
+    found = _added(tree_of(code))
     several = len(found) > 1 and all(map(names_in, found))
     return list(map(ast.unparse, found)) if several else [code]
+
+
+def split_at_sum(
+    code: str, variables: Collection[str], carriers: Collection[str]
+) -> tuple[str, str, list[str]] | None:
+    """Take the longest sum out of the code, and put one of the `carriers` in its place.
+
+    Return the new code, that name, and the parts that were taken out, which are those
+    that read `variables`. The result is None if no carrier is read only in a sum.
+    """
+    tree = tree_of(code)
+    longest = max(ast.walk(tree), key=lambda node: len(_added(node)))
+    if not isinstance(longest, ast.BinOp) or not isinstance(longest.op, ast.Add):
+        return None
+    parts, constants, inside = list[str](), list[str](), names_in(longest)
+    for part in _added(longest):
+        varies = any(name in variables for name in names_in(part))
+        (parts if varies else constants).append(ast.unparse(part))
+    longest.left = ast.Constant(0)
+    longest.right = tree_of(" + ".join(f"({c})" for c in constants) or "0")
+    outside = names_in(tree)
+    spare = [name for name in inside if name in carriers and name not in outside]
+    if not spare:
+        return None
+    longest.left = tree_of(f"Q({spare[0]!r})")
+    return ast.unparse(tree), spare[0], parts
 
 
 def without_tilde(text: str) -> str:

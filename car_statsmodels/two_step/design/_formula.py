@@ -17,6 +17,7 @@ from ..inputs._schema import TwoStepSchema
 from ..limits._undetected import Adjusted
 from ._first_evaluation import learned
 from ._points import PointRows, expected_columns
+from ._sums import LONG_SUM, KeptSum
 
 
 class FittedFormula:
@@ -35,6 +36,7 @@ class FittedFormula:
         self.columns, self.adjusted = columns, adjusted
         self.weights, self.exog, self.endog = weights, exog, endog
         self._unmoved: dict[str, Array] = {}
+        self._sums: dict[tuple[Any, ...], KeptSum | None] = {}
 
     def is_coupled(self, variable: str) -> bool:
         """Tell whether a row's columns depend on the variable in other rows."""
@@ -61,10 +63,10 @@ class FittedFormula:
 
         def coded_value(factor: Factor, rows: PointRows) -> Array:
             if factor.code in moved:
-                value = self._evaluated(factor, rows, weights)
+                value = self._evaluated(factor, rows, values, weights)
                 return self._coded(factor, value, rows)
             if rows.censored:
-                value = self._evaluated(factor, rows, None)
+                value = self._evaluated(factor, rows, values, None)
                 return self._coded(factor, value, rows)
             if factor.code not in self._unmoved:
                 self._unmoved[factor.code] = self._coded(
@@ -80,7 +82,7 @@ class FittedFormula:
         )
         if set(self.response.variables) & set(values):
             rows = PointRows([self.response], self.columns, adjusted)
-            response = self._evaluated(self.response, rows, weights, False)
+            response = self._evaluated(self.response, rows, values, weights, False)
             changes[len(design.columns)] = rows.mean(np.ravel(response))
         return changes
 
@@ -101,31 +103,52 @@ class FittedFormula:
         self,
         factor: Factor,
         rows: PointRows,
+        moved: Mapping[str, Adjusted],
         weights: Array | None,
         may_be_categorical: bool = True,
     ) -> Any:
-        """Evaluate a factor at other values of its variables."""
-        columns = rows.columns(factor)
+        """Evaluate a factor in `rows`, where the `moved` variables have other values."""
         categorical = may_be_categorical and factor.code in self.design.levels
-        if factor.bare and not categorical:
-            return np.asarray(columns[factor.variables[0]], float)[:, None]
 
-        def evaluate() -> Value:
-            if weights is None or not factor.has_quantiles:
-                return factor.evaluate(columns, categorical)
-            return learned(factor, columns, weights, rows).evaluate(
-                columns, categorical
-            )
+        def evaluate(factor: Factor, columns: Mapping[str, Any]) -> Value:
+            if weights is not None and factor.has_quantiles:
+                factor = learned(factor, columns, weights, rows)
+            return factor.evaluate(columns, categorical)
 
         with suppress(ValueError):
-            return evaluate()
+            if kept := self._kept_sum(factor, rows, moved, categorical):
+                return evaluate(kept.outer, kept.columns(rows, moved))
+        columns = rows.columns(factor)
+        if factor.bare and not categorical:
+            return np.asarray(columns[factor.variables[0]], float)[:, None]
+        with suppress(ValueError):
+            return evaluate(factor, columns)
         # bs() refuses values beyond its outer knots, as pd.cut does beyond its edges.
         for name in set(columns) & set(self.adjusted):
             columns[name] = columns[name].clip(*self.adjusted[name].extent)
         try:
-            return evaluate()
+            return evaluate(factor, columns)
         except ValueError as error:
             raise FitError(str(error)) from error
+
+    def _kept_sum(
+        self,
+        factor: Factor,
+        rows: PointRows,
+        moved: Mapping[str, Adjusted],
+        categorical: bool,
+    ) -> KeptSum | None:
+        """Return a factor's long sum, if it has one and a single variable is nudged."""
+        if len(moved) > 1 or len(self.adjusted.keys() & factor.variables) < LONG_SUM:
+            return None
+        if any(x.rows is not self.adjusted[name].rows for name, x in moved.items()):
+            return None
+        key = factor.code, categorical, rows.censored, rows.size
+        if key not in self._sums:
+            fitted = rows.at(self.adjusted)
+            value = factor.evaluate(fitted.columns(factor), categorical)
+            self._sums[key] = KeptSum.of(factor, fitted, self.adjusted, value)
+        return self._sums[key]
 
     def _coded(self, factor: Factor, value: Value, rows: PointRows) -> Array:
         """Return numbers as they are, and categories as the design's positions."""

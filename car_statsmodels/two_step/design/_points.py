@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -51,6 +52,12 @@ class PointRows:
         # A term such as x - x.mean() needs every row equally often.
         spread |= any(f.coupled and censored_variables([f], adjusted) for f in factors)
         self._once, self._spread = np.flatnonzero(~spread), np.flatnonzero(spread)
+
+    def at(self, adjusted: Mapping[str, Adjusted]) -> PointRows:
+        """Return these rows with other values, which are undetected in the same rows."""
+        other = copy.copy(self)
+        other._adjusted = adjusted
+        return other
 
     @cached_property
     def source(self) -> Array:
