@@ -68,8 +68,11 @@ def few_values(column: Array, most: int) -> frozenset[float] | None:
         head = column[: 64 * most]
         found = set(head[head == head].tolist())
     if len(found) <= most:
-        rest = column[~np.isin(column, list(found))]
-        found.update(np.unique(rest[rest == rest])[: most + 1].tolist())
+        unseen = column == column
+        for value in found:
+            unseen &= column != value
+        if unseen.any():
+            found.update(np.unique(column[unseen])[: most + 1].tolist())
     return frozenset(found) if len(found) <= most else None
 
 

@@ -176,6 +176,8 @@ def _curves_of_one_size(candidates: Candidates, kind: str) -> list[Curve]:
             coefficients = regression(0, choice).coefficients[None]
         offsets = _offsets(data, bases, coefficients, means, kind)
         for v, slopes, offset in zip(variables, coefficients, offsets):
+            if not iterative:  # the covariance then needs no second pass for this
+                data.remember(v, bases, kind, (fit.theta[:, v], fit.inverse))
             has_errors = data.limits[v] is not None and kind != MAGNITUDE
             curves[v] = Curve(
                 kind=kind,

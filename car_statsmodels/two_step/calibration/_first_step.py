@@ -38,8 +38,15 @@ class FirstStep:
         (self.values,) = self.data.values
         self.nobs, self.function_means = curve.nobs, curve.means
         self.functions = self.data.basis_values(curve.bases)
-        self._linear = self.functions.combined(curve.coefficients)
-        self.distortion = curve.from_linear(self._linear + curve.offset)
+        self._linear, self.distortion = np.empty((2, self.data.nobs))
+        self._tilted_sums = np.zeros(self.functions.size)  # of w phi B
+        for part in short_chunks(self.data.nobs):
+            functions = self.functions.at(part)
+            self._linear[part] = linear = curve.coefficients @ functions
+            self.distortion[part] = distortion = curve.from_linear(
+                linear + curve.offset
+            )
+            self._tilted_sums += functions @ (self.data.weights[part] * distortion)
         adjusted = curve.removed(self.values, self.distortion)
         self.adjusted = Adjusted(adjusted, curve.additive)
 
@@ -114,11 +121,7 @@ class FirstStep:
         regression, weights, nobs = self.regression, self.data.weights, self.data.nobs
         additive, q = self.curve.additive, len(self.data.covariates)
         # The curve keeps its mean, so it moves by the basis less its mean under it.
-        basis_means = (
-            self.curve.means
-            if additive
-            else self.functions.sums(weights * self.distortion) / nobs
-        )
+        basis_means = self.curve.means if additive else self._tilted_sums / nobs
         curve_sensitivity = np.outer(scale_derivative, basis_means) - basis_derivative
         bread = curve_sensitivity @ regression.inverse[q : q + self.functions.size]
 

@@ -114,14 +114,17 @@ class CrossProducts:
         self.gram = np.zeros((candidates.width,) * 2)
         self.cross = np.zeros((candidates.width, len(targets)))
         self.squares = np.zeros(len(targets))
+        self._fits: dict[Choice, LeastSquares] = {}
         if data.within:
             whole = transformed(np.array(targets), kind)
             targets, kind = list(whole - data.person_means(whole)), ADDITIVE
         origin = transformed(np.array([target[:1] for target in targets]), kind)
+        is_weighted = (data.weights != 1).any()
         for part in short_chunks(data.nobs):
             root = np.sqrt(data.weights[part])
             x = candidates.stack(part)
-            x *= root
+            if is_weighted:
+                x *= root
             self.gram += x @ x.T
             for batch in chunks(len(targets), 32):
                 y = transformed(np.array([t[part] for t in targets[batch]]), kind)
@@ -132,6 +135,12 @@ class CrossProducts:
 
     def fit(self, choice: Choice) -> LeastSquares:
         """Regress every target on the covariates and the chosen bases."""
+        if choice not in self._fits:
+            self._fits[choice] = self._solved(choice)
+        return self._fits[choice]
+
+    def _solved(self, choice: Choice) -> LeastSquares:
+        """Solve the normal equations of one choice."""
         places = self.candidates.places(choice)[0]
         inverse, determined = invert_gram(
             self.candidates.data, self.gram[np.ix_(places, places)]

@@ -27,7 +27,9 @@ def invert_gram(data: CalibrationData, gram: Array) -> tuple[Array, float]:
     may be redundant, as in a resample that lacks a level. The functions may not.
     """
     q, names = len(data.covariates), ", ".join(map(repr, data.confounder_names))
-    covariates_inverse = np.linalg.pinv(gram[:q, :q], 1e-11, hermitian=True)
+    values, vectors = np.linalg.eigh(gram[:q, :q])
+    spanned = values > 1e-11 * values[-1]
+    covariates_inverse = vectors[:, spanned] / values[spanned] @ vectors[:, spanned].T
     slopes = covariates_inverse @ gram[:q, q:]
     unexplained = gram[q:, q:] - gram[q:, :q] @ slopes
     centred = gram[q:, q:] - np.outer(gram[0, q:], gram[0, q:]) / gram[0, 0]
@@ -82,9 +84,8 @@ class Regression:
         zeros = np.zeros(len(data.covariates) + data.basis_values(bases).size)
         if self.is_linear:
             self.origin = transformed(self.values[:1], self.kind)
-            _, score, information = self._derivatives(zeros)
-            self.inverse = invert_gram(data, information)[0]
-            self.theta = self.inverse @ score
+            known = data.recalled(bases, kind) if weights is data.weights else None
+            self.theta, self.inverse = known or self._least_squares(zeros)
         else:
             self.origin = np.abs(self.values).mean()
             self.weights = weights * rows_spanned(
@@ -118,6 +119,12 @@ class Regression:
             score += x @ (weights * resid)
             information += (x * (weights * curvature)) @ x.T
         return loss, score, information
+
+    def _least_squares(self, zeros: Array) -> tuple[Array, Array]:
+        """Take the one step from `zeros` that is needed. Return `theta`, `inverse`."""
+        _, score, information = self._derivatives(zeros)
+        inverse = invert_gram(self.data, information)[0]
+        return inverse @ score, inverse
 
     def _solve(self, start: Array) -> tuple[Array, Array]:
         """Maximize the gamma quasi-likelihood. Return `theta` and `inverse`."""

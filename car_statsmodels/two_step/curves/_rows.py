@@ -152,6 +152,28 @@ class CalibrationData:
             self._cache[key] = BasisValues(bases, self.confounders)
         return self._cache[key]
 
+    def remember(
+        self, variable: int, bases: Bases, kind: str, solution: tuple[Array, Array]
+    ) -> None:
+        """Keep a variable's least squares coefficients, and the inverse information."""
+        key = "solution", kind, id(self.values[variable])
+        self._cache[key] = self._inputs(variable, bases), solution
+
+    def recalled(self, bases: Bases, kind: str) -> tuple[Array, Array] | None:
+        """Return the first variable's solution, if it was found for these very arrays.
+
+        Copies with other weights or covariates share the cache, so all are compared.
+        """
+        inputs = self._inputs(0, bases)
+        key = "solution", kind, id(self.values[0])
+        earlier, solution = self._cache.get(key, ((), None))
+        return solution if [*map(id, earlier)] == [*map(id, inputs)] else None
+
+    def _inputs(self, variable: int, bases: Bases) -> tuple[Any, ...]:
+        """List all that a variable's least squares solution depends on."""
+        arrays = self.values[variable], self.confounders, self.covariates, self.weights
+        return *arrays, self.people, self.within, *bases
+
     def regressors(self, bases: Bases, part: slice) -> Array:
         """Return the covariates and then the basis functions, in some rows."""
         if self.within:
@@ -160,4 +182,5 @@ class CalibrationData:
                 whole = np.vstack([self.covariates, self.basis_values(bases).whole()])
                 self._cache[key] = self.within_people(whole)
             return self._cache[key][:, part]
-        return np.vstack([self.covariates[:, part], self.basis_values(bases).at(part)])
+        functions = self.basis_values(bases).at(part)
+        return np.concatenate([self.covariates[:, part], functions])

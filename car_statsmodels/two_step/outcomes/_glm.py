@@ -14,6 +14,7 @@ from ...core._newton import Derivatives
 from ...core._rows import short_chunks
 from ...core._types import Array
 from ...core._whitening import design_whitening
+from ..calibration._derivatives import Changes
 from ._glm_start import natural_units, starting_params
 from ._glm_terms import Terms, row_terms
 from ._solver import Outcome, ScoreEquations
@@ -128,6 +129,15 @@ class GLM(Outcome):
         return exog * (
             self._at(self.params @ exog, endog, part).resid * self.weights[part]
         )
+
+    def score_slopes(self, slopes: Changes, part: slice) -> Array:
+        """Differentiate some rows' scores, as the design's columns move at `slopes`."""
+        terms, weights = self._fitted, self.weights[part]
+        linear = sum(self.params[c] * slope for c, slope in slopes.items())
+        result = self.exog[:, part] * (-linear * terms.observed[part] * weights)
+        for column, slope in slopes.items():
+            result[column] += slope * terms.resid[part] * weights
+        return result
 
     def bias_from_spread(self, spread: Array) -> Array:
         """Return the params' bias if each row's linear predictor varies by `spread`."""

@@ -51,10 +51,18 @@ def starting_params(
     """Yield params, (columns,), to start from. `exog` is (columns, rows).
 
     The first give every row the overall mean, which any link allows. The others
-    follow the data, and are closer where means differ by orders of magnitude.
+    follow the data, and are closer where means differ by orders of magnitude. A linear
+    model starts from its solution, which the search then only refines.
     """
-    link, mean = family.link, _typical_mean(family, endog, weights)
-    constant = whitening.T @ (whitening @ (exog @ weights)) / len(weights)
+
+    def least_squares(target: Array | float) -> Array:
+        return whitening.T @ (whitening @ (exog @ (weights * target))) / len(weights)
+
+    link = family.link
+    if isinstance(family, families.Gaussian) and getattr(link, "power", 0) == 1:
+        yield least_squares(endog if offset is None else endog - offset)
+        return
+    mean, constant = _typical_mean(family, endog, weights), least_squares(1.0)
     level = _linked(link, mean)[0]
     if offset is None:
         yield constant * level
@@ -64,8 +72,6 @@ def starting_params(
             used = weights > 0
             shares = weights[used] / weights.sum()
             yield constant * (level - special.logsumexp(offset[used], b=shares))
-    if isinstance(family, families.Gaussian) and getattr(link, "power", 0) == 1:
-        return  # least squares takes one step from anywhere
     if not isinstance(family, families.Binomial):
         least = endog.min(initial=mean[0], where=(endog > 0) & (weights > 0))
         means = np.maximum(endog, least / 2)

@@ -42,7 +42,7 @@ def row_terms(family: families.Family) -> RowTerms:
     alpha = float((variance[2] - means[2]) / means[2] ** 2)
 
     def has_variance(values: Array | float) -> bool:
-        return np.allclose(variance, values, 1e-10, 0)
+        return bool((np.abs(variance - values) <= 1e-10 * np.abs(values)).all())
 
     by_log_mean: RowTerms
     if has_variance(1.0):
@@ -94,7 +94,7 @@ def _logit(linear: Array, endog: Array) -> Terms:
     loss = np.maximum(linear, 0) - endog * linear + np.log1p(tail)
     tail /= 1 + tail
     weight = tail * (1 - tail)
-    resid = endog - (linear > 0) + np.where(linear > 0, tail, -tail)
+    resid = endog - ~np.signbit(linear) + np.copysign(tail, linear)
     return Terms(loss, resid, weight, weight)
 
 
