@@ -122,8 +122,8 @@ def grouping_name(factors: Sequence[Factor]) -> str:
 
 
 def first_rows(codes: Array) -> Array:
-    """Return the first row of each group, for groups numbered from 0 with no gaps."""
-    first = np.empty(codes.max(initial=-1) + 1, np.intp)
+    """Return the first row of each group, numbered from 0. One with no rows gets 0."""
+    first = np.zeros(codes.max(initial=-1) + 1, np.intp)
     first[codes[::-1]] = np.arange(len(codes))[::-1]
     return first
 
