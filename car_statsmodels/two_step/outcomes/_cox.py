@@ -12,8 +12,8 @@ from ...core._newton import Derivatives
 from ...core._rows import short_chunks
 from ...core._types import Array, FitError
 from ...core._whitening import design_whitening
-from ..calibration._derivatives import Scores
-from ._risk_sets import Events, Hazard, RiskSets, band_shifts
+from ..calibration._derivatives import Changes, Scores
+from ._risk_sets import Events, Hazard, Integrals, RiskSets, band_shifts
 from ._solver import Outcome, ScoreEquations, no_information
 
 
@@ -182,21 +182,30 @@ class Cox(Outcome):
         assert hazard is not None
         return hazard, self._means(hazard)
 
-    def _scorer(self, trend: Array) -> Scores:
+    def _integrals(self, trend: Array) -> Integrals:
+        """Make the integrals of `trend`, and of it times the risk sets' means."""
+        hazard, means = self._fitted
+        return hazard.integrals([trend, *(means * trend)])
+
+    @cached_property
+    def _steady_integrals(self) -> Integrals:
+        """The integrals with no trend, which give the scores and their slopes."""
+        return self._integrals(np.ones(len(self.events.row)))
+
+    def _scorer(self, trend: Array, integrals: Integrals) -> Scores:
         """Make the function of score residuals, each event's part times `trend`.
 
         The risk sets are held as they are. A row's residual is also its whole effect
         on the total score, so its differences give the derivative that step 1 needs.
         """
-        (hazard, means), sets, point = self._fitted, self.sets, self.events.point + 1
+        means, sets, point = self._fitted[1], self.sets, self.events.point + 1
         tied = np.maximum(np.bincount(point, minlength=sets.size + 1), 1)
         values = [trend, *(means * trend)]
         at_event = np.array([np.bincount(point, x, len(tied)) / tied for x in values])
-        integrals = hazard.integrals(values)
 
         def scores(exog: Array, endog: Array, part: slice) -> Array:
             x = exog - self._centre(part)
-            excess = at_event[:, sets.last[part]] * sets.status[part]
+            excess = at_event.take(sets.last[part] * sets.status[part], axis=1)
             excess -= integrals(self.params @ x, part)
             excess *= self.weights[part]
             x *= excess[0]
@@ -207,11 +216,21 @@ class Cox(Outcome):
 
     @cached_property
     def _scores(self) -> Scores:
-        return self._scorer(np.ones(len(self.events.row)))
+        return self._scorer(np.ones(len(self.events.row)), self._steady_integrals)
 
     def scores(self, exog: Array, endog: Array, part: slice) -> Array:
         """Return some rows' weighted score residuals, (columns, rows)."""
         return self._scores(exog, endog, part)
+
+    def score_slopes(self, slopes: Changes, part: slice) -> Array:
+        """Differentiate some rows' scores, as the design's columns move at `slopes`."""
+        weights = self.weights[part]
+        expected = self._steady_integrals(self._fitted[0].linear[part], part)
+        result = expected[1:] - (self.exog[:, part] - self._centre(part)) * expected[0]
+        result *= weights * sum(self.params[c] * slope for c, slope in slopes.items())
+        for column, slope in slopes.items():
+            result[column] += slope * weights * (self.sets.status[part] - expected[0])
+        return result
 
     def residuals(self) -> tuple[Array, Array]:
         """Return the martingale residuals over the expected events, and those events.
@@ -257,5 +276,5 @@ class Cox(Outcome):
         back = np.linalg.inv(self.whitening)
         information = self._information(self.whitening, *self._fitted, trend)
         overlap = back @ information @ back.T @ self.inverse
-        with_trend = self._scorer(trend)
+        with_trend = self._scorer(trend, self._integrals(trend))
         return lambda *rows: with_trend(*rows) - overlap @ self.scores(*rows)

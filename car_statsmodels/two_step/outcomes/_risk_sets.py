@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,23 @@ from ...core._types import Array, FitError
 _BAND = 400
 _MOST_BANDS = 200
 
+# From some rows' log risks and their position, to integrals as (values, rows).
+Integrals = Callable[[Array, slice], Array]
+
 
 def _ranks(times: Array) -> Array:
     """Rank times, (rows,), and tie those that differ only by rounding."""
     distinct, position = np.unique(times, return_inverse=True)
     apart = np.diff(distinct) > 1.5e-8 * np.abs(distinct).mean()
     return np.r_[0, apart.cumsum()][position]
+
+
+def _reached(points: Array, ranks: Array) -> Array:
+    """Count the sorted `points` that are at most each of some `ranks`, (rows,)."""
+    if (top := ranks.max()) > 2 * len(ranks):
+        return points.searchsorted(ranks, "right")
+    # A search in order is many times quicker than one in the rows' order.
+    return points.searchsorted(np.arange(top + 1), "right")[ranks]
 
 
 class RiskSets:
@@ -54,8 +66,7 @@ class RiskSets:
         self.status, self.efron = status.astype(bool), efron
         points, where = np.unique(exits[self.status], return_index=True)
         self.size, self.times = len(points), time[self.status][where]
-        self.first = points.searchsorted(entries, "right")
-        self.last = points.searchsorted(exits, "right")
+        self.first, self.last = _reached(points, entries), _reached(points, exits)
         self.ranges = Ranges(self.first, self.last, self.size)
         events = np.flatnonzero(self.status)
         self.events = events[self.last[events].argsort(kind="stable")]
@@ -125,6 +136,7 @@ class Hazard:
             (shift, shifts == shift, weights * _shifted_risk(linear, shift))
             for shift in (np.unique(shifts) if shifts.any() else [0.0])
         ]
+        self._has_ties = events.fraction.any()  # that Efron's method allows for
         self.size = self._sums(1.0)
 
     def _sums(self, values: Array | float) -> Array:
@@ -133,7 +145,7 @@ class Hazard:
         for _, in_band, risk in self._bands:
             terms = values * risk
             sums = self.sets.ranges.sum_by_point(terms)[events.point]
-            if self.sets.efron:
+            if self._has_ties:
                 tied = np.bincount(events.point, terms[events.row])
                 sums -= events.fraction * tied[events.point]
             np.copyto(result, sums, where=in_band)
@@ -143,36 +155,34 @@ class Hazard:
         """Average `values`, (rows,), by risk over each event's risk set: (events,)."""
         return self._sums(values) / self.size
 
-    def integrals(self, values: list[Array]) -> Callable[[Array, slice], Array]:
+    def integrals(self, values: list[Array]) -> Integrals:
         """Make a function that integrates over rows' hazards while they are at risk.
 
-        Each of `values` is (events,). The function takes some rows' log risks and
-        their position, and returns (values, rows).
+        Each of `values` is (events,).
         """
         steps = self.events.weight / self.size
         bands = [
-            (shift, [self._baseline_integral(x * steps * in_band) for x in values])
+            (shift, self._baseline_integrals([x * steps * in_band for x in values]))
             for shift, in_band, _ in self._bands
         ]
 
         def of_rows(linear: Array, part: slice) -> Array:
-            result = np.zeros((len(values), len(linear)))
-            for shift, integrals in bands:
-                risk = _shifted_risk(linear, shift)
-                for row, integral in zip(result, integrals):
-                    row += risk * integral(part)
-            return result
+            terms = (at(part) * _shifted_risk(linear, shift) for shift, at in bands)
+            return reduce(np.add, terms)
 
         return of_rows
 
-    def _baseline_integral(self, steps: Array) -> Callable[[slice], Array]:
-        """Make a function that sums `steps`, (events,), while some rows are at risk."""
-        sets, events = self.sets, self.events
-        whole = sets.ranges.sum_by_row(np.bincount(events.point, steps, sets.size))
-        if not sets.efron:
+    def _baseline_integrals(self, steps: list[Array]) -> Callable[[slice], Array]:
+        """Make a function that sums `steps`, each (events,), while rows are at risk."""
+        sets, point = self.sets, self.events.point
+        whole = sets.ranges.sum_by_row([np.bincount(point, x, sets.size) for x in steps])
+        if not self._has_ties:
             return whole
-        missed = np.bincount(events.point + 1, steps * events.fraction, sets.size + 1)
-        return lambda part: whole(part) - sets.status[part] * missed[sets.last[part]]
+        # Column 0 is empty, and serves the rows that have no event.
+        missed = np.array(
+            [np.bincount(point + 1, x * self.events.fraction, sets.size + 1) for x in steps]
+        )
+        return lambda p: whole(p) - missed.take(sets.last[p] * sets.status[p], axis=1)
 
 
 class Ranges:
@@ -203,10 +213,18 @@ class Ranges:
         """Return the largest of the `values`, (rows,), that cover each point."""
         return np.max([piece.max_by_point(values) for piece in self._pieces], axis=0)
 
-    def sum_by_row(self, values: Array) -> Callable[[slice], Array]:
-        """Make a function that sums `values`, (points,), over some rows' ranges."""
-        tables = [(piece.running(values), piece.cells) for piece in self._pieces]
-        return lambda part: np.asarray(sum(t[cells[part]] for t, cells in tables))
+    def sum_by_row(self, values: list[Array]) -> Callable[[slice], Array]:
+        """Make a function that sums `values`, each (points,), over some rows' ranges.
+
+        It returns (values, rows).
+        """
+        tables = [
+            (np.array([piece.running(x) for x in values]), piece.cells)
+            for piece in self._pieces
+        ]
+        return lambda part: reduce(
+            np.add, (table.take(cells[part], axis=1) for table, cells in tables)
+        )
 
 
 def _roundest(first: Array, last: Array) -> Array:

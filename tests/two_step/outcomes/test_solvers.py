@@ -187,7 +187,8 @@ def test_range_sums_keep_small_terms_beside_huge_ones(size, late):
     ranges = Ranges(first, last, size)
     by_row, by_point = rng.lognormal(0, 50, 200), rng.lognormal(0, 50, size)
     assert_allclose(ranges.sum_by_point(by_row), by_row @ covers, rtol=1e-13)
-    assert_allclose(ranges.sum_by_row(by_point)(slice(None)), covers @ by_point, 1e-13)
+    (by_row,) = ranges.sum_by_row([by_point])(slice(None))
+    assert_allclose(by_row, covers @ by_point, 1e-13)
     largest = np.where(covers, by_row[:, None], -np.inf).max(axis=0)
     assert_allclose(ranges.max_by_point(by_row), largest)
 
