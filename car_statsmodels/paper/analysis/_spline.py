@@ -45,7 +45,8 @@ class SplineAnalysis(PaperAnalysis):
         return estimate_spline(self.block(member), self.schema.layout, size, tail_df)[0]
 
     def influence(self, member: str) -> Array:
-        return self._estimate(member).regress("HC3")[1][: self.schema.layout.k]
+        chunks = self._estimate(member).regress("HC3").influence
+        return np.hstack([chunk[: self.schema.layout.k] for chunk in chunks])
 
     @property
     def confounder_range(self) -> tuple[float, float]:

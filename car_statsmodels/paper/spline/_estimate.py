@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,7 +12,7 @@ from scipy import special
 from ...core._basis import Basis, Refinement, is_material
 from ...core._covariance import FULL_LEVERAGE, residual_scale
 from ...core._dependence import mean_design_effect
-from ...core._rows import Block, chunks
+from ...core._rows import Block, short_chunks
 from ...core._types import UNDISTORTED, Array, FitError, Layout
 from ...core._whitening import less_fit, whitening, with_constant
 from ..binned._magnitudes import Curves, Distortions, identified
@@ -18,7 +20,17 @@ from ._likelihood import Likelihood
 from ._minimize import minimize, refine, solve_along
 
 
+class Regressed(NamedTuple):
+    """Least squares on the adjusted data, with the sandwich of all three steps."""
+
+    params: Array
+    # Chunks of the rows' influence, as (estimates, rows) in the order of ``joint_cov``.
+    influence: Iterator[Array]
+    exact: Array  # the influence on the params of rows of leverage 1, (params, rows)
+
+
 def _covariates(values: Array, layout: Layout, weights: Array) -> Array:
+    """Return ones, then an orthonormal basis of the undistorted columns."""
     return with_constant(values[:, layout.covariates].T, weights)
 
 
@@ -30,7 +42,11 @@ def _checked(
     functions: Array,
     a: Array,
 ) -> tuple[Distortions, Array, Array]:
-    """The distortions, their exponents in the rows, and the adjusted values."""
+    """Scale the distortions of coefficients `a`, and refuse any that has diverged.
+
+    Return them, their exponents as (variables, rows), and the adjusted values as
+    (columns, rows).
+    """
     distortions = identified(basis, a, functions, weights, layout.adds)
     linear = a @ functions + distortions.offset[:, None]
     adjusted = layout.adjusted(values, linear)
@@ -63,7 +79,10 @@ class SplineEstimate:
         tail_df: float,
         scale_effect: float = 1.0,
     ) -> None:
-        """`scale_effect` is the design effect that the scale was chosen with."""
+        """Fit the distortions from a `guess`, on its basis.
+
+        `scale_effect` is the design effect that the scale was chosen with.
+        """
         self.scale_effect = scale_effect
         self.block, self.layout, self.weights = block, layout, weights
         self.basis = guess.basis
@@ -93,6 +112,7 @@ class SplineEstimate:
     # Trial steps may overflow. The line search and the checks reject them.
     @np.errstate(all="ignore")
     def _solve(self, centred: Array, start: Array, tail_df: float) -> None:
+        """Minimize the loss and adjust the rows, or raise `FitError`."""
         values, weights, layout = self.block.values, self.weights, self.layout
         try:
             self.likelihood = Likelihood(
@@ -113,7 +133,7 @@ class SplineEstimate:
 
     @np.errstate(all="ignore")
     def params_near(self, rows: Array, weights: Array, basis: Basis) -> Array | None:
-        """The params of a resample, from this fit as a start. None if that fails."""
+        """Fit a resample from this fit as a start, and return its params or None."""
         values = self.block.values[rows]
         layout = self.layout
         theta = self.minimum.theta.copy()
@@ -157,14 +177,14 @@ class SplineEstimate:
         )
 
     def lack_of_fit(self, ordered: Array) -> float:
-        """The p-value of a score test against a basis of twice the size, or 1."""
+        """Test the basis against one twice its size: a p-value, or 1 if immaterial."""
         finer, nobs = Refinement.of(self.basis, ordered), self.block.nobs
         if not finer.size:
             return 1.0
         width = len(self.covariates) + self.basis.size + finer.size
         (gram, squares) = np.zeros((2, width, width))
         scores = np.zeros((len(self.stretches), width))
-        for part in chunks(nobs):
+        for part in short_chunks(nobs):
             x = np.vstack(
                 [self.covariates[:, part], finer(self.block.confounder[part])]
             )
@@ -196,17 +216,10 @@ class SplineEstimate:
             return 1.0
         return float(special.chdtrc(scores.size, max(statistic, 0.0)))
 
-    def regress(self, cov_type: str) -> tuple[Array, Array, Array, int]:
-        """Least squares on the adjusted data, and the sandwich of all three steps.
-
-        Returns the params; each row's influence, in the order of ``joint_cov``;
-        the covariance due to rows of leverage 1; and their number.
-        """
-        layout = self.layout
-        weights = self.weights
-        nobs = self.block.nobs
-        k = self.layout.k
-        exog, endog = self.adjusted[:k], self.adjusted[layout.response]
+    def regress(self, cov_type: str) -> Regressed:
+        """Fit least squares to the adjusted data, and find each row's influence."""
+        weights, nobs, k = self.weights, self.block.nobs, self.layout.k
+        exog, endog = self.adjusted[:k], self.adjusted[self.layout.response]
         matrix = whitening(exog, weights)[0] / np.sqrt(nobs)
         white = matrix @ exog
         leverage = np.einsum("ci,ci->i", white, white) * weights
@@ -215,54 +228,75 @@ class SplineEstimate:
         params = reach @ endog
         params += reach @ (endog - params @ exog)
         resid = endog - params @ exog
-
-        count, size = self.likelihood.shape
-        theta, inverse, _ = self.minimum
-        influence = np.empty((k + count * size + count, nobs))
-        on_coefficients, on_offsets = influence[k:-count], influence[-count:]
-        on_coefficients[:] = self.likelihood.scores(
-            theta, -inverse[: count * size], self.instruments, self.stretches
-        )
-        # A curve keeps its mean, so its offset moves against the basis' mean under it.
-        for v, adds in enumerate(layout.adds):
-            curve = self.linear[v] if adds else np.exp(self.linear[v])
-            tilted = self.functions @ (weights if adds else weights * curve) / nobs
-            on_offsets[v] = ((not adds) - curve) * weights / nobs
-            on_offsets[v] -= tilted @ on_coefficients[v * size : (v + 1) * size]
-
-        # The derivative of the params in each distortion's coefficients and offset.
-        slopes = np.zeros((k, count, size + 1))
-        functions = np.vstack([self.functions, np.ones(nobs)])
-        gram_inverse = matrix.T @ matrix
-        for column in (*range(k), layout.response):
-            v = layout.owners[column]
-            if v == UNDISTORTED:
-                continue
-            moves = (
-                layout.loading(self.block.values, column)
-                if layout.adds[v]
-                else self.adjusted[column]
-            )
-            moved = functions * moves
-            slopes[:, v] += reach @ moved.T * (params[column] if column < k else -1)
-            if column < k:
-                slopes[:, v] -= np.outer(
-                    gram_inverse[column], moved @ (resid * weights)
-                )
-        influence[:k] = (
-            np.c_[slopes[:, :, :-1].reshape(k, -1), slopes[:, :, -1]] @ influence[k:]
-        )
-
-        df_ratio = (nobs - (cov_type == "cluster")) / (nobs - k)
-        influence[:k] += reach * (resid * residual_scale(cov_type, leverage, df_ratio))
-        if cov_type != "HC0":
-            influence *= np.sqrt(nobs / (nobs - count * size))
+        slopes = self._params_slopes(params, reach, resid, matrix.T @ matrix)
         exact = reach[:, leverage >= FULL_LEVERAGE]
-        variance = weights @ resid**2 / (nobs - k)
-        return params, influence, variance * exact @ exact.T, exact.shape[1]
+        exact *= np.sqrt(weights @ resid**2 / (nobs - k))
+        df_ratio = (nobs - (cov_type == "cluster")) / (nobs - k)
+        reach *= resid * residual_scale(cov_type, leverage, df_ratio)
+        return Regressed(params, self._influence(reach, slopes, cov_type), exact)
+
+    def _params_slopes(
+        self, params: Array, reach: Array, resid: Array, gram_inverse: Array
+    ) -> Array:
+        """Differentiate the params in the distortions' coefficients, then offsets.
+
+        `reach`, (params, rows), is their derivative in each row's response. The result
+        is (params, coefficients and offsets).
+        """
+        layout, k, (count, size) = self.layout, self.layout.k, self.likelihood.shape
+        slopes = np.zeros((k, count, size + 1))
+        owners, adds = layout.owners, layout.adds
+        distorted = [
+            c for c in (*range(k), layout.response) if owners[c] != UNDISTORTED
+        ]
+        for part in short_chunks(self.block.nobs):
+            errors = resid[part] * self.weights[part]
+            functions = np.vstack([self.functions[:, part], np.ones(len(errors))])
+            for column, v in zip(distorted, owners[distorted]):
+                moved = functions * (
+                    layout.loading(self.block.values[part], column)
+                    if adds[v]
+                    else self.adjusted[column, part]
+                )
+                through_fit = reach[:, part] @ moved.T
+                if column < k:
+                    slopes[:, v] += through_fit * params[column]
+                    slopes[:, v] -= np.outer(gram_inverse[column], moved @ errors)
+                else:
+                    slopes[:, v] -= through_fit
+        return np.c_[slopes[:, :, :-1].reshape(k, -1), slopes[:, :, -1]]
+
+    def _influence(self, own: Array, slopes: Array, cov_type: str) -> Iterator[Array]:
+        """Yield chunks of influence on the params, the coefficients and the offsets.
+
+        `own`, (params, rows), is that on the params were the distortions known, and
+        `slopes` are those of `_params_slopes`.
+        """
+        weights, nobs, k = self.weights, self.block.nobs, self.layout.k
+        (count, size), (theta, inverse, _) = self.likelihood.shape, self.minimum
+        adds = self.layout.adds[:, None]
+        # A curve keeps its mean, so its offset moves against the basis' mean under it.
+        curves = np.exp(self.linear, out=self.linear.copy(), where=~adds)
+        tilted = np.where(adds, weights, weights * curves) @ self.functions.T / nobs
+        on_coefficients = -inverse[: count * size]
+        on_offsets = -np.einsum(
+            "vf,vfp->vp", tilted, on_coefficients.reshape(count, size, -1)
+        )
+        on_curves = np.vstack([on_coefficients, on_offsets])
+        onto = np.vstack([slopes @ on_curves, on_curves])
+        factor = 1.0 if cov_type == "HC0" else np.sqrt(nobs / (nobs - count * size))
+        onto *= factor
+        scores = self.likelihood.scores(theta, self.instruments, self.stretches)
+        for part, gradients in scores:
+            influence = onto @ gradients
+            excess = (~adds - curves[:, part]) * (weights[part] * (factor / nobs))
+            influence[-count:] += excess
+            influence[:k] += slopes[:, -count:] @ excess + factor * own[:, part]
+            yield influence
 
 
 def _failure(what: str) -> FitError:
+    """Make the error of a spline fit that went wrong in the way that `what` says."""
     return FitError(
         f"The spline fit {what}. It needs distortions of the kind that distortion= "
         "says, variables that are not exact functions of each other, and rows across "

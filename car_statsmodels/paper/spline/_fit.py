@@ -13,7 +13,7 @@ from ...core._basis import (
     check_size,
     starting_size,
 )
-from ...core._covariance import covariance
+from ...core._covariance import covariance_by_chunks
 from ...core._dependence import mean_design_effect
 from ...core._rows import Block
 from ...core._types import Array, FitError, Layout, Options
@@ -53,12 +53,12 @@ class SplineFit:
     reversal: Array | None = None  # of the detrended fit's `Checks`
 
     def coefficients_at(self, confounder: Array) -> tuple[Array, Array]:
-        """Equation (5) at each value. There is no trend to add."""
+        """Evaluate equation (5), as (values, params), and a trend that is all 0."""
         found = self._coefficients(self.params, self.distortions.linear(confounder))
         return found.T, np.zeros(len(confounder))
 
     def _coefficients(self, params: Array, linear: Array) -> Array:
-        """One row a coefficient, from the distortions' exponents."""
+        """Turn the distortions' exponents into coefficients: (params, values)."""
         adds = np.isin(np.arange(len(linear)), self.distortions.additive)[:, None]
         # A last row of zeros serves the undistorted columns.
         logs, added = (
@@ -72,7 +72,7 @@ class SplineFit:
         return found * np.exp(logs[-2])
 
     def coefficient_errors(self, confounder: Array) -> Array:
-        """The standard errors of `coefficients_at`, by the delta method."""
+        """Return the delta method's errors of `coefficients_at`: (values, params)."""
         linear, k = self.distortions.linear(confounder), len(self.params)
         functions = self.distortions.basis(confounder)
         # A complex step gives a derivative to full precision.
@@ -89,7 +89,7 @@ class SplineFit:
         return np.sqrt(variances).T
 
     def distortion_errors(self, confounder: Array) -> Array:
-        """The standard errors of the distortions' exponents, one row a variable."""
+        """Return the errors of the distortions' exponents: (variables, values)."""
         k, (count, size) = len(self.params), self.distortions.coefficients.shape
         x = np.vstack([self.distortions.basis(confounder), np.ones(len(confounder))])
         places = [
@@ -103,7 +103,7 @@ class SplineFit:
 def estimate_spline(
     block: Block, layout: Layout, spline_df: int | None, tail_df: float = TAIL_DF
 ) -> tuple[SplineEstimate, float]:
-    """The estimate, and the p-value of its basis' lack of fit."""
+    """Grow the basis until it fits. Return the estimate, and that test's p-value."""
     check_parameters(layout, min(spline_df or starting_size(block.nobs), MAX_SIZE))
     checked_span(block, layout)
     check_design(bin_moments(block, ONE_BIN), layout)
@@ -160,7 +160,7 @@ def _multiplied(values: Array, layout: Layout) -> tuple[Array, Array]:
 
 
 def resample_params(estimate: SplineEstimate, times: Array) -> Array:
-    """The params of a resample, with its own knots and scale but the fit's size."""
+    """Return a resample's params, with its own knots and scale but the fit's size."""
     block, layout, size = estimate.block, estimate.layout, estimate.basis.size
     rows = times.nonzero()[0]
     weights = estimate.weights[rows] * times[rows]
@@ -177,13 +177,14 @@ def resample_params(estimate: SplineEstimate, times: Array) -> Array:
     except (FitError, np.linalg.LinAlgError):
         found = None
     return (
-        estimate_spline(resample, layout, size)[0].regress("HC0")[0]
+        estimate_spline(resample, layout, size)[0].regress("HC0").params
         if found is None
         else found
     )
 
 
 def _absorbers(layout: Layout) -> Array | None:
+    """Return `SplineFit.absorbers`, (params + 1, params), if any distortion adds."""
     if not layout.additive or layout.constant is None:
         return None
     absorbers = np.tile(layout.constant, (layout.k + 1, 1))
@@ -195,11 +196,12 @@ def _absorbers(layout: Layout) -> Array | None:
 def fit_spline(
     block: Block, layout: Layout, options: Options, tail_df: float = TAIL_DF
 ) -> SplineFit:
+    """Fit the spline estimator to rows in memory, with its covariance and checks."""
     estimate, lack_of_fit = estimate_spline(block, layout, options.spline_df, tail_df)
-    params, influence, exact_part, exact_rows = estimate.regress(options.cov_type)
-    joint_cov = covariance(influence, block.sampling)
+    params, influence, exact = estimate.regress(options.cov_type)
+    joint_cov = covariance_by_chunks(influence, block.sampling)
     k = layout.k
-    joint_cov[:k, :k] += exact_part
+    joint_cov[:k, :k] += exact @ exact.T
     disagreement, reversal = _second_opinion(block, layout, params, options.cov_type)
     return SplineFit(
         params=params,
@@ -214,14 +216,18 @@ def fit_spline(
         disagreement=disagreement,
         reversal=reversal,
         absorbers=_absorbers(layout),
-        exact_rows=exact_rows,
+        exact_rows=exact.shape[1],
     )
 
 
 def _second_opinion(
     block: Block, layout: Layout, params: Array, cov_type: str
 ) -> tuple[Array, Array | None]:
-    """From the detrended fit, which makes other assumptions, if it has one."""
+    """Compare with the detrended fit, which makes other assumptions.
+
+    Return how many of its standard errors each param lies from it, and its check for
+    a reversal. They are 0 and None if that fit has too few bins to judge by.
+    """
     cov_type = "HC2" if block.sampling is None else cov_type
     options = Options("detrended", weighting="absolute", cov_type=cov_type)
     other = fit_binned(block, layout, options)

@@ -14,13 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core._newton import Derivatives
 from ...core._rows import chunks
 from ...core._types import Array, FitError, Layout
 
 # The Hessian has the square of this many entries.
 MAX_PARAMETERS = 3000
 # Numbers in a chunk's largest temporary.
-_CHUNK_CELLS = 2**17
+_CHUNK_CELLS = 2**16
 
 
 class _Terms(NamedTuple):
@@ -30,11 +31,13 @@ class _Terms(NamedTuple):
     moves: Array  # minus the derivative of each distorted entry of t in its distortion
     t: Array
     r: Array
+    distance: Array  # r'r
     omega: Array  # the robustness weight
     stretch: Array  # minus the gradient of ``r'r / 2`` in each distortion
 
 
 def check_parameters(layout: Layout, size: int) -> None:
+    """Refuse a fit that would have too many parameters with a basis of this size."""
     count = len(layout.variables)
     total = count * (size + len(layout.covariates) + 1) + count * (count + 1) // 2
     if total > MAX_PARAMETERS:
@@ -57,7 +60,11 @@ class Likelihood:
         start: Array,
         tail_df: float,
     ) -> None:
-        """`basis` is centred, `weights` have mean 1, and `start` is a guess at a."""
+        """Arrange the `values`, (rows, columns), and standardize them at a guess.
+
+        `basis` is centred and (functions, rows), and `weights` have mean 1. `start` is
+        the guess at ``a``, as (variables, functions).
+        """
         self.weights, self.basis, self.tail_df = weights, basis, tail_df
         variables, owners, plain = layout.variables, layout.owners, layout.covariates
         design = [c for c in range(layout.k) if c != layout.pivot]
@@ -107,7 +114,7 @@ class Likelihood:
     def of_rows(
         self, rows: Array | slice, weights: Array, basis: Array | None = None
     ) -> Likelihood:
-        """The same parameters in other rows, and perhaps on another basis."""
+        """Return the same likelihood in other rows, and perhaps on another basis."""
         other = copy.copy(self)
         other.columns, other.loadings = (
             np.ascontiguousarray(x[:, rows]) for x in (self.columns, self.loadings)
@@ -119,13 +126,17 @@ class Likelihood:
         return other
 
     def split(self, theta: Array) -> tuple[Array, Array]:
+        """Unpack ``a``, (variables, functions), and ``L``, (variables, columns)."""
         size = self.shape[0] * self.shape[1]
         whitening = np.zeros(self.free.shape)
         whitening[self.free] = theta[size:]
         return theta[:size].reshape(self.shape), whitening
 
     def _adjust(self, a: Array, part: slice) -> tuple[Array, Array]:
-        """The columns, standardized but not centred, and their `_Terms.moves`."""
+        """Take the distortions out of some rows. Return them, and `_Terms.moves`.
+
+        The first is (columns, rows), standardized but not centred.
+        """
         adjusted = self.columns[:, part].copy()
         linear = -a[self.owners] @ self.basis[:, part]
         moves = adjusted[self.distorted]
@@ -140,53 +151,43 @@ class Likelihood:
         return adjusted, moves
 
     def _terms(self, theta: Array, width: int) -> Iterator[_Terms]:
+        """Yield the rows' terms, in chunks that suit a temporary of `width` a row."""
         a, whitening = self.split(theta)
         loadings, count = whitening[:, self.distorted].T.copy(), self.shape[0]
-        for part in chunks(
-            len(self.weights), max(min(_CHUNK_CELLS // width, 4096), 512)
-        ):
+        size = max(min(_CHUNK_CELLS // width, 4000), 500)
+        for part in chunks(len(self.weights), size):
             adjusted, moves = self._adjust(a, part)
             t = adjusted - self.origin
             r = whitening @ t
-            omega = (1 + count / self.tail_df) / (
-                1 + np.einsum("vi,vi->i", r, r) / self.tail_df
-            )
+            distance = np.einsum("vi,vi->i", r, r)
+            omega = (1 + count / self.tail_df) / (1 + distance / self.tail_df)
             stretch = loadings @ r
             stretch *= moves
-            yield _Terms(
-                part,
-                moves,
-                t,
-                r,
-                omega,
-                stretch if len(stretch) == count else self.membership @ stretch,
-            )
+            if len(stretch) > count:
+                stretch = self.membership @ stretch
+            yield _Terms(part, moves, t, r, distance, omega, stretch)
 
     def _jacobian_slope(self, whitening: Array, basis: Array) -> Array:
-        """The gradient of the terms for the scalings by ``L`` and the distortions."""
+        """Differentiate the terms for the scalings by ``L`` and by the distortions."""
         slope = np.zeros(self.free.shape)
         slope[self.diagonal] = -self.weights.sum() / whitening[self.diagonal]
         in_a = self.multiplies[:, None] * (basis @ self.weights)
         return np.concatenate([in_a.ravel(), slope[self.free]])
 
-    def loss(self, theta: Array) -> float:
-        a, whitening = self.split(theta)
-        if (whitening[self.diagonal] <= 0).any():
-            return np.inf
-        total = self.multiplies @ a @ (self.basis @ self.weights)
-        total -= self.weights.sum() * np.log(whitening[self.diagonal]).sum()
-        for part in chunks(len(self.weights)):
-            r = whitening @ (self._adjust(a, part)[0] - self.origin)
-            distance = np.einsum("vi,vi->i", r, r)
-            if np.isfinite(self.tail_df):
-                distance = (self.tail_df + self.shape[0]) * np.log1p(
-                    distance / self.tail_df
-                )
-            total += self.weights[part] @ distance / 2
-        return float(total)
+    def _jacobian_loss(self, a: Array, whitening: Array) -> float:
+        """Return those terms themselves, which are NaN unless L's diagonal is positive."""
+        by_distortions = self.multiplies @ a @ (self.basis @ self.weights)
+        by_whitening = self.weights.sum() * np.log(whitening[self.diagonal]).sum()
+        return float(by_distortions - by_whitening)
+
+    def _row_losses(self, distance: Array) -> Array:
+        """Return the rest of each row's loss, from its ``r'r``."""
+        if np.isinf(self.tail_df):
+            return distance / 2
+        return (self.tail_df + self.shape[0]) / 2 * np.log1p(distance / self.tail_df)
 
     def gradient(self, theta: Array, basis: Array | None = None) -> Array:
-        """With another `basis`, its part in ``a`` is along those functions."""
+        """Return the loss's gradient, with its part in ``a`` along any `basis`."""
         basis = self.basis if basis is None else basis
         in_a = np.zeros((self.shape[0], len(basis)))
         in_whitening = np.zeros(self.free.shape)
@@ -198,7 +199,7 @@ class Likelihood:
         return np.concatenate([in_a.ravel(), in_whitening[self.free]]) + constant
 
     def _products(self, in_a: Array, basis: Array, r: Array, t: Array) -> Array:
-        """For each row, `in_a` times the basis, then the free entries of ``r t'``."""
+        """Stack `in_a` times the basis, then the free ``r t'``: (parameters, rows)."""
         count, size = self.shape[0], self.shape[0] * len(basis)
         products = np.empty((size + np.count_nonzero(self.free), basis.shape[1]))
         np.multiply(
@@ -211,7 +212,7 @@ class Likelihood:
         return products
 
     def stretches(self, theta: Array) -> Array:
-        """Each row's call for a larger distortion of each variable."""
+        """Return each row's call for larger distortions, as (variables, rows)."""
         found = (
             terms.omega * terms.stretch
             for terms in self._terms(theta, len(self.columns))
@@ -219,15 +220,15 @@ class Likelihood:
         return np.hstack(list(found)) - self.multiplies[:, None]
 
     def scores(
-        self, theta: Array, onto: Array, basis: Array, stretches: Array
-    ) -> Array:
-        """`onto` times each row's weighted gradient, from `stretches` and `basis`."""
-        constant = (
-            onto
-            @ self._jacobian_slope(self.split(theta)[1], 0 * basis)
-            / self.weights.sum()
-        )
-        result = np.empty((len(onto), len(self.weights)))
+        self, theta: Array, basis: Array, stretches: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield chunks of rows with their weighted gradients, (parameters, rows).
+
+        The part in ``a`` is the rows' `stretches` times their `basis`.
+        """
+        diagonal = self.split(theta)[1][self.diagonal][:, None]
+        places = self.free.cumsum().reshape(self.free.shape)[self.diagonal] - 1
+        places += len(theta) - np.count_nonzero(self.free)
         for terms in self._terms(theta, len(theta)):
             part, weights = terms.part, self.weights[terms.part]
             products = self._products(
@@ -236,14 +237,17 @@ class Likelihood:
                 terms.r * (terms.omega * weights),
                 terms.t,
             )
-            result[:, part] = onto @ products + constant[:, None] * weights
-        return result
+            products[places] -= weights / diagonal
+            yield part, products
 
-    def derivatives(
-        self, theta: Array, basis: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The gradient and the Hessian of the loss, with ``a`` along any `basis`."""
-        basis, whitening = self.basis if basis is None else basis, self.split(theta)[1]
+    def derivatives(self, theta: Array, basis: Array | None = None) -> Derivatives:
+        """Return the loss, its negative gradient and its Hessian.
+
+        The derivatives in ``a`` are along any `basis`, (functions, rows).
+        """
+        basis = self.basis if basis is None else basis
+        a, whitening = self.split(theta)
+        loss = self._jacobian_loss(a, whitening)
         count, d, width = self.shape[0], len(basis), len(self.columns)
         size, constant = count * d, self._jacobian_slope(whitening, basis)
         hessian = np.diag(
@@ -256,6 +260,7 @@ class Likelihood:
             # Each factor carries the root of its weight, so that BLAS sees symmetric
             # products.
             functions, weights = basis[:, terms.part], self.weights[terms.part]
+            loss += weights @ self._row_losses(terms.distance)
             root = np.sqrt(weights)
             scale = root * terms.omega
             slope = self._products(
@@ -298,4 +303,4 @@ class Likelihood:
         mixed[moving, self.owners[row]] -= with_r[equation[moving], row]
         hessian[size:, :size] += mixed.reshape(-1, size)
         hessian[:size, size:] = hessian[size:, :size].T
-        return gradient, hessian
+        return loss, -gradient, hessian

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core._newton import Derivatives, newton_iterates
+from ...core._newton import newton_iterates
 from ...core._types import Array
 from ._likelihood import Likelihood
 
@@ -16,6 +16,8 @@ _FEW_ROWS = 4000
 
 
 class Minimum(NamedTuple):
+    """The parameters that solve the equations, and how they were reached."""
+
     theta: Array
     inverse_hessian: Array
     iterations: int
@@ -40,7 +42,10 @@ def minimize(likelihood: Likelihood, max_iterations: int = 100) -> Minimum | Non
 def refine(
     gradient: Callable[[Array], Array], theta: Array, inverse: Array, tolerance: float
 ) -> Array | None:
-    """Broyden's method from a good start: an approximate Hessian is enough."""
+    """Solve ``gradient(theta) = 0`` by Broyden's method, or return None.
+
+    From a good start, an approximate `inverse` of the Hessian is enough.
+    """
     current, inverse, least = gradient(theta), inverse.copy(), np.inf
     for _ in range(40):
         step = -inverse @ current
@@ -68,11 +73,12 @@ def solve_along(
     both = np.vstack([likelihood.basis, instruments])
 
     def size(gradient: Array) -> float:
+        """Measure a gradient in squared standard errors."""
         return float(gradient @ start.inverse_hessian @ gradient)
 
     for iteration in range(1, 50):
-        gradient, hessian = likelihood.derivatives(theta, both)
-        gradient, scale = gradient[rows], np.sqrt(start.inverse_hessian.diagonal())
+        _, score, hessian = likelihood.derivatives(theta, both)
+        gradient, scale = -score[rows], np.sqrt(start.inverse_hessian.diagonal())
         scale = np.outer(scale, scale)
         inverse = np.linalg.inv(hessian[np.ix_(rows, columns)] * scale) * scale
         step = -inverse @ gradient
@@ -102,19 +108,13 @@ def _newton(
     """Minimize by damped Newton steps, or return None."""
     damped = False
 
-    def derivatives(theta: Array) -> Derivatives:
-        if not np.isfinite(loss := likelihood.loss(theta)):
-            return np.inf, theta, theta
-        gradient, hessian = likelihood.derivatives(theta)
-        return loss, -gradient, hessian
-
     def invert(hessian: Array) -> Array:
         nonlocal damped
         inverse, damped = _damped_inverse(hessian)
         return inverse
 
     for point in newton_iterates(
-        derivatives, theta, invert, most_iterations=max_iterations
+        likelihood.derivatives, theta, invert, most_iterations=max_iterations
     ):
         # In squared standard errors: the step just taken leaves the square of it.
         if point.decrement < tolerance and not damped:

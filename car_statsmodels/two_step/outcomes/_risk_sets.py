@@ -175,12 +175,17 @@ class Hazard:
     def _baseline_integrals(self, steps: list[Array]) -> Callable[[slice], Array]:
         """Make a function that sums `steps`, each (events,), while rows are at risk."""
         sets, point = self.sets, self.events.point
-        whole = sets.ranges.sum_by_row([np.bincount(point, x, sets.size) for x in steps])
+        whole = sets.ranges.sum_by_row(
+            [np.bincount(point, x, sets.size) for x in steps]
+        )
         if not self._has_ties:
             return whole
         # Column 0 is empty, and serves the rows that have no event.
         missed = np.array(
-            [np.bincount(point + 1, x * self.events.fraction, sets.size + 1) for x in steps]
+            [
+                np.bincount(point + 1, x * self.events.fraction, sets.size + 1)
+                for x in steps
+            ]
         )
         return lambda p: whole(p) - missed.take(sets.last[p] * sets.status[p], axis=1)
 

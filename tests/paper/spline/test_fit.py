@@ -33,20 +33,16 @@ def test_derivatives_match_numerical_ones(data, formula, tail_df):
     theta = likelihood.start + np.random.default_rng(0).normal(
         0, 0.02, len(likelihood.start)
     )
-    gradient, hessian = likelihood.derivatives(theta)
-    numerical = approx_fprime(theta, likelihood.loss, 1e-6, centered=True)
-    assert_allclose(gradient, numerical, atol=1e-4)
+    _, score, hessian = likelihood.derivatives(theta)
+    gradient = -score
     numerical = approx_fprime(
         theta, lambda t: likelihood.derivatives(t)[0], 1e-6, centered=True
     )
+    assert_allclose(gradient, numerical, atol=1e-4)
+    numerical = approx_fprime(theta, likelihood.gradient, 1e-6, centered=True)
     assert_allclose(hessian, numerical, atol=1e-3)
-    assert_allclose(
-        likelihood.scores(
-            theta, np.eye(len(theta)), likelihood.basis, likelihood.stretches(theta)
-        ).sum(1),
-        gradient,
-        atol=1e-8,
-    )
+    scores = likelihood.scores(theta, likelihood.basis, likelihood.stretches(theta))
+    assert_allclose(sum(rows.sum(1) for _, rows in scores), gradient, atol=1e-8)
     assert_allclose(likelihood.gradient(theta), gradient, atol=1e-8)
 
 
@@ -66,7 +62,7 @@ def test_influence_is_the_derivative_in_a_rows_weight(data, formula):
         curves = new.distortions
         return np.r_[new.regress("HC0")[0], curves.coefficients.ravel(), curves.offset]
 
-    influence = estimate.regress("HC0")[1]
+    influence = np.hstack(list(estimate.regress("HC0").influence))
     for row in (0, 17, 333):
         numerical = (refit(row, 1e-3) - refit(row, -1e-3)) / 2e-3
         assert_allclose(influence[:, row], numerical, rtol=1e-3, atol=1e-7)
