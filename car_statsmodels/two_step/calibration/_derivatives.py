@@ -1,14 +1,16 @@
 """How an outcome's total score moves with one variable's curve.
 
 The derivative is found by moving the adjusted variable and evaluating the formula
-again, so no kind of term needs algebra of its own.
+again, so no kind of term needs algebra of its own. Only a term that is plainly a straight
+line is spared that.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -24,6 +26,9 @@ from ._residual_step import ResidualStep
 Changes = dict[int, Array]
 # From some rows' design, response and position, to their weighted scores.
 Scores = Callable[[Array, Array, slice], Array]
+# From the rates at which design columns move in some rows, and those rows' position, to
+# the derivative of their scores. It is None for a model that has no formula for it.
+ScoreSlopes = Callable[[Changes, slice], Array | None]
 # The step in a log for differentiating a smooth term.
 _FINE_STEP = 1e-5
 # A second difference over the first: a term's that is straight, and one's that jumps.
@@ -48,6 +53,14 @@ class Formula(Protocol):
         """Tell whether a row's columns depend on the variable in other rows."""
 
 
+@runtime_checkable
+class KnowsRates(Protocol):
+    """A `Formula` that can differentiate some terms without evaluating them again."""
+
+    def rates(self, variable: Any, values: Adjusted) -> Changes | None:
+        """Differentiate the columns that read a variable, or else return None."""
+
+
 class ScoreDerivatives:
     """Differences of the scores in one adjusted variable.
 
@@ -56,8 +69,15 @@ class ScoreDerivatives:
     """
 
     def __init__(
-        self, scores: Scores, formula: Formula, step: Step, variable: Any
+        self,
+        scores: Scores,
+        formula: Formula,
+        step: Step,
+        variable: Any,
+        score_slopes: ScoreSlopes | None = None,
     ) -> None:
+        """With `score_slopes`, straight terms need no differences of the `scores`."""
+        self.score_slopes = score_slopes
         self.scores, self.formula = scores, formula
         self.step, self.variable = step, variable
         unit = float(step.adjusted.values.std()) if step.adjusted.additive else 1.0
@@ -127,28 +147,53 @@ class ScoreDerivatives:
 
         Return the totals of ``D B'``, (columns, functions), and of ``D``, (columns,).
         """
-        size = self.wide
-        up, down, share = self._up_and_down(size)
-        bend = self._bend(up, down, share == 1)
-        fitted = [*self.formula.exog, self.formula.endog]
-        if bend < _STRAIGHT:  # as a log is, so a shorter step needs no evaluation
-            size = self.size = self.fine
-            shrunk = {c: (up[c] - down[c]) * (size / self.wide / 2) for c in up}
-            up, down = (
-                {c: fitted[c] + s * x for c, x in shrunk.items()} for s in (1, -1)
-            )
-        elif bend <= _JUMP:
-            del up, down
-            size = self.size = self.fine
-            up, down, share = self._up_and_down(size)
-        sums = np.zeros(1)
-        for part in short_chunks(len(share)):
-            slopes = self._scores_with(up, part)
-            slopes -= self._scores_with(down, part)
-            slopes /= 2 * size * share[part]
-            functions = self.step.functions.at(part)
-            sums = sums + np.c_[slopes @ functions.T, slopes.sum(axis=1)]
-        return sums[:, :-1], sums[:, -1]
+        slopes_in, sums, totals = self._row_slopes(), np.zeros(1), np.zeros(1)
+        for part in short_chunks(len(self.formula.endog)):
+            slopes = slopes_in(part)
+            sums = sums + slopes @ self.step.functions.at(part).T
+            totals = totals + slopes.sum(axis=1)
+        return sums, totals
+
+    def _row_slopes(self) -> Callable[[slice], Array]:
+        """Make a function that gives some rows' D, as (columns, rows)."""
+        formula, rates = self.formula, None
+        if isinstance(formula, KnowsRates):
+            rates = formula.rates(self.variable, self.step.adjusted)
+        if rates is None:
+            up, down, share = self._up_and_down(self.wide)
+            if (bend := self._bend(up, down, share == 1)) > _JUMP:
+                return partial(self._differenced, up, down, share)
+            if bend >= _STRAIGHT:
+                del up, down, share
+                self.size = self.fine
+                return partial(self._differenced, *self._up_and_down(self.fine))
+            # Along a term that is straight in the log, the wide step was exact.
+            rates = {c: (up[c] - down[c]) / (2 * self.wide * share) for c in up}
+        self.size = self.fine
+        return partial(self._along, rates)
+
+    def _differenced(
+        self, up: Changes, down: Changes, share: Array, part: slice
+    ) -> Array:
+        """Difference some rows' scores between the two results of `_up_and_down`."""
+        change = self._scores_with(up, part) - self._scores_with(down, part)
+        return change / (2 * self.size * share[part])
+
+    def _along(self, rates: Changes, part: slice) -> Array:
+        """Differentiate some rows' scores, as the columns move at these `rates`."""
+        exog, endog = self.formula.exog[:, part], self.formula.endog[part]
+        rates = {column: rate[part] for column, rate in rates.items()}
+        if self.score_slopes is not None and len(exog) not in rates:
+            if (slopes := self.score_slopes(rates, part)) is not None:
+                return slopes
+
+        def scores_after(size: float) -> Array:
+            rows = np.vstack([exog, endog])
+            for column, rate in rates.items():
+                rows[column] += size * rate
+            return self.scores(rows[:-1], rows[-1], part)
+
+        return (scores_after(self.fine) - scores_after(-self.fine)) / (2 * self.fine)
 
     def _by_direction(self) -> tuple[Array, Array]:
         """Move the variable along each axis of the basis, and then all alike."""

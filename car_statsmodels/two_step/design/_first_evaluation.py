@@ -277,5 +277,5 @@ def constant_columns(design: Design, exog: Array) -> Array | None:
             (exog[columns, part].sum(axis=0) == 1).all()
             for part in (slice(8), slice(None))
         ):
-            return np.isin(np.arange(len(exog)), columns).astype(float)
+            return np.bincount(columns, minlength=len(exog)).astype(float)
     return None

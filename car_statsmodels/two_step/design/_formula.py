@@ -2,22 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ...core._rows import short_chunks
 from ...core._types import Array, FitError
 from ...inputs.formulas._factor import Factor
 from ...inputs.tables._categories import Categories, Value
+from ...inputs.tables._tally import few_values
 from ..calibration._derivatives import Changes
 from ..inputs._schema import TwoStepSchema
 from ..limits._undetected import Adjusted
 from ._first_evaluation import learned
 from ._points import PointRows, expected_columns
 from ._sums import LONG_SUM, KeptSum
+
+
+# Through so few distinct values, a term that bends or jumps may happen to be straight.
+_FEW_VALUES = 16
+
+
+def _rate(column: Array, adjusted: Adjusted) -> Array | None:
+    """Return a column's derivative in a variable's log (or value, if it adds), (rows,).
+
+    It is None unless the column is a line in the variable or in its log, in every row.
+    """
+    values = adjusted.values
+    low, high = values.argmin(), values.argmax()
+    rise = column[high] - column[low]
+
+    def slope_in(scale: Callable[[Array], Array]) -> float | None:
+        start, end = scale(values[[low, high]])
+        slope = rise / (end - start)
+        for part in short_chunks(len(values)):
+            misfit = column[part] - column[low] - slope * (scale(values[part]) - start)
+            if not np.abs(misfit).max() < 1e-12 * abs(rise):
+                return None
+        return float(slope)
+
+    if (slope := slope_in(np.asarray)) is not None:
+        return (
+            np.broadcast_to(slope, len(values)) if adjusted.additive else slope * values
+        )
+    if adjusted.additive or values[low] <= 0 or (slope := slope_in(np.log)) is None:
+        return None
+    return np.broadcast_to(slope, len(values))
 
 
 class FittedFormula:
@@ -44,6 +77,24 @@ class FittedFormula:
             (factor.coupled or factor.has_quantiles) and variable in factor.variables
             for factor in (*self.design.factors.values(), self.response)
         )
+
+    def rates(self, variable: str, values: Adjusted) -> Changes | None:
+        """Differentiate the columns that read a variable, if each is a straight line.
+
+        A line in the variable or its log shows in the fitted columns themselves, so
+        no term is evaluated again. The result is None for any other kind of term.
+        """
+        reads = self.design.variables_by_column()
+        columns = [c for c, read in enumerate(reads) if variable in read]
+        if (
+            variable in self.response.variables
+            or any(len(reads[c]) > 1 for c in columns)
+            or few_values(values.values, _FEW_VALUES) is not None
+        ):
+            return None
+        rates = {c: _rate(self.exog[c], values) for c in columns}
+        found = {c: rate for c, rate in rates.items() if rate is not None}
+        return found if len(found) == len(columns) else None
 
     def changed(
         self, variable: str, values: Adjusted, hold_cuts: bool = False

@@ -150,9 +150,9 @@ def expected_columns(
 
     def coded_value(code: str, rows: PointRows) -> Array:
         factor = design.factors[code]
-        if rows is not plain and not censored_variables([factor], adjusted):
-            return rows.repeated(coded_value(code, plain))
-        return design.coded({code: value_of(factor, rows)})[code]
+        at = rows if censored_variables([factor], adjusted) else plain
+        coded = design.coded({code: value_of(factor, at)})[code]
+        return coded if at is rows else rows.repeated(coded)
 
     for group in groups.values():
         codes = {code for c in group for code in design.columns[c].parts}

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,13 @@ def _centres(exog: Array, event_weights: Array, strata: Array | None) -> Array:
             groups, (x[events] - centre[groups]) * shares, len(centre)
         )
     return centres
+
+
+class _Tables(NamedTuple):
+    """Values of the events, as the rows' score residuals need them."""
+
+    at_event: Array  # their mean at each point, (values, 1 + points), after a 0
+    integrals: Integrals
 
 
 class Cox(Outcome):
@@ -182,54 +190,47 @@ class Cox(Outcome):
         assert hazard is not None
         return hazard, self._means(hazard)
 
-    def _integrals(self, trend: Array) -> Integrals:
-        """Make the integrals of `trend`, and of it times the risk sets' means."""
-        hazard, means = self._fitted
-        return hazard.integrals([trend, *(means * trend)])
+    def _tables(self, trend: Array) -> _Tables:
+        """Tabulate `trend`, (events,), and it times the risk sets' means."""
+        (hazard, means), point = self._fitted, self.events.point + 1
+        tied = np.maximum(np.bincount(point, minlength=self.sets.size + 1), 1)
+        values = [trend, *(means * trend)]
+        at_event = np.array([np.bincount(point, x, len(tied)) / tied for x in values])
+        return _Tables(at_event, hazard.integrals(values))
 
     @cached_property
-    def _steady_integrals(self) -> Integrals:
-        """The integrals with no trend, which give the scores and their slopes."""
-        return self._integrals(np.ones(len(self.events.row)))
+    def _steady_tables(self) -> _Tables:
+        """The tables with no trend, which give the scores and their slopes."""
+        return self._tables(np.ones(len(self.events.row)))
 
-    def _scorer(self, trend: Array, integrals: Integrals) -> Scores:
-        """Make the function of score residuals, each event's part times `trend`.
+    def _scores_by(
+        self, tables: _Tables, exog: Array, endog: Array, part: slice
+    ) -> Array:
+        """Return some rows' score residuals, with each event's part times a trend.
 
         The risk sets are held as they are. A row's residual is also its whole effect
         on the total score, so its differences give the derivative that step 1 needs.
         """
-        means, sets, point = self._fitted[1], self.sets, self.events.point + 1
-        tied = np.maximum(np.bincount(point, minlength=sets.size + 1), 1)
-        values = [trend, *(means * trend)]
-        at_event = np.array([np.bincount(point, x, len(tied)) / tied for x in values])
-
-        def scores(exog: Array, endog: Array, part: slice) -> Array:
-            x = exog - self._centre(part)
-            excess = at_event.take(sets.last[part] * sets.status[part], axis=1)
-            excess -= integrals(self.params @ x, part)
-            excess *= self.weights[part]
-            x *= excess[0]
-            x -= excess[1:]
-            return x
-
-        return scores
-
-    @cached_property
-    def _scores(self) -> Scores:
-        return self._scorer(np.ones(len(self.events.row)), self._steady_integrals)
+        sets, x = self.sets, exog - self._centre(part)
+        excess = tables.at_event.take(sets.last[part] * sets.status[part], axis=1)
+        excess -= tables.integrals(self.params @ x, part)
+        excess *= self.weights[part]
+        x *= excess[0]
+        x -= excess[1:]
+        return x
 
     def scores(self, exog: Array, endog: Array, part: slice) -> Array:
         """Return some rows' weighted score residuals, (columns, rows)."""
-        return self._scores(exog, endog, part)
+        return self._scores_by(self._steady_tables, exog, endog, part)
 
-    def score_slopes(self, slopes: Changes, part: slice) -> Array:
-        """Differentiate some rows' scores, as the design's columns move at `slopes`."""
+    def score_slopes(self, rates: Changes, part: slice) -> Array:
+        """Differentiate some rows' scores, as the design's columns move at `rates`."""
         weights = self.weights[part]
-        expected = self._steady_integrals(self._fitted[0].linear[part], part)
+        expected = self._steady_tables.integrals(self._fitted[0].linear[part], part)
         result = expected[1:] - (self.exog[:, part] - self._centre(part)) * expected[0]
-        result *= weights * sum(self.params[c] * slope for c, slope in slopes.items())
-        for column, slope in slopes.items():
-            result[column] += slope * weights * (self.sets.status[part] - expected[0])
+        result *= weights * sum(self.params[c] * rate for c, rate in rates.items())
+        for column, rate in rates.items():
+            result[column] += rate * weights * (self.sets.status[part] - expected[0])
         return result
 
     def residuals(self) -> tuple[Array, Array]:
@@ -276,5 +277,5 @@ class Cox(Outcome):
         back = np.linalg.inv(self.whitening)
         information = self._information(self.whitening, *self._fitted, trend)
         overlap = back @ information @ back.T @ self.inverse
-        with_trend = self._scorer(trend, self._integrals(trend))
+        with_trend = partial(self._scores_by, self._tables(trend))
         return lambda *rows: with_trend(*rows) - overlap @ self.scores(*rows)

@@ -130,13 +130,13 @@ class GLM(Outcome):
             self._at(self.params @ exog, endog, part).resid * self.weights[part]
         )
 
-    def score_slopes(self, slopes: Changes, part: slice) -> Array:
-        """Differentiate some rows' scores, as the design's columns move at `slopes`."""
+    def score_slopes(self, rates: Changes, part: slice) -> Array:
+        """Differentiate some rows' scores, as the design's columns move at `rates`."""
         terms, weights = self._fitted, self.weights[part]
-        linear = sum(self.params[c] * slope for c, slope in slopes.items())
+        linear = sum(self.params[c] * rate for c, rate in rates.items())
         result = self.exog[:, part] * (-linear * terms.observed[part] * weights)
-        for column, slope in slopes.items():
-            result[column] += slope * terms.resid[part] * weights
+        for column, rate in rates.items():
+            result[column] += rate * terms.resid[part] * weights
         return result
 
     def bias_from_spread(self, spread: Array) -> Array:
@@ -180,10 +180,8 @@ class GLM(Outcome):
     def _leverage(self) -> Array:
         """Each row's leverage, (rows,)."""
         root = np.linalg.cholesky(self._expected_inverse).T @ self.whitening
-        squares = [
-            ((root @ self.exog[:, part]) ** 2).sum(axis=0)
-            for part in short_chunks(len(self.endog))
-        ]
+        whitened = (root @ self.exog[:, part] for part in short_chunks(len(self.endog)))
+        squares = [np.einsum("ci,ci->i", x, x) for x in whitened]
         return np.concatenate(squares) * self.weights * self._fitted.expected
 
     def influence(self, cov_type: str) -> Callable[[slice], Array]:

@@ -12,7 +12,7 @@ from ...core._covariance import SamplingUnits, covariance, covariance_by_chunks
 from ...core._rows import short_chunks
 from ...core._types import Array
 from ...exceptions import CARWarning
-from ..calibration._derivatives import Formula, ScoreDerivatives, Scores
+from ..calibration._derivatives import Formula, ScoreDerivatives, Scores, ScoreSlopes
 from ..calibration._first_step import Influence
 from ..calibration._repeats import Step
 from ._solver import Outcome
@@ -41,7 +41,9 @@ def total_influence(
     `steps` are keyed as `formula` knows their variables.
     """
     bread = outcome.bread(cov_type)
-    by_steps = _step_influences(bread, outcome.scores, steps, formula, cov_type)
+    by_steps = _step_influences(
+        bread, outcome.scores, steps, formula, cov_type, outcome.score_slopes
+    )
     by_outcome = outcome.influence(cov_type)
     return lambda part: sum((by_step(part) for by_step in by_steps), by_outcome(part))
 
@@ -52,9 +54,12 @@ def _step_influences(
     steps: Mapping[Any, Step],
     formula: Formula,
     cov_type: str,
+    slopes: ScoreSlopes | None = None,
 ) -> list[Influence]:
     """Return the rows' influence, by each step, on `bread` times the total score."""
-    derivatives = (ScoreDerivatives(scores, formula, s, v) for v, s in steps.items())
+    derivatives = (
+        ScoreDerivatives(scores, formula, s, v, slopes) for v, s in steps.items()
+    )
     return [part for d in derivatives for part in d.influences(bread, cov_type)]
 
 

@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationError
 from ..._messages import some
 from ...core._newton import Derivatives, Iterate, newton_iterates
 from ...core._types import Array, FitError
+from ..calibration._derivatives import Changes
 
 # Ratios of the information's least eigenvalue to its greatest.
 _ROUNDING, _SINGULAR, _ILL_CONDITIONED = 1e-15, 1e-11, 1e-9
@@ -70,6 +71,13 @@ class Outcome(ABC):
     @abstractmethod
     def scores(self, exog: Array, endog: Array, part: slice) -> Array:
         """Return some rows' weighted scores, (columns, rows), had they these values."""
+
+    def score_slopes(self, rates: Changes, part: slice) -> Array | None:
+        """Differentiate some rows' scores, as the design's columns move at `rates`.
+
+        The result is (columns, rows), or None if the model has no formula for it.
+        """
+        return None
 
     @abstractmethod
     def residuals(self) -> tuple[Array, Array]:
