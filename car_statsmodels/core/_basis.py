@@ -62,7 +62,7 @@ class NaturalSplines:
     def __init__(self, knots: Array, heights: Array) -> None:
         """Pass through `heights`, which are (functions, knots)."""
         widths, rises = knots[1:] - knots[:-1], heights[:, 1:] - heights[:, :-1]
-        # The second derivatives that make the first ones meet at the inner knots.
+        # The second derivatives over 6, which make the first ones meet at the knots.
         bends, slopes = np.zeros(heights.shape), rises / widths
         beside = widths[:-1] * np.eye(len(widths) - 1, k=1)
         system = np.diag(2 * (widths[1:] + widths[:-1])) + beside + beside.T
@@ -73,10 +73,8 @@ class NaturalSplines:
 
     def __call__(self, position: Array) -> Array:
         """Evaluate them, as (functions, rows)."""
-        values, count = (
-            np.empty((len(self._by_power), len(position))),
-            len(self._starts),
-        )
+        count = len(self._starts)
+        values = np.empty((len(self._by_power), len(position)))
         for part in chunks(len(position), max(_CHUNK_CELLS // count, 512)):
             share, square, cube = powers = np.empty((3, count, len(position[part])))
             np.subtract(position[part], self._starts, out=share)
@@ -105,7 +103,7 @@ class Basis:
         return len(self.knots) - 1
 
     def __call__(self, confounder: Array) -> Array:
-        """Evaluate it, as (functions, rows). Outside the data it keeps its end value."""
+        """Evaluate it, as (functions, rows). Beyond the data it stays level."""
         return self.splines(self.scale(np.clip(confounder, self.low, self.high)))
 
     @cached_property

@@ -12,7 +12,7 @@ from ._rows import short_chunks
 from ._types import Array, FitError
 
 _COLLINEAR = 1e-10
-# Cross-products keep eleven digits if no eigenvalue of their correlations is under this.
+# Cross-products keep eleven digits while their correlations' eigenvalues exceed this.
 _WELL_CONDITIONED = 1e-4
 
 
@@ -50,9 +50,10 @@ def _triangle(columns: Array, weights: Array, centre: Array | float) -> Array:
     with np.errstate(all="ignore"):
         gram = sum((chunk @ chunk.T for chunk in weighted_chunks()), triangle)
     sizes = np.sqrt(gram.diagonal())
-    if len(sizes) and ((sizes > 1e-100) & (sizes < 1e100)).all():
-        if np.linalg.eigvalsh(gram / sizes / sizes[:, None])[0] > _WELL_CONDITIONED:
-            return np.linalg.cholesky(gram).T
+    in_range = len(sizes) and ((sizes > 1e-100) & (sizes < 1e100)).all()
+    least = np.linalg.eigvalsh(gram / sizes / sizes[:, None])[0] if in_range else 0.0
+    if least > _WELL_CONDITIONED:
+        return np.linalg.cholesky(gram).T
     for chunk in weighted_chunks():
         triangle = np.linalg.qr(np.hstack([triangle.T, chunk]).T, mode="r")
     return triangle

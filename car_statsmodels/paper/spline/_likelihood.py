@@ -175,7 +175,7 @@ class Likelihood:
         return np.concatenate([in_a.ravel(), slope[self.free]])
 
     def _jacobian_loss(self, a: Array, whitening: Array) -> float:
-        """Return those terms themselves, which are NaN unless L's diagonal is positive."""
+        """Return the loss for those scalings, or NaN if L's diagonal is negative."""
         by_distortions = self.multiplies @ a @ (self.basis @ self.weights)
         by_whitening = self.weights.sum() * np.log(whitening[self.diagonal]).sum()
         return float(by_distortions - by_whitening)

@@ -1,8 +1,8 @@
 """How an outcome's total score moves with one variable's curve.
 
 The derivative is found by moving the adjusted variable and evaluating the formula
-again, so no kind of term needs algebra of its own. Only a term that is plainly a straight
-line is spared that.
+again, so no kind of term needs algebra of its own. Only a term that is plainly a
+straight line is spared that.
 """
 
 from __future__ import annotations
@@ -183,9 +183,10 @@ class ScoreDerivatives:
         """Differentiate some rows' scores, as the columns move at these `rates`."""
         exog, endog = self.formula.exog[:, part], self.formula.endog[part]
         rates = {column: rate[part] for column, rate in rates.items()}
-        if self.score_slopes is not None and len(exog) not in rates:
-            if (slopes := self.score_slopes(rates, part)) is not None:
-                return slopes
+        moves_response = len(exog) in rates
+        by_formula = None if moves_response else self.score_slopes
+        if by_formula and (slopes := by_formula(rates, part)) is not None:
+            return slopes
 
         def scores_after(size: float) -> Array:
             rows = np.vstack([exog, endog])

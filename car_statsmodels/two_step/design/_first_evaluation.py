@@ -91,10 +91,15 @@ def _check_width_early(
     """
     tallies = dict(tallies)
     if least_width(spec.terms, factor_widths(tallies)) > _NARROW:
+        # The adjustment breaks ties, such as those of filled values. So does this.
+        columns, apart = dict(rows.columns), np.linspace(1, 1 + 1e-6, len(rows))
+        for name in spec.calibration.distorted:
+            with suppress(TypeError, ValueError):
+                columns[name] = columns[name] * apart
         for code, factor in spec.distorted.items():
             with suppress(ValueError):
-                fitted = factor.learn(rows.columns)
-                tally = Tally.of(code, fitted.evaluate(rows.columns))
+                fitted = factor.learn(columns)
+                tally = Tally.of(code, fitted.evaluate(columns))
                 if tally.counts is None or fitted.has_quantiles:
                     tallies[code] = tally
     levels = {code: t.levels for code, t in tallies.items() if t.counts is not None}

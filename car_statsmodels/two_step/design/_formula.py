@@ -21,7 +21,6 @@ from ._first_evaluation import learned
 from ._points import PointRows, expected_columns
 from ._sums import LONG_SUM, KeptSum
 
-
 # Through so few distinct values, a term that bends or jumps may happen to be straight.
 _FEW_VALUES = 16
 
@@ -158,7 +157,7 @@ class FittedFormula:
         weights: Array | None,
         may_be_categorical: bool = True,
     ) -> Any:
-        """Evaluate a factor in `rows`, where the `moved` variables have other values."""
+        """Evaluate a factor in `rows`, where the `moved` variables have changed."""
         categorical = may_be_categorical and factor.code in self.design.levels
 
         def evaluate(factor: Factor, columns: Mapping[str, Any]) -> Value:

@@ -54,7 +54,7 @@ class PointRows:
         self._once, self._spread = np.flatnonzero(~spread), np.flatnonzero(spread)
 
     def at(self, adjusted: Mapping[str, Adjusted]) -> PointRows:
-        """Return these rows with other values, which are undetected in the same rows."""
+        """Return these rows with other values that are undetected in the same rows."""
         other = copy.copy(self)
         other._adjusted = adjusted
         return other

@@ -73,7 +73,7 @@ def _reading(factor: Factor, code: str, names: Collection[str]) -> Factor:
 
 
 def _numbers(part: Factor, rows: PointRows) -> Array:
-    """Evaluate one part of a sum, (points,), or refuse it if it is not a plain column."""
+    """Evaluate one part of a sum, (points,), or refuse it unless it is numbers."""
     if not part.stateful:
         value = part.raw(rows.columns(part))
         if isinstance(value, pd.Series) and value.dtype.kind in "if":

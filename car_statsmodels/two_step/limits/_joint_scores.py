@@ -152,11 +152,9 @@ class _Unknowns:
         return self._match_moments(mean, variance)
 
     def _row_covariances(self, batch: _Batch, within: Array) -> Array:
-        """Return the unknowns' covariance, (rows, count, count), were rows unrelated."""
-        precision, diagonal = (
-            within.ravel()[batch.pairs],
-            np.arange(len(batch.pairs[0])),
-        )
+        """Return each row's covariance were it alone, as (rows, count, count)."""
+        precision = within.ravel()[batch.pairs]
+        diagonal = np.arange(precision.shape[1])
         precision[:, diagonal, diagonal] += self.precision[batch.entries]
         return np.linalg.inv(precision) if len(diagonal) > 1 else 1 / precision
 
@@ -184,7 +182,8 @@ class _Unknowns:
             cells = owner[:, :, None] * p * p + pairs
             np.add.at(sums.ravel(), cells.ravel(), cov.ravel())
             np.add.at(weighted_sums.ravel(), cells.ravel(), (cov * weights).ravel())
-            np.add.at(mean_sums, (owner, self.variable[entries], 0), mean[entries])
+            places = owner * p + self.variable[entries]
+            np.add.at(mean_sums.ravel(), places.ravel(), mean[entries].ravel())
         shared = shared[size[people]]
         link = np.linalg.solve(np.eye(p) - shared @ sums, shared)
         further_pull = (link @ mean_sums)[:, :, 0]

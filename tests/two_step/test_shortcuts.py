@@ -1,0 +1,163 @@
+"""Each quick path gives what the plain computation does."""
+
+import gc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import car_statsmodels as car
+from car_statsmodels.two_step.calibration import _derivatives
+from car_statsmodels.two_step.curves._regression import Regression
+from car_statsmodels.two_step.design import _formula
+from car_statsmodels.two_step.design._sums import KeptSum
+from car_statsmodels.two_step.fit import _steps
+from car_statsmodels.two_step.limits import _joint_scores
+from car_statsmodels.two_step.limits._undetected import Adjusted
+
+DISTORTED = {"distorted": "exposure", "confounder": "creatinine"}
+PROBIT = sm.families.Binomial(sm.families.links.Probit())
+MODELS = {
+    "ols": (car.ols, "pressure", {"weights": "weight"}),
+    "additive": (car.ols, "pressure", {"distortion": "additive"}),
+    "probit": (car.glm, "disease", {"family": PROBIT}),
+    "limit": (car.logit, "disease", {"lod": "limit"}),
+    "cox": (car.phreg, "np.ceil(years)", {"status": "died", "strata": "male"}),
+    "matched": (car.clogit, "disease", {"groups": "set"}),
+}
+ANALYTES = ["a", "b", "c", "d e"]
+
+
+def study(nobs=300, **options):
+    data = car.datasets.simulate_biomonitoring(nobs, 4, **options)
+    return data.assign(set=data.index // 6)
+
+
+@pytest.mark.parametrize("term", ["exposure", "np.log2(exposure / 3)"])
+@pytest.mark.parametrize("name", MODELS)
+def test_straight_terms_give_the_errors_of_differences(name, term, monkeypatch):
+    make, response, options = MODELS[name]
+    data = study(undetected=0.3 * (name == "limit"))
+    if name == "additive":
+        data["exposure"] += 100
+    model = make(f"{response} ~ {term} + age", data, **DISTORTED, **options)
+    monkeypatch.setattr(_derivatives, "_FINE_STEP", 1e-6)
+    quick = model.fit().bse
+    monkeypatch.setattr(_formula.FittedFormula, "rates", lambda *_: None)
+    monkeypatch.setattr(_derivatives, "_STRAIGHT", 0.0)
+    assert_allclose(quick, model.fit().bse, rtol=2e-7)
+
+
+@pytest.mark.parametrize(
+    ("term", "is_straight"),
+    [
+        ("center(exposure) + np.log10(exposure)", True),
+        ("np.log(exposure) * male", False),
+        ("np.log(exposure + 1e-4)", False),
+        ("np.minimum(exposure, top)", False),
+        ("I(exposure > top / 9)", False),
+    ],
+)
+def test_only_a_line_through_every_row_is_straight(term, is_straight):
+    data = study()
+    adjusted = car.ols("pressure ~ exposure", data, **DISTORTED, given="").exog[:, 1]
+    top = np.sort(adjusted)[-2]  # noqa: F841
+    rows = car.ols(f"pressure ~ {term}", data, **DISTORTED, given="")._prepared
+    rates = rows.formula.rates("exposure", rows.adjusted["exposure"])
+    assert (rates is not None) == is_straight
+
+
+@pytest.mark.parametrize(
+    ("formula", "is_kept"),
+    [
+        ("pressure ~ np.log(a + b / 2 + c + Q('d e') + 0.1) * male", True),
+        ("pressure ~ I(a / (a + b + c + Q('d e') + age / 50))", True),
+        ("pressure ~ quantiles(a + b + c + Q('d e'), 3)", True),
+        ("np.sqrt(a + b + c + Q('d e')) ~ age", True),
+        ("pressure ~ I(1 * ((a > 99) + (b > 99) + (c > 99) + (Q('d e') > 99)))", False),
+        ("pressure ~ I(center(a) + b + c + Q('d e'))", False),
+    ],
+)
+def test_a_kept_sum_is_the_sum_added_again(formula, is_kept, monkeypatch):
+    data, rng = study(200), np.random.default_rng(0)
+    for name in ANALYTES:
+        values = rng.lognormal(-0.5, 0.6, len(data)) * data["creatinine"]
+        data[name] = values.mask(values < 30, 30 / 2**0.5) if name < "c" else values
+    options = {"confounder": "creatinine", "lod": {"a": 30, "b": 30}}
+    model = car.ols(formula, data, distorted=ANALYTES, **options)
+    made, of = [], KeptSum.of
+    monkeypatch.setattr(KeptSum, "of", lambda *a: made.append(of(*a)) or made[-1])
+    quick = model.fit().bse
+    assert made and all((kept is not None) == is_kept for kept in made)
+    monkeypatch.setattr(_formula, "LONG_SUM", 99)
+    assert_allclose(quick, model.fit().bse, rtol=1e-8)
+
+
+def test_a_solution_is_recalled_only_for_its_own_arrays():
+    (step,) = car.ols("pressure ~ exposure + age", study(), **DISTORTED)._prepared.steps
+    data, bases, kind = step.data, step.curve.bases, step.curve.kind
+    theta, inverse = data.recalled(bases, kind)
+    again = Regression(data, bases, kind, data.weights.copy())
+    assert_allclose(theta, again.theta, atol=1e-10)
+    assert_allclose(inverse, again.inverse, atol=1e-10)
+    for name in ("weights", "covariates", "confounders"):
+        other = replace(data, **{name: getattr(data, name).copy()})
+        assert other.recalled(bases, kind) is None
+
+
+@pytest.mark.parametrize("cells", [40, 200_000])
+def test_a_persons_scores_are_conditioned_as_by_a_dense_inverse(cells, monkeypatch):
+    monkeypatch.setattr(_joint_scores, "_CHUNK_CELLS", cells)
+    rng = np.random.default_rng(1)
+    people = rng.permutation(np.repeat(np.arange(6), [1, 2, 2, 5, 9, 3]))
+    scores, weights = rng.normal(size=(3, 22)), rng.uniform(0.5, 2, 22)
+    hidden = (rng.random(scores.shape) < 0.45) & (people != 2)
+    total, between = 0.5 + 0.5 * np.eye(3), 0.2 + 0.1 * np.eye(3)
+    unknown = _joint_scores._Unknowns(scores, hidden, weights, people)
+    unknown.update(total, between)
+
+    # All the rows' scores at once, variable by variable, with the unknown ones `at`.
+    same_person, at = people == people[:, None], unknown.variable * 22 + unknown.row
+    joint = np.kron(total - between, np.eye(22)) + np.kron(between, same_person)
+    precision = np.linalg.inv(joint)
+    cov = np.linalg.inv(precision[np.ix_(at, at)] + np.diag(unknown.precision))
+    mean = cov @ (unknown.shift - precision[at] @ unknown.known.ravel())
+    monkeypatch.setattr(unknown, "_match_moments", lambda *moments: moments)
+    assert_allclose(unknown.update(total, between), [mean, cov.diagonal()])
+    products = (cov - np.diag(cov.diagonal())) * weights[unknown.row, None]
+    same_row, onto = unknown.row == unknown.row[:, None], np.eye(3)[unknown.variable]
+    for found, pairs in (unknown._same_row, same_row), (unknown._same_block, ~same_row):
+        assert_allclose(found, (onto.T @ (products * pairs) @ onto).ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("term", "levels"),
+    [
+        ("np.log(exposure)", 200),
+        ("bs(exposure, 5)", 60),
+        ("quantiles(exposure, 8)", 40),
+    ],
+)
+def test_a_wide_design_is_refused_before_the_calibration(term, levels, monkeypatch):
+    data = study(2000, undetected=0.3).assign(g=np.arange(2000) % levels)
+    monkeypatch.delattr(_steps, "estimate_curves")
+    with pytest.raises(ValueError, match=f"limit is 300.*has {levels} levels"):
+        car.ols(f"pressure ~ {term} * C(g)", data, lod="limit", **DISTORTED)
+
+
+def test_a_fit_leaves_no_rows_to_the_garbage_collector():
+    def held():
+        return sum(isinstance(x, Adjusted) for x in gc.get_objects())
+
+    data = study(undetected=0.3)
+    gc.collect()
+    before = held()
+    gc.disable()
+    try:
+        options = {"status": "died", "lod": "limit", **DISTORTED}
+        car.phreg("years ~ exposure * male", data, **options).fit()
+        assert held() == before
+    finally:
+        gc.enable()
