@@ -35,13 +35,11 @@ def study(nobs=300, **options):
     return data.assign(set=data.index // 6)
 
 
-@pytest.mark.parametrize("term", ["exposure", "np.log2(exposure / 3)"])
 @pytest.mark.parametrize("name", MODELS)
-def test_straight_terms_give_the_errors_of_differences(name, term, monkeypatch):
+def test_straight_terms_give_the_errors_of_differences(name, monkeypatch):
     make, response, options = MODELS[name]
     data = study(undetected=0.3 * (name == "limit"))
-    if name == "additive":
-        data["exposure"] += 100
+    term = "exposure" if name == "additive" else "np.log2(exposure / 3)"
     model = make(f"{response} ~ {term} + age", data, **DISTORTED, **options)
     monkeypatch.setattr(_derivatives, "_FINE_STEP", 1e-6)
     quick = model.fit().bse
@@ -53,10 +51,11 @@ def test_straight_terms_give_the_errors_of_differences(name, term, monkeypatch):
 @pytest.mark.parametrize(
     ("term", "is_straight"),
     [
-        ("center(exposure) + np.log10(exposure)", True),
+        ("center(np.log10(exposure))", True),
+        ("exposure + np.log(exposure)", False),
         ("np.log(exposure) * male", False),
         ("np.log(exposure + 1e-4)", False),
-        ("np.minimum(exposure, top)", False),
+        ("np.log(np.minimum(exposure, top))", False),
         ("I(exposure > top / 9)", False),
     ],
 )

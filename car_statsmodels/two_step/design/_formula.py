@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -26,29 +26,21 @@ _FEW_VALUES = 16
 
 
 def _rate(column: Array, adjusted: Adjusted) -> Array | None:
-    """Return a column's derivative in a variable's log (or value, if it adds), (rows,).
+    """Return a column's slope in a variable's log (or value, if it adds), as (rows,).
 
-    It is None unless the column is a line in the variable or in its log, in every row.
+    It is None unless the column is a straight line in that, through every row.
     """
-    values = adjusted.values
+    values, scale = adjusted.values, np.asarray if adjusted.additive else np.log
     low, high = values.argmin(), values.argmax()
-    rise = column[high] - column[low]
-
-    def slope_in(scale: Callable[[Array], Array]) -> float | None:
-        start, end = scale(values[[low, high]])
-        slope = rise / (end - start)
-        for part in short_chunks(len(values)):
-            misfit = column[part] - column[low] - slope * (scale(values[part]) - start)
-            if not np.abs(misfit).max() < 1e-12 * abs(rise):
-                return None
-        return float(slope)
-
-    if (slope := slope_in(np.asarray)) is not None:
-        return (
-            np.broadcast_to(slope, len(values)) if adjusted.additive else slope * values
-        )
-    if adjusted.additive or values[low] <= 0 or (slope := slope_in(np.log)) is None:
+    if values[low] <= 0 and not adjusted.additive:
         return None
+    start, end = scale(values[[low, high]])
+    rise = column[high] - column[low]
+    slope = rise / (end - start)
+    for part in short_chunks(len(values)):
+        misfit = column[part] - column[low] - slope * (scale(values[part]) - start)
+        if not np.abs(misfit).max() < 1e-12 * abs(rise):
+            return None
     return np.broadcast_to(slope, len(values))
 
 
@@ -80,8 +72,8 @@ class FittedFormula:
     def rates(self, variable: str, values: Adjusted) -> Changes | None:
         """Differentiate the columns that read a variable, if each is a straight line.
 
-        A line in the variable or its log shows in the fitted columns themselves, so
-        no term is evaluated again. The result is None for any other kind of term.
+        A line in the log (or the value, if the distortion adds) shows in the fitted
+        columns, so no term is evaluated again. For any other term the result is None.
         """
         reads = self.design.variables_by_column()
         columns = [c for c, read in enumerate(reads) if variable in read]
