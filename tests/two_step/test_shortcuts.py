@@ -160,3 +160,12 @@ def test_a_fit_leaves_no_rows_to_the_garbage_collector():
         assert held() == before
     finally:
         gc.enable()
+
+
+def test_undetected_rows_near_the_range_end_take_the_whole_step(monkeypatch):
+    data = study(20, samples=30, undetected=0.3)
+    options = {"lod": "limit", "repeated": car.Repeated("id", average=True)}
+    model = car.ols("pressure ~ np.log(exposure)", data, **DISTORTED, **options)
+    quick = model.fit().bse
+    monkeypatch.setattr(_formula.FittedFormula, "rates", lambda *_: None)
+    assert_allclose(model.fit().bse, quick, rtol=1e-8)

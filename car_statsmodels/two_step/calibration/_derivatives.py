@@ -133,6 +133,8 @@ class ScoreDerivatives:
         for change in (size, -size):
             moved = adjusted.moved(change)
             ends = np.flatnonzero((moved.values < low) | (moved.values > high))
+            # An undetected row moves by its points, which take the whole step.
+            ends = np.setdiff1d(ends, adjusted.rows)
             clipped = moved.values[ends].clip(low, high)
             lost = moved.values[ends] - clipped
             if not adjusted.additive:
