@@ -155,13 +155,16 @@ def _unmeasured_cautions(
     if np.count_nonzero(censored & ~(reading.written > 0)) < 30:
         return
     logs = np.log(reading.values[known])
+    lowest = logs[~censored[known]].min(initial=np.inf)
     for u in (u[known] for u in ranks if u is not None):
         strong = u * np.sign(u @ (logs - logs.mean())) > 0.25
         limits = reading.limits[known][strong & censored[known]]
         detected = logs[strong & ~censored[known]]
         if not 10 <= len(limits) < len(detected) / 2:
             continue
-        near = (detected < np.log(np.median(limits)) + detected.std() / 2).sum()
+        # A limit that is stated too low has a check of its own.
+        start = max(np.log(np.median(limits)), lowest)
+        near = (detected < start + detected.std() / 2).sum()
         if np.sqrt(len(limits)) > np.sqrt(2 * near) + 1.5:
             yield DetectionLimitWarning(
                 f"{name!r} is taken as undetected in {len(limits)} of the most "
@@ -212,6 +215,6 @@ def dilute_caution(name: Any, column: pd.Series, limit: Limit | None) -> CARWarn
     return DetectionLimitWarning(
         f"{name!r} is blank in {is_missing(column).sum()} rows, mostly of the dilute "
         "samples, as values under a detection limit are. Dropping them biases the fit. "
-        f"If every blank is an undetected value, {advice}. Leave out any sample that "
-        "was not measured first, since taking it for undetected flattens the slope."
+        "So does taking an unmeasured sample for undetected. If every blank is an "
+        f"undetected value, {advice}."
     )

@@ -293,7 +293,8 @@ def _status_cautions(
     if factor is None and kind.event_role == "status":
         yield DataWarning(
             "There is no status=, so every time is taken as an event. If some people "
-            "were censored, name the column that is 1 for an event."
+            "were censored, name the column that is 1 for an event. If nobody was, "
+            "pass status=np.ones(len(data))."
         )
     if factor is not None and factor.bare and parser.has_tilde(status):
         yield DataWarning(

@@ -309,6 +309,7 @@ def strong_effects(nobs=6000):
 def test_coxs_strata_tell_of_undetected_values():
     data, limit = strong_effects()
     options = {"model": car.phreg, "strata": "g", "lod": limit}
+    options["status"] = np.ones(len(data))
     fit = assert_quiet(two_step(data, "t ~ np.log(x)", **options).fit)
     assert abs(fit.params.iloc[0] - 0.5) < 3 * fit.bse.iloc[0]
     assert_allclose(fit.predict(data, confounder="u"), fit.fittedvalues)

@@ -91,7 +91,9 @@ def test_a_limit_that_is_too_low_shows_a_better_one(varies):
     data = data.rename(columns={"exposure": "x", "creatinine": "u", "pressure": "y"})
     true = np.random.default_rng(0).lognormal(np.log(0.45), varies, 3000)
     zeros = data["x"].mask(data["x"] < true, 0)
-    message = said(lambda: fitted(data, zeros, lod=0.2))
+    with pytest.warns(car.DetectionLimitWarning) as raised:
+        fitted(data, zeros, lod=0.2)
+    (message,) = [str(w.message) for w in raised if "do not run down" in str(w.message)]
     lod = code_in(message, r"write lod=(\{.*?\})")
     mended, whole = assert_quiet(lambda: fitted(data, zeros, lod=lod)), fitted(data)
     assert abs(mended.params.iloc[1] - whole.params.iloc[1]) < 1.5 * whole.bse.iloc[1]
