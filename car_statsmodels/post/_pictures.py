@@ -24,6 +24,11 @@ def needs_log_axis(axis: Axis, values: Array | None) -> bool:
     return axis.kind == "number" and values is not None and is_skewed(values)
 
 
+def spaced_on_logs(at: Array, values: Array) -> Array:
+    """Space a grid evenly on a log axis, which a few tiny `values` must not stretch."""
+    return np.geomspace(max(at[0], np.quantile(values, 0.005) / 2), at[-1], len(at))
+
+
 class Band(NamedTuple):
     """One variable's distortion along one confounder."""
 
@@ -40,9 +45,9 @@ class Band(NamedTuple):
     @property
     def log_grid(self) -> Array | None:
         """Values that are evenly spaced on a log axis, if the confounder needs one."""
-        if not needs_log_axis(self.axis, self.rows[0] if self.rows else None):
+        if self.rows is None or not needs_log_axis(self.axis, self.rows[0]):
             return None
-        return np.geomspace(self.at[0], self.at[-1], len(self.at))
+        return spaced_on_logs(self.at, self.rows[0])
 
     @property
     def curves(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core._types import Array
 from ...post._analysis import critical_value
-from ...post._pictures import needs_log_axis
+from ...post._pictures import needs_log_axis, spaced_on_logs
 from ...post.plots._canvas import (
     BLUE,
     GREY,
@@ -35,8 +35,9 @@ def varying_coefficients(
     fit, axis, names = analysis.fit, analysis.schema.axis, analysis.schema.exog_names
     at = analysis.grid(None)[0]
     rows = None if analysis.sample is None else analysis.sample.block().confounder
-    if logged := needs_log_axis(axis, rows):
-        at = np.geomspace(at[0], at[-1], len(at))
+    logged = needs_log_axis(axis, rows)
+    if logged and rows is not None:
+        at = spaced_on_logs(at, rows)
     analysis.warn_of_bands()
     curves = analysis.coefficient_curves(at, bandwidth)
     half, x = critical_value(alpha) * curves.se, positions(axis, at)

@@ -85,3 +85,12 @@ def test_long_names_are_wrapped(sewage):
     figure = fit.plot_diagnostics()
     assert_labels_fit(figure)
     assert name in figure.axes[4].get_yticklabels()[0].get_text().replace("\n", "")
+
+
+def test_one_tiny_confounder_does_not_stretch_a_log_axis():
+    diet = car.datasets.load_diet()
+    assert diet["energy"].min() < 10
+    fit = car.from_formula("fiber ~ fat", diet, confounder="energy").fit("spline")
+    for figure in (fit.plot_distortions(), fit.plot_varying_coefficients()):
+        assert figure.axes[0].get_xscale() == "log"
+        assert figure.axes[0].get_xlim()[0] > 50
