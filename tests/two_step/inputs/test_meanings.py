@@ -16,6 +16,7 @@ from ...helpers import assert_quiet, assert_same_fit, cox_of, model_of, two_step
 
 @pytest.mark.parametrize("codes", [(1, 2), ("heart", "cancer")])
 @pytest.mark.parametrize("dtype", [None, "category"])
+@pytest.mark.filterwarnings("ignore:Downcasting object dtype")  # by pandas 2
 def test_a_cause_that_is_blank_for_survivors(people, codes, dtype):
     cause = pd.Series(codes * 300, dtype=dtype).where(people["died"] == 1)
     data, status = people.assign(cause=cause), f"cause == {codes[1]!r}"
