@@ -38,8 +38,8 @@ TABLES = {
 
 
 # These have combinations that the first few lack.
-RARE = {37, 41}
-SEEDS = sorted({*range(int(os.environ.get("CAR_STUDIES", 14))), *RARE})
+RARE = {37, 41, 467}
+SEEDS = sorted({*range(int(os.environ.get("CAR_STUDIES", 13))), *RARE})
 
 
 @pytest.fixture(scope="module", params=SEEDS)

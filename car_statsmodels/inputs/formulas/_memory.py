@@ -28,6 +28,8 @@ def guarded_memory(transform: Any, shares: Array | None) -> Callable[..., None]:
                 _evenly_spread(np.asarray(arguments[0]), shares),
                 *arguments[1:],
             )
+        if type(transform).__name__ == "CR" and np.ndim(arguments[0]) == 1:
+            arguments = (_with_exact_ties(np.asarray(arguments[0])), *arguments[1:])
         _check_size(transform, arguments, options)
         memorize(*arguments, **options)
 
@@ -48,6 +50,18 @@ def _check_size(transform: Any, arguments: tuple, options: dict[str, Any]) -> No
         raise ValueError(
             f"it would have {width} columns, and the limit is {MAX_COLUMNS}."
         )
+
+
+def _with_exact_ties(values: Array) -> Array:
+    """Make values equal that differ by rounding, as ``cr`` counts each distinct one."""
+    if values.dtype.kind != "f":
+        return values
+    order = values.argsort()
+    ordered = values[order]
+    is_new = np.r_[True, ~(np.diff(ordered) <= 1e-13 * np.abs(ordered[1:]))]
+    tied = np.empty_like(values)
+    tied[order] = ordered[is_new][is_new.cumsum() - 1]
+    return tied
 
 
 def _evenly_spread(values: Array, shares: Array) -> Array:
