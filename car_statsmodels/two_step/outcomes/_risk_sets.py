@@ -162,7 +162,7 @@ class Hazard:
         """
         steps = self.events.weight / self.size
         bands = [
-            (shift, self._baseline_integrals([x * steps * in_band for x in values]))
+            (shift, self._baseline_integrals(values, steps * in_band))
             for shift, in_band, _ in self._bands
         ]
 
@@ -172,20 +172,20 @@ class Hazard:
 
         return of_rows
 
-    def _baseline_integrals(self, steps: list[Array]) -> Callable[[slice], Array]:
-        """Make a function that sums `steps`, each (events,), while rows are at risk."""
+    def _baseline_integrals(
+        self, values: list[Array], steps: Array
+    ) -> Callable[[slice], Array]:
+        """Make a function that sums `values` times `steps` while rows are at risk."""
         sets, point = self.sets, self.events.point
         whole = sets.ranges.sum_by_row(
-            [np.bincount(point, x, sets.size) for x in steps]
+            [np.bincount(point, x * steps, sets.size) for x in values]
         )
         if not self._has_ties:
             return whole
         # Column 0 is empty, and serves the rows that have no event.
+        steps = steps * self.events.fraction
         missed = np.array(
-            [
-                np.bincount(point + 1, x * self.events.fraction, sets.size + 1)
-                for x in steps
-            ]
+            [np.bincount(point + 1, x * steps, sets.size + 1) for x in values]
         )
         return lambda p: whole(p) - missed.take(sets.last[p] * sets.status[p], axis=1)
 
@@ -223,10 +223,7 @@ class Ranges:
 
         It returns (values, rows).
         """
-        tables = [
-            (np.array([piece.running(x) for x in values]), piece.cells)
-            for piece in self._pieces
-        ]
+        tables = [(piece.running(values), piece.cells) for piece in self._pieces]
         return lambda part: reduce(
             np.add, (table.take(cells[part], axis=1) for table, cells in tables)
         )
@@ -286,9 +283,11 @@ class _Pieces:
         np.maximum.at(largest, self.points, table)
         return largest[:-1]
 
-    def running(self, values: Array) -> Array:
-        """Return the table of totals of `values`, (points,), from each anchor."""
-        table = np.append(values, 0.0)[self.points]
-        for runs in self._runs(table):
-            runs[:] = runs.cumsum(axis=1)
-        return table
+    def running(self, values: list[Array]) -> Array:
+        """Total `values`, each (points,), from each anchor, as (values, cells)."""
+        tables = np.empty((len(values), len(self.points)))
+        for table, x in zip(tables, values):
+            np.append(x, 0.0).take(self.points, out=table)
+            for runs in self._runs(table):
+                runs.cumsum(axis=1, out=runs)
+        return tables

@@ -81,7 +81,7 @@ class Outcome(ABC):
 
     @abstractmethod
     def residuals(self) -> tuple[Array, Array]:
-        """Return the working residuals and their precisions, each (rows,)."""
+        """Return the working residuals and their precisions, as new (rows,) arrays."""
 
     @abstractmethod
     def influence(self, cov_type: str) -> Callable[[slice], Array]:
