@@ -238,8 +238,9 @@ class ScoreDerivatives:
         """
         adjusted, derivatives = self.step.adjusted, list[Array]()
 
-        def nudged(change: Array) -> Changes:
-            moved = replace(adjusted, points=adjusted.nudged(adjusted.points, change))
+        def nudged(direction: Array, size: float) -> Changes:
+            points = adjusted.nudged(adjusted.points, size * direction)
+            moved = replace(adjusted, points=points)
             return self.formula.changed(self.variable, moved, hold_cuts=True)
 
         for direction in directions:
@@ -247,8 +248,8 @@ class ScoreDerivatives:
             size = self.size / (spread + 1e-300)
             # A smooth term is differenced on one side only, which halves the work.
             smooth = self.size == self.fine
-            up = nudged(size * direction)
-            down = {} if smooth else nudged(-size * direction)
+            up = nudged(direction, size)
+            down = {} if smooth else nudged(direction, -size)
             changes = (
                 (self._scores_with(up, part) - self._scores_with(down, part))
                 / (size if smooth else 2 * size)
@@ -269,8 +270,8 @@ def _own_axes(functions: Array, values: Array) -> Array:
     """
     whitened = whitening(functions, np.ones(len(values)))[0] @ functions
     distance = np.abs(values - np.median(values))
-    weighted = whitened * np.tanh(distance / distance.mean())
-    return np.linalg.eigh(weighted @ whitened.T)[1].T @ whitened
+    gram = (whitened * np.tanh(distance / distance.mean())) @ whitened.T
+    return np.linalg.eigh(gram)[1].T @ whitened
 
 
 def _bandwidth(adjusted: Adjusted, nobs: int) -> float:
