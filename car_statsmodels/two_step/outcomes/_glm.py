@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +12,12 @@ from statsmodels.genmod.families import links
 
 from ...core._covariance import FULL_LEVERAGE, residual_scale
 from ...core._newton import Derivatives
-from ...core._rows import short_chunks
-from ...core._types import Array
+from ...core._rows import CHUNK, short_chunks
+from ...core._types import Array, FitError
 from ...core._whitening import design_whitening
 from ..calibration._derivatives import Changes
 from ._glm_start import natural_units, starting_params
-from ._glm_terms import Terms, row_terms
+from ._glm_terms import Terms, logit_terms, row_terms
 from ._solver import Outcome, ScoreEquations
 
 
@@ -80,7 +81,11 @@ class GLM(Outcome):
 
     @np.errstate(all="ignore")
     def _start(self, whitening: Array) -> Array:
-        """Return the starting params, (columns,), that have the least loss."""
+        """Return starting params, (columns,): a part's fit, or those of least loss."""
+        # A logit's loss is finite and convex everywhere, so any start is a safe one.
+        if self.nobs > 4 * CHUNK and self._terms is logit_terms:
+            with suppress(FitError):
+                return self._of_rows(np.flatnonzero(self.weights)[::16]).params
         rows = self.exog, self.endog, self.weights
         starts = list(starting_params(self.family, self.offset, *rows, whitening))
 
@@ -93,6 +98,13 @@ class GLM(Outcome):
             return float(np.nan_to_num(sum(losses), nan=np.inf))
 
         return min(starts, key=loss) if len(starts) > 1 else starts[0]
+
+    def _of_rows(self, rows: Array) -> GLM:
+        """Fit the same model to the rows at some positions."""
+        offset = None if self.offset is None else self.offset[rows]
+        weights = self.weights[rows] / self.weights[rows].mean()
+        exog, endog = self.exog.take(rows, axis=1), self.endog[rows]
+        return GLM(self.family, offset, self.names, exog, endog, weights)
 
     def _at(self, linear: Array, endog: Array, part: slice) -> Terms:
         """Return some rows' terms, with the offset added. They are 0 at weight 0."""

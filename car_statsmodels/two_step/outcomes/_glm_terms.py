@@ -51,7 +51,7 @@ def row_terms(family: families.Family) -> RowTerms:
         return partial(_by_statsmodels, family)
     if has_variance(means * (1 - means)):
         if is_link(link, links.Logit):
-            return _logit
+            return logit_terms
         if is_link(link, links.CDFLink, links.CLogLog, links.LogLog, links.LogC):
             return lambda linear, y: _binomial(*_log_chances(link, linear), y)
         by_log_mean = _log_binomial
@@ -88,7 +88,7 @@ def _gaussian(link: links.Link, linear: Array, endog: Array) -> Terms:
     return Terms(error**2 / 2, error * slope, slope**2 - error * bend, slope**2)
 
 
-def _logit(linear: Array, endog: Array) -> Terms:
+def logit_terms(linear: Array, endog: Array) -> Terms:
     """Return the terms of logistic regression."""
     tail = np.exp(-np.abs(linear))
     loss = np.maximum(linear, 0) - endog * linear + np.log1p(tail)

@@ -232,3 +232,23 @@ def test_the_scale_is_statsmodels(people, family):
     expected = smf.glm("y ~ x + g", people, family=family).fit(tol=1e-12).scale
     fit = plain_glm(people, "y ~ x + g", family).fit()
     assert_allclose(fit._analysis.fit.scale, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["skewed", "rare", "alternating", "misleading"])
+def test_many_rows_have_one_estimate_whatever_a_part_of_them_says(term):
+    rng, row = np.random.default_rng(0), np.arange(40_000)
+    columns = {
+        "skewed": rng.lognormal(0, 2, len(row)),
+        "rare": 1.0 * (row % 2500 == 0),
+        "alternating": row % 2,
+        "misleading": rng.normal(size=len(row)),
+    }
+    data = pd.DataFrame(columns).assign(u=row + 1.0)
+    slope = np.where(row % 16 == 0, 8, -1)
+    chance = special.expit(slope * data["misleading"] - 0.01 * data["skewed"])
+    data["y"] = 1 * (rng.random(len(row)) < chance)
+    fit = plain_glm(data, f"y ~ {term}", families.Binomial()).fit()
+    assert_allclose(fit.params, smf.logit(f"y ~ {term}", data).fit(disp=0).params, 1e-8)
+    with pytest.raises(PerfectSeparationError, match="rare"):
+        separated = data.assign(y=data["y"] * (1 - data["rare"]))
+        plain_glm(separated, "y ~ skewed + rare", families.Binomial()).fit()
