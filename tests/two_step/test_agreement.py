@@ -1,6 +1,7 @@
 """Features in combination, each against a known truth or the direct fit."""
 
 import pickle
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -80,6 +81,20 @@ def test_copies_count_once_though_their_values_tie_too(samples):
     distinct = len(data.drop_duplicates(["id", "exposure", "u"]))
     assert fit.nobs["exposure"] == distinct
     assert "count once" in flat(fit.summary())
+
+
+@pytest.mark.parametrize("lod", [None, "limit"])
+def test_stray_copies_merge_nobody_elses_samples(lod):
+    data = sim(400, 0, samples=3, undetected=0.4)
+    data["creatinine"] = (data["creatinine"] / 40).round().clip(1, 6)
+    stray = pd.concat([data, data[data["below"] == 0][:3]], ignore_index=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", car.DetectionLimitWarning)
+        fit = car.ols(PRESSURE, stray, lod=lod, repeated="id", **URINE).fit()
+    assert "the 3 with a detected value count once" in flat(fit.summary())
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert loaded.calibration.nobs["exposure"] == 1200
+    assert fit.calibration.describe("male")["nobs"].sum() == 3 * 1200
 
 
 def test_a_column_can_name_the_samples():

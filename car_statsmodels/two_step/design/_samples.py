@@ -50,18 +50,18 @@ def find_samples(
     rows: CompleteRows,
     units: SamplingUnits | None,
     model: ModelSpec | None = None,
-    ties_are_copies: bool | None = None,
+    known_count: int | None = None,
 ) -> Samples:
     """Tell the distinct samples among the rows. `units` are their PSUs or clusters.
 
-    The data decide whether `ties_are_copies`, unless that is known already.
+    The data decide which ties are copies, unless the samples have a `known_count`.
     """
     if spec.repeated is None:
         return Samples(rows, None, units, rows, units, None)
     whole, declared = rows.table.is_whole, units
     people = read_grouping(spec.repeated.factors, rows.columns, "repeated", whole)
     units = _units_of_people(people, units)
-    sample, note = _sample_codes(spec, rows, people.codes, model, ties_are_copies)
+    sample, note = _sample_codes(spec, rows, people.codes, model, known_count)
     is_first = _representatives(sample, rows, model)
     # Number the samples in the order of those rows.
     sample = sample[is_first].argsort()[sample]
@@ -103,7 +103,7 @@ def _sample_codes(
     rows: CompleteRows,
     people: Array,
     model: ModelSpec | None,
-    ties_are_copies: bool | None,
+    known_count: int | None,
 ) -> tuple[Array, str]:
     """Number each row's sample, and say what was done with rows that are alike."""
     assert spec.repeated is not None
@@ -124,32 +124,51 @@ def _sample_codes(
     sample = distinct_codes(people, measured.values())
     if not (tied := len(rows) - sample.max() - 1):
         return apart, ""
-    if ties_are_copies is None:
-        one_each = sample.max() == people.max()
-        ties_are_copies = (
-            one_each or not spec.distorted or _show_copies(spec, columns, people)
-        )
     found = f"{tied} rows have the values of another row of the same person"
     advice = "To say which rows are one sample, pass car.Repeated(id, sample=column)."
-    if ties_are_copies:
-        return sample, f"{found}, and count once, as copies of a sample. {advice}"
-    return apart, f"{found}. Chance explains that, so each row is a sample. {advice}"
+    if known_count is None:
+        all_copies = sample.max() == people.max() or not spec.distorted
+    else:
+        all_copies = known_count == sample.max() + 1
+    merged = sample if all_copies else _merged_copies(spec, columns, people, sample)
+    if not (copies := len(rows) - merged.max() - 1):
+        verdict = "Chance explains that, so each row is a sample."
+        return apart, f"{found}. {verdict} {advice}"
+    which = "count" if copies == tied else f"the {copies} with a detected value count"
+    return merged, f"{found}, and {which} once, as copies of a sample. {advice}"
 
 
-def _show_copies(
-    spec: CalibrationSpec, columns: Mapping[str, Any], people: Array
-) -> bool:
-    """Tell whether a person's rows tie far more often than different people's do.
+def _merged_copies(
+    spec: CalibrationSpec, columns: Mapping[str, Any], people: Array, alike: Array
+) -> Array:
+    """Number the samples, merging those of the rows `alike` that the data show as one.
 
-    Undetected values and the commonest one, which may be filled in, are no evidence.
+    Undetected values and the commonest one, which may be filled in, tie by chance. They
+    are merged only if the other rows' rate of copies explains most of their ties.
     """
     value = distinct_codes(np.zeros_like(people), (columns[n] for n in spec.distorted))
-    own_value = distinct_codes(people, [value])
-    holders = np.bincount(value[first_rows(own_value)])
+    holders = np.bincount(value[first_rows(distinct_codes(people, [value]))])
     telling = holders[value] < max(holders.max(), 3)
     limits = [columns.get(limit_key(name)) for name in spec.distorted]
     if all(limit is not None for limit in limits):
         telling &= np.isnan(np.array(limits)).any(axis=0)
+    apart = np.arange(len(people))
+    stratum = distinct_codes(people, (columns[name] for name in spec.confounding))
+    if not _show_copies(value, people, stratum, telling):
+        return apart
+    is_tied = np.ones(len(people), bool)
+    is_tied[first_rows(alike)] = False
+    if 2 * is_tied[telling].mean() * (~telling).sum() >= is_tied[~telling].sum():
+        return alike
+    return distinct_codes(alike, [np.where(telling, -1, apart)])
+
+
+def _show_copies(value: Array, people: Array, stratum: Array, telling: Array) -> bool:
+    """Tell whether a person's rows tie far more often than different people's do.
+
+    Only the `telling` rows count. Those of a `stratum` share a person and a confounder.
+    """
+    own_value = distinct_codes(people, [value])
 
     def pairs(groups: Array) -> int:
         sizes = np.bincount(groups[telling])
@@ -158,9 +177,8 @@ def _show_copies(
     unrelated = pairs(np.zeros_like(people)) - pairs(people)
     chance = (pairs(value) - pairs(own_value)) / max(unrelated, 1)
     chance = _ALIKE * chance / (1 + (_ALIKE - 1) * chance)
-    alike = distinct_codes(people, (columns[name] for name in spec.confounding))
-    ties = pairs(distinct_codes(alike, [value]))
-    return bool(stats.binom.sf(ties - 1, pairs(alike), chance) < _BEYOND_CHANCE)
+    ties = pairs(distinct_codes(stratum, [value]))
+    return bool(stats.binom.sf(ties - 1, pairs(stratum), chance) < _BEYOND_CHANCE)
 
 
 def _check_one_value(sample: Array, columns: Mapping[str, Any], label: str) -> None:
@@ -197,5 +215,5 @@ def _outcome_columns(model: ModelSpec, rows: CompleteRows) -> dict[str, Any]:
 def sample_rows(data: TwoStepData, rows: CompleteRows | None = None) -> CompleteRows:
     """Return one of the user's `rows`, or of a model's stored ones, for each sample."""
     rows = rows or data.complete_rows()
-    merged = data.calibration.nobs < len(rows)
-    return find_samples(data.spec.calibration, rows, None, data.spec, merged).rows
+    count = data.calibration.nobs
+    return find_samples(data.spec.calibration, rows, None, data.spec, count).rows
