@@ -11,6 +11,7 @@ from ..._messages import some
 from ...core._types import Array
 from ...core._whitening import with_constant
 from ...exceptions import CARWarning
+from ...inputs._amounts import gravity_cautions, gravity_notes
 from ...inputs._confounder import Axis, missing_codes, monotone_in
 from ...inputs._groupings import read_grouping
 from ...inputs.formulas._factor import Factor
@@ -19,7 +20,6 @@ from ...inputs.tables._categories import Categories, Value
 from ...inputs.tables._text import lookalike_levels
 from ..calibration._repeats import SampleRows
 from ..curves._rows import CalibrationData
-from ..inputs._amounts import gravity_cautions, gravity_notes
 from ..inputs._columns import read_confounders, read_distorted, read_weights
 from ..inputs._schema import CalibrationSchema
 from ..inputs._spec import CalibrationSpec, ModelSpec

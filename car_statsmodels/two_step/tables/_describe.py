@@ -11,6 +11,7 @@ import pandas as pd
 from ..._messages import NotAvailableError, warn
 from ...core._types import Array
 from ...exceptions import DataWarning
+from ...inputs._amounts import as_amount, log_cautions
 from ...inputs._groupings import named_levels, parse_grouping
 from ...inputs._options import check_alpha
 from ...inputs.formulas._complete_rows import CompleteRows
@@ -22,7 +23,6 @@ from ..calibration._descriptives import PERCENTILES, Domain, ScaledValues
 from ..calibration._first_step import FirstStep
 from ..curves._curve import functions_of
 from ..fit._calibration_analysis import CalibrationAnalysis
-from ..inputs._amounts import as_amount, log_cautions
 from ..limits._undetected import Adjusted
 
 # Undetected rows that make up this share move a percentile by a point at most.

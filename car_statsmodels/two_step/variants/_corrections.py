@@ -12,12 +12,12 @@ from ..._messages import some, warn
 from ...core._types import Array, FitError
 from ...core._whitening import less_fit, whitening, with_constant
 from ...exceptions import CARWarning, DataWarning
+from ...inputs._amounts import as_amount, log_cautions
 from ..calibration._correlation import correlation
 from ..calibration._repeats import step_in_rows
 from ..calibration._residual_step import ResidualStep
 from ..design._model_rows import PreparedRows, TwoStepData
 from ..design._step_one import StepOne
-from ..inputs._amounts import as_amount, log_cautions
 from ..limits._undetected import Adjusted
 from ._changes import with_columns_added, with_step_one
 

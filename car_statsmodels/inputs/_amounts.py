@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import some
-from ...core._types import Array
-from ...exceptions import CARWarning, DataWarning
-from ...inputs._confounder import Axis
-from ...inputs.formulas._factor import Factor
+from .._messages import some
+from ..core._types import Array
+from ..exceptions import CARWarning, DataWarning
+from ._confounder import Axis
+from .formulas._factor import Factor
 
 # The range of urine's specific gravity, less that of water, and half a usual reading.
 _LEAST_EXCESS, _MOST_EXCESS, _HALF_STEP = -0.0051, 0.06, 0.0005
