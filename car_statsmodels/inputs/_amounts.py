@@ -21,7 +21,7 @@ _STEEPEST_POWER = 2.0
 _PROBE = np.array([2.0, 3.0, 5.0])
 
 
-def as_amount(factor: Factor, axis: Axis, values: Array) -> Array | None:
+def as_amount(factor: Factor | None, axis: Axis, values: Array) -> Array | None:
     """Return a confounder's `values` as a positive amount in any unit, or None.
 
     A log or a power of a column is undone. What an expression does is learned by
@@ -29,7 +29,7 @@ def as_amount(factor: Factor, axis: Axis, values: Array) -> Array | None:
     """
     if axis.kind != "number":
         return None
-    if not factor.bare:
+    if factor is not None and not factor.bare:
         values = _undone(factor, values)
     if (excess := _excess_over_water(values)) is not None:
         # A reading of 1.000 is somewhere under the instrument's first step.
@@ -78,8 +78,15 @@ def gravity_notes(
 
 
 def gravity_cautions(name: str, values: Array) -> Iterator[CARWarning]:
-    """Caution against a few impossible values in a column of specific gravity."""
+    """Caution against two units or impossible values in specific gravity."""
     if (excess := _excess_over_water(values)) is None:
+        large = values > 500
+        if _excess_over_water(np.where(large, values / 1000, values)) is not None:
+            yield DataWarning(
+                f"The confounder {name!r} looks like specific gravity in two units: "
+                f"{large.sum()} rows are written as 1020, and the rest as 1.020. That "
+                "spoils the calibration. Divide the values over 500 by 1000."
+            )
         return
     if (wrong := (excess <= _LEAST_EXCESS) | (excess > 2 * _MOST_EXCESS)).any():
         yield DataWarning(

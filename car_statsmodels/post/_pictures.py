@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..core._types import Array
+from ..inputs._amounts import as_amount
 from ..inputs._confounder import Axis
+from ..inputs.formulas._factor import Factor
 
 
 def is_skewed(values: Array) -> bool:
@@ -41,6 +43,19 @@ class Band(NamedTuple):
     # While the rows are at hand: the confounder in them, and their weights.
     rows: tuple[Array, Array] | None
     undetected: Array | None = None  # marks those rows that are under the limit
+    confounder: Factor | None = None  # its expression, if that is known
+
+    @property
+    def division(self) -> Array | None:
+        """The distortion that the usual ratio assumes, if there is such a ratio."""
+        if self.rows is None or self.additive:
+            return None
+        values, weights = self.rows
+        amount = as_amount(self.confounder, self.axis, np.r_[values, self.at])
+        if amount is None:
+            return None
+        in_rows, on_grid = np.split(amount, [len(values)])
+        return on_grid / np.average(in_rows, weights=weights)
 
     @property
     def log_grid(self) -> Array | None:

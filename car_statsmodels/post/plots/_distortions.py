@@ -64,13 +64,14 @@ def _draw_band(panel: Axes, band: Band, alpha: float) -> None:
     shade(panel, x, lower, upper, alpha)
     if band.rows is None:
         return
-    values, weights = band.rows
+    values = band.rows[0]
     shown = (values >= band.at[0]) & (values <= band.at[-1])
     under = None if band.undetected is None else band.undetected[shown]
     rug(panel, positions(axis, values[shown]), under)
-    if axis.kind == "number" and values.min() > 0 and not band.additive:
-        division = band.at / np.average(values, weights=weights)
-        text = f"Assumed by dividing by {axis.name}"
+    if (division := band.division) is not None:
+        as_it_is = np.allclose(division * band.at[0], band.at * division[0])
+        how = f"dividing by {axis.name}" if as_it_is else "the usual ratio"
+        text = f"Assumed by {how}"
         panel.plot(x, division, "--", color=VERMILION, label=text)
 
 

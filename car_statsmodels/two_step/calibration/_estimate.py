@@ -68,9 +68,10 @@ def _check_within(data: CalibrationData, kind: str, name: str) -> None:
     """Refuse what differences within people cannot calibrate."""
     if data.is_censored(0):
         raise FitError(
-            f"within=True cannot be used with undetected values, which {name!r} has: a "
-            "difference from one is unknown. Leave within out. test_distortion() then "
-            "says whether the curves within and between people differ."
+            f"within=True cannot be used with undetected values, which {name!r} has: "
+            "it needs the exact differences between a person's samples. Leave within "
+            "out. test_distortion() then says whether the curves within and between "
+            "people differ."
         )
     if kind == MAGNITUDE:
         raise FitError(
@@ -132,8 +133,9 @@ def _sorted_confounders(data: CalibrationData, name: str) -> list[Array]:
         if categorical and len(empty := np.setdiff1d(u, u[detected])):
             raise FitError(
                 f"{name!r} is never detected in {len(empty)} categories of the "
-                f"confounder {confounder!r}, so their distortion is unknown. Pool or "
-                "exclude them."
+                f"confounder {confounder!r} ({np.isin(u, empty).sum()} rows), so their "
+                "distortion is unknown. Count the detected values in each category, "
+                "and pool those that have none with another."
             )
         ordered.append(
             np.sort(u if categorical else np.r_[u.min(), u[detected], u.max()])

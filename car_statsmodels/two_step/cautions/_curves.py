@@ -22,6 +22,7 @@ from ._findings import Fitted
 _NEARLY_DETERMINED = 0.9
 # The share of rows that look filled in which gets a note, and a warning.
 _SOME_FILLED, _MANY_FILLED = 0.05, 0.12
+_FILLS = np.array([0.5, 2**-0.5, 1.0])  # the usual ones, as multiples of the limit
 _MOSTLY_UNDETECTED = 0.6
 # The gap between the normal scores' distribution and the normal that is warned of,
 # times the share undetected, since few undetected values need little of the family.
@@ -29,6 +30,10 @@ _MISFIT = 0.01
 _OFTEN_BOUNDED = 0.1  # the share of rows
 _FEW_PEOPLE, _FEW_REPEATS = 10, 30
 _SIGNS = 1e-4
+_PREFER_GROUPS = (
+    "Prefer a term such as I(x > cut), with x still in distorted= and a cut above most "
+    "undetected values. Detection itself follows the dilution, so it is no safe term."
+)
 
 
 def size_of(curve: Curve) -> str:
@@ -101,22 +106,49 @@ def undeclared_limits(curves: Mapping[str, Curve], grave: bool) -> Iterator[str]
     if not suspects:
         return
     shares = ", ".join(f"{name} ({c.tied:.0%})" for name, c in suspects.items())
-    options = [f"{name!r}: {_flag_for(name, c)}" for name, c in suspects.items()]
+    if declared := [name for name, c in suspects.items() if c.undetected]:
+        advice = (
+            f"The tied values of {some(declared)} are not under the limit that was "
+            "given, so some batch may have a higher one. Give lod= a column with each "
+            "row's own limit, or the laboratory's flag."
+        )
+    else:
+        options = [f"{name!r}: {_lod_for(name, c)}" for name, c in suspects.items()]
+        advice = (
+            "Declare the laboratory's limit or flag with lod=. For these values: "
+            f"lod={{{', '.join(options[:5])}}}."
+        )
     yield (
         f"Many values are tied at a few low values of {shares}, as when a detection "
         "limit is filled in. Their adjusted values are then a function of the "
-        "confounder, which biases the estimates. Declare the laboratory's limit or "
-        f"flag with lod=. For these values: lod={{{', '.join(options[:5])}}}."
+        f"confounder, which biases the estimates. {advice}"
     )
 
 
-def _flag_for(name: str, curve: Curve) -> str:
-    """Write the `LimitFlag` that marks a variable's filled values."""
+def _share_one_limit(curve: Curve, least: float) -> bool:
+    """Tell fills for "<LOD" and "<LOQ" from those of batches with their own limits.
+
+    Both may lie under the `least` detected value. It is the limit of the highest fill
+    in the first case, and of the lowest in the second.
+    """
+    if len(curve.filled) < 2 or curve.filled[-1] > least:
+        return False
+    if curve.additive:
+        return True
+    ends = np.array([curve.filled[0], curve.filled[-1]])
+    of_lowest, of_highest = np.abs(np.log(ends[:, None] / least / _FILLS)).min(axis=1)
+    return bool(of_lowest > min(of_highest, 0.1))
+
+
+def _lod_for(name: str, curve: Curve) -> str:
+    """Write the limit or the `LimitFlag` that censors a variable's filled values."""
     column = name if name.isidentifier() else f"`{name}`"
     if not curve.filled:  # an older saved fit did not record them
         return "..."
     flag = f"{column}.isin({list(curve.filled)})"
     ratio, option = curve.filled_ratio, ""
+    if _share_one_limit(curve, least := curve.filled[0] / ratio):
+        return f"{least:.4g}"
     if curve.additive:
         gap = curve.filled[0] / ratio - curve.filled[0]
         option = f", limit={f'{column} + {gap:.4g}'!r}"
@@ -170,9 +202,8 @@ def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[CARWarning]:
     ]:
         yield DetectionLimitWarning(
             f"Most values are under the detection limit in {', '.join(mostly)}, so the "
-            "estimates rest more on the assumed distribution than on the data. Prefer "
-            "terms that compare the detected values with the rest, and report the "
-            "share."
+            "estimates rest more on the assumed distribution than on the data. Report "
+            f"the share. {_PREFER_GROUPS}"
         )
     if misfit := [n for n, m in sound.items() if m.misfit * m.undetected > _MISFIT]:
         yield DetectionLimitWarning(
@@ -185,8 +216,7 @@ def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[CARWarning]:
         yield DetectionLimitWarning(
             f"The fitted tail of {some(bounded)} is so long that it was cut short, so "
             "a log's slope depends on where. The limit may be stated too low, or some "
-            "people may have no exposure at all. Check lod=, and prefer terms that "
-            "compare the detected values with the rest."
+            f"people may have no exposure at all. Check lod=. {_PREFER_GROUPS}"
         )
     if levels := [name for name, model in models.items() if model.undetected_level]:
         yield DetectionLimitWarning(

@@ -169,8 +169,9 @@ def check_share_undetected(name: str, values: Array, limits: Array | None) -> No
             f"{some([name])} is under its detection limit in {share:.1%} of the rows, "
             f"and above {_MOST_UNDETECTED:.0%} too little is left to estimate it from. "
             "Check the limit's units, and that a flag is 1 under the limit and not "
-            "above it. Otherwise model detection as a yes-or-no variable, or if it is "
-            "a small part of a sum, leave it out of the sum."
+            "above it. If it is a small part of a sum, leave it out of the sum. "
+            "Otherwise model detection as a yes-or-no variable, and add the "
+            "confounder's log as a covariate, since detection follows the dilution."
         )
 
 

@@ -170,6 +170,7 @@ class CalibrationAnalysis:
             half,
             rows,
             undetected,
+            self.schema.confounders[c],
         )
 
     def along(

@@ -169,9 +169,10 @@ def _unmeasured_cautions(
             yield DetectionLimitWarning(
                 f"{name!r} is taken as undetected in {len(limits)} of the most "
                 f"concentrated samples, where only {near} detected values come near "
-                "the limit. If some of those were not measured, that flattens the "
-                "slope: set them to NaN, and do not flag them. Otherwise the limit "
-                "may be stated too low, or some people may have no exposure at all."
+                "the limit. That can flatten a slope. The limit may be stated too low, "
+                "as when batches have their own, or the analyte may be absent from "
+                "some samples. Only if some were not measured, set those to NaN, and "
+                "do not flag them."
             )
             return
 

@@ -75,7 +75,8 @@ def negative_codes(values: Array, additive: bool) -> tuple[float, ...]:
         if additive:
             apart = rest[0] - last > 2 * (np.median(rest) - rest[0])
         else:  # whole readings run on through -1 and 0
-            apart = last < 3 * min(rest[0], 0) and (last, rest[0]) != (-1, 0)
+            runs_on = (last, rest[0]) == (-1, 0) and not (rest % 1).any()
+            apart = last < 3 * min(rest[0], 0) and not runs_on
         if apart and is_code[:size].all():
             return tuple(distinct[:size].tolist())
     return ()

@@ -180,7 +180,9 @@ def _check_censored(name: str, detected: Array, limits: Array, additive: bool) -
     if (lacking := np.count_nonzero(~np.isfinite(limits))) > 0:
         least = np.fmin.reduce(detected[additive | (detected > 0)], initial=np.inf)
         guess = (
-            f" If it is unknown, the least value is close: lod={{{name!r}: {least:g}}}."
+            " If it is unknown, each batch's least value is close to that batch's "
+            "limit: give those as a column. Only if one limit served every sample, "
+            f"write lod={{{name!r}: {least:g}}}."
         )
         raise ValueError(
             f"{name!r} has text such as 'ND' or '<LOD' in {lacking} rows, which does "

@@ -122,6 +122,10 @@ def describe(
     if at is not None:
         if np.ndim(at) and len(analysis.schema.axes) == 1:
             raise ValueError("at must be one value of the confounder.")
+        axes = analysis.schema.axes
+        if len(axes) > 1 and not isinstance(at, Mapping | list | tuple):
+            example = ", ".join(f"{axis.name!r}: ..." for axis in axes)
+            raise ValueError(f"at needs a value of each confounder: at={{{example}}}.")
         stated = analysis.confounders_in(Table({}, 1, None), at, strict=True)
     present = [data.present(v) for v in range(len(analysis.curves))]
     steps = apply_curves(data, analysis.curves)

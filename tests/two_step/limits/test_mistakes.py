@@ -333,6 +333,33 @@ def test_the_advice_on_an_odd_fill_runs(people, additive):
     assert_same_fit(*fits, 0.01)
 
 
+@pytest.mark.parametrize("fill", [0.5, 2**-0.5])
+@pytest.mark.parametrize("batches", [False, True])
+def test_the_advice_on_two_fills(people, fill, batches):
+    """They stand for "<LOD" and "<LOQ", or for two batches' limits."""
+    x = people["x"]
+    limit = np.where(people["psu"] == 1 if batches else x < LOD, LOD, LOQ)
+    filled = x.mask(x < limit, limit * fill)
+    lod = code_in(said(lambda: fitted(people, filled)), r"lod=(\{.*\})")
+    fit = assert_quiet(lambda: fitted(people, filled, lod=lod))
+    assert_same_fit(fit, fitted(people, lod=limit if batches else LOQ), 0.02)
+
+
+def test_ties_beside_a_limit_get_no_flag_that_would_replace_it(people):
+    x, limit = people["x"], np.where(people["psu"] == 1, LOD, LOQ)
+    with pytest.warns(car.DetectionLimitWarning) as raised:
+        fitted(people, x.clip(lower=limit), lod=LOD)
+    (message,) = [str(w.message) for w in raised if "tied at a few" in str(w.message)]
+    assert "each row's own limit" in message
+    assert "LimitFlag" not in message
+
+
+def test_minus_one_beside_zeros_is_a_code(people):
+    x = people["x"].mask(people["x"] < 0.3, 0).mask(people.index % 10 == 0, -1)
+    with pytest.warns(car.DataWarning, match="is -1 in 60 rows"):
+        fitted(people, x, lod=0.3)
+
+
 def test_no_advice_drops_undetected_values(people):
     x = people["x"]
     for held in (0.0, -0.01, "ND"):

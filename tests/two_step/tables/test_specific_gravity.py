@@ -56,3 +56,28 @@ def test_other_confounders_are_not_gravity(people):
     fit = two_step(people.assign(u=people["u"].mask(people.index < 2, 0))).fit()
     with pytest.warns(car.DataWarning, match="'u' is 0 in 2 rows"):
         fit.compare_corrections()
+
+
+def test_two_units_in_one_column(urine):
+    urine["sg"] = urine["sg"].mask(urine.index % 3 == 0, urine["whole"])
+    with pytest.warns(car.DataWarning, match="two units: 200 rows"):
+        two_step(urine, confounder="sg").fit()
+
+
+@pytest.mark.parametrize("confounder", ["sg", "whole", "np.log(sg - 1)"])
+def test_the_plot_divides_by_the_excess(urine, confounder):
+    pytest.importorskip("matplotlib")
+    urine = urine[4:]
+    (panel,) = two_step(urine, confounder=confounder).fit().plot_distortions().axes
+    (line,) = [x for x in panel.lines if x.get_label() == "Assumed by the usual ratio"]
+    at = line.get_xdata()
+    excess = {"sg": at - 1, "whole": at / 1000 - 1}.get(confounder)
+    excess = np.exp(at) if excess is None else excess
+    assert_allclose(line.get_ydata(), excess / urine["e"].mean(), rtol=1e-5)
+
+
+def test_describe_needs_a_value_of_each_confounder(urine):
+    calibration = car.calibrate(urine, "x", confounder=["sg", "C(psu)"])
+    with pytest.raises(ValueError, match=r"at=\{'sg': ..., 'C\(psu\)': ...\}"):
+        calibration.describe(at=1.02)
+    assert len(calibration.describe(at={"sg": 1.02, "C(psu)": 1})) == 2
