@@ -377,8 +377,8 @@ class AdjustedResults(BaseResults):
     ) -> pd.DataFrame:
         """Refit the model in each level of some groupings.
 
-        Each refit has the whole sample's calibration, cut points and survey design. A
-        covariate that is constant in a level is dropped there.
+        Each refit has the whole sample's calibration, cut points, knots and survey
+        design. A covariate that is constant in a level is dropped there.
 
         Parameters
         ----------

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import car_statsmodels as car
+from car_statsmodels.storage._format import FORMAT_VERSION
 
 ROOT = Path(__file__).parents[1]
 
@@ -22,3 +23,8 @@ def test_the_first_command_prints_the_example_shown(capsys):
 @pytest.mark.parametrize("kind", car.exceptions.__all__)
 def test_every_kind_of_warning_is_explained(kind):
     assert kind in (ROOT / "docs" / "warnings.rst").read_text("utf-8")
+
+
+def test_the_manual_names_the_saved_format():
+    page = (ROOT / "docs" / "saving.rst").read_text("utf-8")
+    assert f"which is now {FORMAT_VERSION}." in page

@@ -217,6 +217,5 @@ def _draw_lanes(
     )
     panel.set_ylim(0.5 - len(shown), 0.5)
     worst = f" (worst {len(shown)} of {every})" if len(shown) < every else ""
-    label(
-        panel, wrapped(title + worst, 26), y="Flat if the model holds\n(grey: 2 s.e.)"
-    )
+    key = "Flat if the model holds\n(grey: 2 s.e.; orange: over 3)"
+    label(panel, wrapped(title + worst, 26), y=key)

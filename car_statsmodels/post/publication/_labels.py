@@ -107,11 +107,18 @@ class Labels:
             _key(*key) if isinstance(key, tuple) else _key(key): str(text)
             for key, text in (labels or {}).items()
         }
+        # An expression, such as a sum, is the same however it is spaced.
+        self._by_code = {
+            key[0].replace(" ", ""): text
+            for key, text in self._given.items()
+            if len(key) == 1 and re.search(r"[+*/]", key[0])
+        }
 
     def _first(self, default: str, *keys: tuple[Any, ...]) -> str:
         """Return the user's text for the first key that has one, or for the default."""
         found = (self._given.get(_key(*key)) for key in (*keys, (default,)))
-        return next((text for text in found if text is not None), default)
+        otherwise = self._by_code.get(default.replace(" ", ""), default)
+        return next((text for text in found if text is not None), otherwise)
 
     def name(self, variable: str, level: str | None = None) -> str:
         """Return the text for a variable, or for one of its levels."""

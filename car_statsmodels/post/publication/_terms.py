@@ -97,6 +97,8 @@ def _code(node: ast.expr, name: Namer) -> str:
         def visit(self, node: ast.AST) -> ast.AST:
             if (column := _variable(node)) is not None:
                 return ast.Name(name(column))
+            if isinstance(node, ast.BinOp) and name(code := ast.unparse(node)) != code:
+                return ast.Name(name(code))  # a sum with a label of its own
             match node:
                 case ast.Call(ast.Name("I"), [inner]):
                     return self.visit(inner)

@@ -140,7 +140,8 @@ def parse_limits(lod: Any, names: Collection[str], parser: Parser) -> dict[str, 
         if len(names) != 1:
             raise ValueError(
                 f"lod must be a dict by variable, since {len(names)} are distorted "
-                f"({some(names)}). Leave out those that have no limit."
+                f"({some(names)}), as in lod={{{next(iter(names), 'x')!r}: ...}}. "
+                "Leave out those that have no limit."
             )
         lod = dict.fromkeys(names, lod)
     spellings = {parser.table.key(name): name for name in names}

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import some
+from ..._messages import some, warn
 from ...core._types import Array
+from ...exceptions import DataWarning
 from ...inputs._new_rows import value_in_new_rows
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import as_names, spelled
@@ -128,12 +129,31 @@ def dose_response(
     if lowest := reference is None and grouped:
         reference = low
     base = finite_numbers(median if reference is None else reference, "reference", True)
+    _warn_of_extrapolation(dose, np.r_[base, at])
     index = pd.Index(at, name=dose.name)
     table = contrast_table(dose, {dose.name: np.r_[base, at]}, index, alpha, use_t)
     table.attrs["reference"] = float(base[0])
     if lowest:
         table.attrs["reference_group"] = str(design.levels[readers[0].code][0])
     return table
+
+
+def _warn_of_extrapolation(dose: Dose, at: Array) -> None:
+    """Warn of values far beyond the fit's rows, which may be meant as percentiles."""
+    _, low, high = dose.analysis.typical(dose.name)
+    if dose.analysis.data is None or low <= at.min() <= at.max() <= high:
+        return
+    column = dose.analysis.rows("dose_response").distribution(dose.name)[0]
+    values = as_numbers(column, repr(dose.name))
+    low, high = np.nanmin(values), np.nanmax(values)
+    if len(far := at[np.abs(at - at.clip(low, high)) > (high - low) / 4]):
+        warn(
+            DataWarning(
+                f"{dose.name!r} runs from {low:.3g} to {high:.3g} in the fit, so the "
+                f"estimate at {far[0]:g} is an extrapolation. For percentiles, put the "
+                f"name in a list: dose_response([{dose.name!r}], ...)."
+            )
+        )
 
 
 def contrast_table(

@@ -375,3 +375,16 @@ def test_columns_and_digits():
 def test_bad_input_is_named(function, change, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         function(change(shapes.mixture(False)), **options)
+
+
+@pytest.mark.parametrize(
+    ("term", "text"),
+    [
+        ("np.log2(a / 2.5 + b)", "ΣDEHP, per doubling"),
+        ("I(a / 2.5 + b)", "ΣDEHP"),
+        ("quantiles(a / 2.5 + b, 4)[T.Q2]", "ΣDEHP: Q2"),
+        ("np.log2(a + b)", "a + b, per doubling"),
+    ],
+)
+def test_a_sum_takes_a_label_however_it_is_spaced(term, text):
+    assert label_of(term, labels={"a/2.5 +b": "ΣDEHP"}) == text

@@ -12,7 +12,7 @@ from scipy import stats
 
 import car_statsmodels as car
 
-from ...helpers import SURVEY, cox_of, two_step
+from ...helpers import SURVEY, assert_quiet, cox_of, two_step
 from ..design.test_repeats import AVERAGE, visits_of
 
 TIDY = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
@@ -253,3 +253,10 @@ def test_any_grouping_has_a_table(people, term, labels):
     assert_allclose(table[["nobs", "low", "high"]], expected)
     assert_allclose(table["estimate"][1:], fit.params.filter(like=term[:6]))
     assert table["p_trend"].iloc[0] < 0.001
+
+
+def test_a_dose_far_beyond_the_data_may_be_a_percentile(people):
+    fit = two_step(people, "y ~ x + age").fit()
+    with pytest.warns(car.DataWarning, match="at 75 is an extrapolation"):
+        fit.dose_response("x", at=[75])
+    assert len(assert_quiet(lambda: fit.dose_response("x", [1, 5], reference=0))) == 2
