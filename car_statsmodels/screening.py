@@ -54,7 +54,7 @@ def screen(
     """Fit one model for each exposure, on the rows that have it.
 
     The numbers are those of a loop of single fits. An exposure that fails does not end
-    the run, and one warning sums up all the notes.
+    the run, and one warning sums up all the failures and warnings.
 
     Parameters
     ----------
@@ -87,7 +87,8 @@ def screen(
         below_limit (a share), q_value and note. The q-value is Benjamini and
         Hochberg's, over the exposures that were fitted, for the joint test of each
         one's terms. If ``{x}`` is the response, each term has its own q-values. The
-        note holds an exposure's warnings, or why it failed.
+        note holds an exposure's warnings and any limit that was raised, or why it
+        failed.
 
     Examples
     --------

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from ...core._types import Array
 from ...exceptions import CARWarning
 from ...inputs.formulas._complete_rows import CompleteRows, fetch
 from ...inputs.formulas._parsing import Parser
-from ..limits._declared import parse_limits
+from ..limits._declared import Limit, parse_limits
 from ..limits._reading import Reading, read_limits
 from ._columns import read_distorted
 from ._doubts import blanks_are_dilute, confounder_ranks, dilute_caution, value_cautions
@@ -73,13 +73,19 @@ def dilute_blanks(
             yield dilute_caution(name, column, calibration.limits.get(name))
 
 
+class Exposure(NamedTuple):
+    """One column of a screen, as it was read."""
+
+    values: Array  # (rows,), with NaN where it is blank
+    limits: Array | None  # (rows,), with NaN where it is detected
+    limit: Limit | None
+    cautions: list[CARWarning]
+
+
 def read_exposure(
     name: Any, lod: Any, spec: ModelSpec, rows: CompleteRows, parser: Parser
-) -> tuple[Array, Array | None, list[CARWarning]]:
-    """Read a column in place of a model's one distorted variable, in the model's rows.
-
-    Return its values with NaN where it is blank, its limits, and cautions.
-    """
+) -> Exposure:
+    """Read a column in place of a model's one distorted variable, in its rows."""
     (additive,), table = spec.calibration.distorted.values(), rows.table
     limit, column = parse_limits({"x": lod}, ["x"], parser).get("x"), table.column(name)
     reading = read_limits(name, column, limit, additive, table, parser.vectors)
@@ -97,4 +103,4 @@ def read_exposure(
         u is not None and blanks_are_dilute(column, u) for u in ranks
     ):
         cautions.append(dilute_caution(name, table.column(name), limit))
-    return values, limits, cautions
+    return Exposure(values, limits, reading.limit if reading else None, cautions)

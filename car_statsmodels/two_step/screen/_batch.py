@@ -23,7 +23,8 @@ from ..design._model_rows import PreparedRows
 from ..fit._analysis import TwoStepAnalysis
 from ..fit._step_two import choose_covariance
 from ..fit._steps import fit_model
-from ..inputs._variables import read_exposure
+from ..inputs._variables import Exposure, read_exposure
+from ..limits._declared import Limit
 from ._arguments import SAMPLING_OPTIONS, STAND_IN, own_option, texts_in
 from ._shared_rows import calibrated_together, can_share, shared_start, with_exposure
 from ._table import Screened, screened
@@ -107,10 +108,11 @@ class Batch:
     def _result(
         self,
         rows: PreparedRows,
+        limit: Limit | None,
         start: Array | None = None,
         cautions: Sequence[CARWarning] = (),
     ) -> Screened:
-        """Fit one exposure's prepared rows. `cautions` are from reading its column."""
+        """Fit one exposure's prepared rows. `limit` and `cautions` are its column's."""
         covariance = choose_covariance(rows.schema, self.fit_options.get("cov_type"))
         # A covariate may well have one level: an analyte is measured in only one cycle.
         skip = (
@@ -118,7 +120,7 @@ class Batch:
         )
         fitted = fit_model(rows, covariance, start, skip)
         return screened(
-            TwoStepAnalysis.of(fitted), self.fit_options.get("use_t"), cautions
+            TwoStepAnalysis.of(fitted), self.fit_options.get("use_t"), limit, cautions
         )
 
     def _alone(self, name: Any) -> Screened:
@@ -130,7 +132,7 @@ class Batch:
                 for f in (data.spec.response, *data.spec.factors.values())
             ):
                 raise ValueError("It is also elsewhere in the formula.")
-            return self._result(data)
+            return self._result(data, data.spec.calibration.limits.get(STAND_IN))
         except _FAILURES as error:
             return Screened(str(error))
 
@@ -157,11 +159,9 @@ class Batch:
         for name in (name for name in self.names if name not in in_model):
             with suppress(*_FAILURES):
                 lod = own_option(self.lod, name, self.table)
-                values, limits, notes = read_exposure(
-                    name, lod, data.spec, rows, parser
-                )
-                check_share_undetected(name, values, limits)
-                read[name] = values, limits, notes
+                exposure = read_exposure(name, lod, data.spec, rows, parser)
+                check_share_undetected(name, exposure.values, exposure.limits)
+                read[name] = exposure
         yield from self._together(data, rows.table, shared_start(data), read)
 
     def _together(
@@ -169,11 +169,12 @@ class Batch:
         data: PreparedRows,
         table: Table,
         start: Array | None,
-        read: Mapping[Any, Any],
+        read: Mapping[Any, Exposure],
     ) -> Iterator[tuple[Any, Screened]]:
         """Calibrate exposures in one pass, and fit each. A failure halves the group."""
         names = list(read)
-        values, limits, cautions = zip(*read.values()) if read else ((), (), ())
+        values = tuple(exposure.values for exposure in read.values())
+        limits = tuple(exposure.limits for exposure in read.values())
         try:
             calibration, curves = calibrated_together(data, values, limits)
         except _FAILURES:
@@ -186,4 +187,5 @@ class Batch:
             with suppress(*_FAILURES):
                 own, present = calibration.of_variables([v]), calibration.present(v)
                 rows = with_exposure(data, table, own, curve, present)
-                yield name, self._result(rows, start, cautions[v])
+                limit, cautions = read[name].limit, read[name].cautions
+                yield name, self._result(rows, limit, start, cautions)

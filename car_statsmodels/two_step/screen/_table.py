@@ -16,6 +16,7 @@ from ...core._types import Array
 from ...exceptions import CARWarning, InferenceWarning
 from ...post._tables import measure_of, tidy
 from ..fit._analysis import TwoStepAnalysis
+from ..limits._declared import Limit
 from ._arguments import STAND_IN, with_name
 
 
@@ -36,7 +37,10 @@ class Screened(NamedTuple):
 
 
 def screened(
-    analysis: TwoStepAnalysis, use_t: bool | None, cautions: Sequence[CARWarning]
+    analysis: TwoStepAnalysis,
+    use_t: bool | None,
+    limit: Limit | None,
+    cautions: Sequence[CARWarning],
 ) -> Screened:
     """Reduce a fit to its exposure's terms, their joint test, and its warnings."""
     schema, fit = analysis.schema, analysis.fit
@@ -67,8 +71,11 @@ def screened(
             special.chdtrc(k, wald) if df is None else special.fdtrc(k, df, wald / k)
         )
     curve = dict(zip(schema.calibration.distorted, analysis.curves)).get(STAND_IN)
+    sentences = list(map(str, notes))
+    if limit is not None and limit.floor:  # a single fit says so under its summary
+        sentences.append(f"Censored {limit.described()}.")
     return Screened(
-        note=" ".join(map(str, notes)),
+        note=" ".join(sentences),
         kinds=frozenset(map(type, notes)),
         terms=[schema.exog_names[c] for c in columns],
         params=params,
@@ -139,9 +146,9 @@ def screen_table(
 def notes_summary(
     names: Sequence[Any], results: Sequence[Screened]
 ) -> CARWarning | None:
-    """Sum up all the notes in one warning, which is of their kind if they share one."""
+    """Sum up all the warnings in one, which is of their kind if they share one."""
     failed = [name for name, r in zip(names, results) if not r.terms]
-    warned = [name for name, r in zip(names, results) if r.terms and r.note]
+    warned = [name for name, r in zip(names, results) if r.terms and r.kinds]
     if not failed and not warned:
         return None
     parts = [

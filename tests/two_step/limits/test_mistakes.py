@@ -75,6 +75,19 @@ def test_text_with_two_limits_is_censored_at_the_higher(people, lower, higher, l
         assert_allclose(loaded.calibration.transform(row, lod=given)["x"], expected)
 
 
+@pytest.mark.parametrize("names", [["two"], ["two", "x"]])
+def test_a_screen_notes_the_higher_limit_and_does_not_warn(people, names):
+    data = people.assign(two=two_limits(people["x"], "<0.46", "<0.83"))
+    options = {"confounder": "u", "lod": LOD, "progress": False}
+    table = assert_quiet(
+        lambda: car.screen(
+            car.ols, "y ~ np.log({x}) + age + male", data, exposures=names, **options
+        )
+    )
+    assert table["note"].iloc[0].startswith("Censored under 0.83, the higher limit")
+    assert (table["note"].iloc[1:] == "").all()
+
+
 def test_true_limits_in_text_are_left_alone(people):
     x, limit = people["x"], np.where(people["psu"] == 1, LOD, LOQ)
     for text, lod, same in [
