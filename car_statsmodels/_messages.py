@@ -19,6 +19,11 @@ def some(values: Iterable[Any], most: int = 5) -> str:
     return shown + (f" and {len(values) - most} more" if len(values) > most else "")
 
 
+def n_rows(count: int | np.integer) -> str:
+    """Write "1 row" or "2 rows"."""
+    return f"{count} row{'' if count == 1 else 's'}"
+
+
 def event_choices(code: str, values: Iterable[float], template: str = "{}") -> str:
     """Offer a comparison for each code that may mean an event, and guess none.
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import some
+from .._messages import n_rows, some
 from ..core._types import Array
 from ..exceptions import CARWarning, DataWarning
 from ._confounder import Axis
@@ -84,15 +84,16 @@ def gravity_cautions(name: str, values: Array) -> Iterator[CARWarning]:
         if _excess_over_water(np.where(large, values / 1000, values)) is not None:
             yield DataWarning(
                 f"The confounder {name!r} looks like specific gravity in two units: "
-                f"{large.sum()} rows are written as 1020, and the rest as 1.020. That "
+                f"as 1020 in {n_rows(large.sum())}, and as 1.020 in the rest. That "
                 "spoils the calibration. Divide the values over 500 by 1000."
             )
         return
     if (wrong := (excess <= _LEAST_EXCESS) | (excess > 2 * _MOST_EXCESS)).any():
         yield DataWarning(
-            f"The confounder {name!r} looks like specific gravity, but {wrong.sum()} "
-            f"rows hold {some(np.unique(values[wrong]), 3)}, which no urine has. Write "
-            "them in the unit of the rest, or if they are codes, set them to NaN."
+            f"The confounder {name!r} looks like specific gravity, but in "
+            f"{n_rows(wrong.sum())} it is {some(np.unique(values[wrong]), 3)}, which "
+            "no urine has. Write such values in the unit of the rest, or if they are "
+            "codes, set them to NaN."
         )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import some, warn
+from .._messages import n_rows, some, warn
 from ..core._types import Array
 from ..exceptions import CalibrationWarning, CARWarning, DataWarning
 from .tables._categories import Categories
@@ -164,9 +164,9 @@ def missing_codes(name: str, confounder: Array) -> Iterator[CARWarning]:
     distinct = np.unique(codes)
     if len(distinct) <= 3 and distinct[0] < 0 and not (distinct % 1).any():
         yield DataWarning(
-            f"The confounder {name!r} is positive but for {len(codes)} rows, which "
-            f"hold {some(distinct)}. If that is a code for a missing value, set it to "
-            "NaN: as a number it bends the curves for every row."
+            f"The confounder {name!r} is positive but for {n_rows(len(codes))}, "
+            f"where it is {some(distinct)}. If that is a code for a missing value, "
+            "set it to NaN: as a number it bends the curves for every row."
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
+from ..._messages import n_rows
 from ...core._types import Array
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
@@ -200,7 +201,7 @@ def check_finite(values: Array, label: str, computed: bool = False) -> None:
     if computed:
         count = np.isnan(values).reshape(len(values), -1).any(axis=1).sum()
         raise ValueError(
-            f"{label} is NaN in {count} rows whose inputs are not missing, as with "
+            f"{label} is NaN in {n_rows(count)} whose inputs are not missing, as with "
             'the log of a negative number. Set a code for "not measured", such as -99, '
             "to NaN. Small negative readings are under a detection limit. "
             f"{KEEP_UNDETECTED}"

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from ..._messages import some
+from ..._messages import n_rows, some
 from ...core._types import Array
 
 
@@ -71,7 +71,7 @@ def weighted_rows(weights: Array, label: str) -> tuple[Array, Dropped]:
     """Return the rows of positive weight."""
     if (weights < 0).any():
         raise ValueError(
-            f"{label} are negative in {(weights < 0).sum()} rows. Sampling weights "
+            f"{label} are negative in {n_rows((weights < 0).sum())}. Sampling weights "
             "must be positive, or zero to leave a row out."
         )
     keep = weights > 0

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._messages import some
+from ..._messages import n_rows, some
 from ...core._basis import LACK_OF_FIT
 from ...core._types import Array, Options
 from ...exceptions import (
@@ -247,7 +247,7 @@ def _rare_level(schema: PaperSchema, column: int) -> str:
         )
         return (
             f"Every bin needs every level, and level {design.levels[code][position]!r} "
-            f"of {code!r} has {count} rows (see {schema.exog_names[column]!r}). "
+            f"of {code!r} has {n_rows(count)} (see {schema.exog_names[column]!r}). "
             "Pool it with another level, or use method='spline'."
         )
     return (

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._messages import some
+from ..._messages import n_rows, some
 from ...core._covariance import SamplingUnits, covariance
 from ...core._hotelling import hotelling
 from ...core._types import Array
@@ -36,8 +36,8 @@ def fit_subgroup(rows: PreparedRows, used: Array, choice: Covariance) -> Fitted:
     fitted = fit_subgroup(rows, used & ~certain, choice)
     what = "no events, or only events," if rows.spec.kind.is_binary else "no events"
     note = InferenceWarning(
-        f"{certain.sum()} rows add nothing: their category of {some(names)} has "
-        f"{what} here."
+        f"A category of {some(names)} has {what} here, so its "
+        f"{n_rows(certain.sum())} can add nothing."
     )
     return replace(
         fitted, fit=replace(fitted.fit, cautions=(note, *fitted.fit.cautions))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import event_choices, some
+from ..._messages import event_choices, n_rows, some
 from ...core._types import Array
 from ...inputs._confounder import Axis, read_confounder
 from ...inputs._groupings import read_grouping
@@ -114,6 +114,6 @@ def log_exposure(exposure: Array, label: str) -> Array:
     """Return the log of the time at risk, which must be positive."""
     if (exposure <= 0).any():
         raise ValueError(
-            f"{label} must be positive, and is not in {(exposure <= 0).sum()} rows."
+            f"{label} must be positive, and is not in {n_rows((exposure <= 0).sum())}."
         )
     return np.log(exposure)

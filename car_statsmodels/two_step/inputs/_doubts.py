@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..._messages import n_rows
 from ...core._types import Array
 from ...exceptions import CARWarning, DataWarning, DetectionLimitWarning
 from ...inputs.formulas._complete_rows import CompleteRows
@@ -112,9 +113,9 @@ def low_value_cautions(
             yield from _code_cautions(name, written, code, reading is not None, numeric)
     if reading is not None and reading.unflagged:
         yield DetectionLimitWarning(
-            f"{name!r} is zero or negative in {reading.unflagged} rows that are not "
-            "flagged. They are taken as under their limit. If they were not measured, "
-            "set them to NaN."
+            f"{name!r} is zero or negative in {n_rows(reading.unflagged)} with no "
+            "flag. Such values are taken as under their limit. If they were not "
+            "measured, set them to NaN."
         )
 
 
@@ -127,7 +128,9 @@ def _code_cautions(
     """
     known, coded = ~np.isnan(values), values == code
     blanked = pd.Series(np.where(coded, np.nan, values)[known])
-    found = f"{name!r} is {code:g} in {coded.sum()} rows, apart from its other values"
+    found = (
+        f"{name!r} is {code:g} in {n_rows(coded.sum())}, apart from its other values"
+    )
     if not any(blanks_are_dilute(blanked, u[known]) for u in ranks):
         meaning = "undetected" if has_limit else "a value"
         yield DataWarning(
@@ -214,8 +217,8 @@ def dilute_caution(name: Any, column: pd.Series, limit: Limit | None) -> CARWarn
             f"lod={{{name!r}: car.LimitFlag(data[{name!r}].isna(), limit={least:g})}}"
         )
     return DetectionLimitWarning(
-        f"{name!r} is blank in {is_missing(column).sum()} rows, mostly of the dilute "
-        "samples, as values under a detection limit are. Dropping them biases the fit. "
-        "So does taking an unmeasured sample for undetected. If every blank is an "
-        f"undetected value, {advice}."
+        f"{name!r} is blank in {n_rows(is_missing(column).sum())}, mostly of the "
+        "dilute samples, as values under a detection limit are. Dropping them biases "
+        "the fit. So does taking an unmeasured sample for undetected. If every blank "
+        f"is an undetected value, {advice}."
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import some
+from ..._messages import n_rows, some
 from ...core._types import Array
 from ...inputs.formulas._complete_rows import CompleteRows, fetch
 from ...inputs.formulas._factor import Factor
@@ -96,7 +96,7 @@ def flagged_rows(
         shown = sorted(set(codes[wrong].where(codes.notna(), "blank")), key=str)
         raise ValueError(
             f"The flag {flag.name!r} must be 1 under the limit and 0 above it, and it "
-            f"is {some(shown)} in {wrong.sum()} rows with a value. "
+            f"is {some(shown)} in {n_rows(wrong.sum())} with a value. "
             f"{_recoding(flag, codes, table)}"
         )
     return numbers == 1

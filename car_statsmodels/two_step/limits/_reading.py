@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._messages import n_rows
 from ...core._types import Array
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._factor import Factor
@@ -170,8 +171,8 @@ def _check_level(
     ):
         if wrong.any():
             raise ValueError(
-                f"The limit {source} of {name!r} is {fault} in {wrong.sum()} rows that "
-                f"need it. {advice}"
+                f"The limit {source} of {name!r} is {fault} in {n_rows(wrong.sum())} "
+                f"where it is needed. {advice}"
             )
 
 
@@ -185,8 +186,8 @@ def _check_censored(name: str, detected: Array, limits: Array, additive: bool) -
             f"write lod={{{name!r}: {least:g}}}."
         )
         raise ValueError(
-            f"{name!r} has text such as 'ND' or '<LOD' in {lacking} rows, which does "
-            "not say what the limit is. Give it with lod=."
+            f"{name!r} has text such as 'ND' or '<LOD' in {n_rows(lacking)}, which "
+            "does not say what the limit is. Give it with lod=."
             f"{guess if np.isfinite(least) else ''}"
         )
     if additive or not len(limits):
@@ -198,7 +199,7 @@ def _check_censored(name: str, detected: Array, limits: Array, additive: bool) -
         )
     if len(wrong := detected[detected <= 0]):
         raise ValueError(
-            f"{name!r} is zero or negative in {len(wrong)} rows that are not marked as "
+            f"{name!r} is zero or negative in {n_rows(len(wrong))} not marked as "
             f'undetected (down to {wrong.min():g}). Set a code for "not measured" to '
             "NaN. For undetected values, give the limit, in lod= or in the flag's "
             "limit=."

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._messages import event_choices, some
+from ..._messages import event_choices, n_rows, some
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...exceptions import DataWarning, InferenceWarning
@@ -369,5 +369,5 @@ def check_times(times: Array, label: str) -> None:
     """Refuse negative times."""
     if (times < 0).any():
         raise ValueError(
-            f"{label} is negative in {(times < 0).sum()} rows. Times start at 0."
+            f"{label} is negative in {n_rows((times < 0).sum())}. Times start at 0."
         )

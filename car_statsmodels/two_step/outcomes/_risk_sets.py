@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._messages import n_rows
 from ...core._types import Array, FitError
 
 # Risk sets whose largest log risks lie within this width share one shift.
@@ -59,8 +60,8 @@ class RiskSets:
         entries = base if entry is None else base + ranks[len(time) :]
         if (entries >= exits).any():
             raise FitError(
-                f"entry is not before the time in {(entries >= exits).sum()} rows. A "
-                "row is at risk after its entry, so correct those or leave them out."
+                f"entry is not before the time in {n_rows((entries >= exits).sum())}. "
+                "A row is at risk after its entry, so correct those or leave them out."
             )
         self.has_entry = entry is not None
         self.status, self.efron = status.astype(bool), efron

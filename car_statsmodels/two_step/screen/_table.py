@@ -153,7 +153,7 @@ def notes_summary(
         return None
     parts = [
         f"{len(group)} {what} ({some(group)})"
-        for group, what in ((failed, "could not be fitted"), (warned, "have a warning"))
+        for group, what in ((failed, "could not be fitted"), (warned, "gave a warning"))
         if group
     ]
     counts = Counter(kind for result in results for kind in result.kinds)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import some
+from ..._messages import n_rows, some
 from ...post._tables import tidy
 from ..calibration._correlation import adjusted_correlation, correlation
 from ..calibration._first_step import FirstStep
@@ -62,7 +62,7 @@ def _row(
     raw = np.array([observed.values[v][both] for v in pair])
     if both.sum() < 5 or not np.ptp(raw, axis=1).all():
         raise ValueError(
-            f"{some(labels)} have {both.sum()} rows in common, too few or too "
+            f"{some(labels)} have {n_rows(both.sum())} in common, too few or too "
             "alike for a correlation. Leave one out with variables=."
         )
     kinds = {steps[v].curve.kind for v in pair}

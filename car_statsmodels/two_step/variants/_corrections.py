@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..._messages import some, warn
+from ..._messages import n_rows, some, warn
 from ...core._types import Array, FitError
 from ...core._whitening import less_fit, whitening, with_constant
 from ...exceptions import CARWarning, DataWarning
@@ -92,8 +92,8 @@ def _warn_of_zeros(data: TwoStepData) -> None:
         warn(
             DataWarning(
                 "The corrections that divide are left out: the confounder "
-                f"{schema.axes[0].name!r} is 0 in {zeros} rows. To compare them, leave "
-                "those rows out with subset=."
+                f"{schema.axes[0].name!r} is 0 in {n_rows(zeros)}. To compare them, "
+                "leave those rows out with subset=."
             )
         )
 

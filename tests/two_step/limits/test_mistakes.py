@@ -316,9 +316,7 @@ def test_a_flag_with_its_own_limits_as_files_have_them(people):
     data.loc[first[2], ["x", "flag"]] = 0.0, False
     message = refusal(lambda: fitted(data, lod=car.LimitFlag("flag", limit="limit")))
     lod = car.LimitFlag("flag", limit=code_in(message, "choice: ('.*')"))
-    with pytest.warns(
-        car.DetectionLimitWarning, match="in 1 rows that are not flagged"
-    ):
+    with pytest.warns(car.DetectionLimitWarning, match="in 1 row with no flag"):
         assert_same_fit(fitted(data, lod=lod), fitted(people, lod=limit))
     data.loc[first[2], "x"] = -99
     assert "not measured" in refusal(lambda: fitted(data, lod=lod))

@@ -60,7 +60,7 @@ def test_other_confounders_are_not_gravity(people):
 
 def test_two_units_in_one_column(urine):
     urine["sg"] = urine["sg"].mask(urine.index % 3 == 0, urine["whole"])
-    with pytest.warns(car.DataWarning, match="two units: 200 rows"):
+    with pytest.warns(car.DataWarning, match="two units: as 1020 in 200 rows"):
         two_step(urine, confounder="sg").fit()
 
 

@@ -161,7 +161,7 @@ def test_a_covariates_category_without_events_keeps_the_subgroup(people, positio
     rest = fit.calibration.transform(people)[(people["male"] == 1) & ~empty]
     plain = smf.logit("disease ~ np.log(x) + age + g", rest.astype({"g": str}))
     assert_allclose(row["estimate"], plain.fit(disp=0).params["np.log(x)"], rtol=1e-6)
-    assert row["note"].startswith(f"{empty.sum()} rows add nothing")
+    assert f"its {empty.sum()} rows can add nothing" in row["note"]
     assert 0 < row["p_interaction"] < 1
 
 
