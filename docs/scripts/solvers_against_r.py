@@ -18,6 +18,7 @@ from random_models import COLUMNS, KINDS, draw
 # The GLM's sandwich is svyglm's for a sample of rows. R is given x in plain units.
 R_PROGRAM = """
 library(survival)
+library(MASS)  # without it, every negative binomial would count as a failure of R
 folder <- commandArgs(TRUE)[1]
 models <- read.csv(file.path(folder, "models.csv"))
 one <- function(kind, family, d) {
