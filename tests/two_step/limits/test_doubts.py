@@ -83,3 +83,51 @@ def test_a_screen_has_a_flag_for_each_exposure(survey):
 def test_a_forgotten_status(survey):
     with pytest.warns(car.DataWarning, match="every time is taken as an event"):
         car.phreg("years ~ np.log2(exposure) + age + male", survey, **URINE).fit()
+
+
+def _one_at_the_top(x, u):
+    return x, None, x == x.max()
+
+
+def _one_negative_reading(x, u):
+    odd = u == u.median()
+    return x.mask(odd, -0.37), 0.5, odd
+
+
+def _one_dilute_blank(x, u):
+    return x.mask(u == u.min()), None, u == u.min()
+
+
+def _one_concentrated_zero(x, u):
+    return x.mask((x < 0.2) | (u == u.max()), 0.0), 0.2, u == u.max()
+
+
+def _two_close_limits(x, u):
+    text = x.astype(object).mask(x < 0.5, "<0.5").mask(x < 0.49, "<0.495")
+    return text, None, x == x[x >= 0.5].nsmallest(2).max()
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        _one_at_the_top,
+        _one_negative_reading,
+        _one_dilute_blank,
+        _one_concentrated_zero,
+        _two_close_limits,
+    ],
+)
+def test_copies_of_one_sample_are_no_evidence_of_a_mistake(survey, written):
+    data = survey.iloc[:301].assign(id=range(301))
+    data["exposure"], lod, is_copied = written(data["exposure"], data["creatinine"])
+    copies = data.take(np.arange(301).repeat(np.where(is_copied, 40, 2)))
+    options = URINE | {"given": "age + male", "lod": lod}
+    once = assert_quiet(lambda: car.calibrate(data, **options))
+    copied = assert_quiet(lambda: car.calibrate(copies, repeated="id", **options))
+    pd.testing.assert_frame_equal(copied.transform(data), once.transform(data))
+
+
+def test_an_upper_limit_is_seen_among_copied_samples(survey):
+    data = survey.assign(exposure=survey["exposure"].clip(upper=4), id=survey.index)
+    with pytest.warns(car.DetectionLimitWarning, match="tied at the top"):
+        car.ols(FORMULA, pd.concat([data, data]), repeated="id", **URINE).fit()
