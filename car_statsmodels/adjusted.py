@@ -31,7 +31,8 @@ from .two_step.inputs._schema import TwoStepSchema
 from .two_step.inputs._spec import Arguments
 from .two_step.limits._declared import Lod
 from .two_step.outcomes._family import Family
-from .two_step.outcomes._kinds import CoxKind, GLMKind, MatchedKind, MixedKind
+from .two_step.outcomes._kinds import CoxKind, GLMKind, MatchedKind
+from .two_step.outcomes._mixed_kind import MixedKind
 
 __all__ = [
     "AdjustedGLM",
@@ -128,7 +129,8 @@ class _TwoStepModel(BaseModel):
         model, data = self, self._prepared
         covariance = choose_covariance(data.schema, cov_type)
         spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
-        groups = groups_option(cov_type or "default", cov_kwds, data.spec.kind.is_mixed)
+        has_groups = data.spec.kind.models_clusters
+        groups = groups_option(cov_type or "default", cov_kwds, has_groups)
         if groups is not None or data.clustered or spline_df != data.spline_df:
             model, data = self._prepared_again(data, groups, spline_df)
         analysis = TwoStepAnalysis.of(fit_model(PreparedRows.of(data), covariance))

@@ -45,7 +45,8 @@ from ..two_step.inputs._schema import CalibrationSchema, CovariateCoding, TwoSte
 from ..two_step.inputs._spec import CalibrationSpec, ModelSpec
 from ..two_step.limits._declared import Limit
 from ..two_step.outcomes._family import Family
-from ..two_step.outcomes._kinds import CoxKind, GLMKind, MatchedKind, MixedKind
+from ..two_step.outcomes._kinds import CoxKind, GLMKind, MatchedKind
+from ..two_step.outcomes._mixed_kind import MixedKind
 from ..two_step.outcomes._sandwich import TwoStepFit
 from ._migrations import MIGRATIONS, completed_rows
 from ._values import BUILDERS, taken_apart

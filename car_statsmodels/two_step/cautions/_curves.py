@@ -49,7 +49,7 @@ def doubtful_calibration(fitted: Fitted) -> Iterator[CARWarning]:
     return calibration_warnings(
         fitted.rows.schema.calibration,
         fitted.rows.step_one.curves,
-        not fitted.rows.spec.kind.is_mixed,
+        not fitted.rows.spec.kind.models_clusters,
     )
 
 

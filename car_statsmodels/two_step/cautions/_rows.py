@@ -116,7 +116,7 @@ def rows_counted_twice(fitted: Fitted) -> Iterator[CARWarning]:
             "a sample. Use center(), standardize() or quantiles(), which count it once."
         )
     calibration = rows.spec.calibration
-    if rows.spec.kind.is_mixed:
+    if rows.spec.kind.models_clusters:
         groups = rows.extras["groups"]
         if copies := count_copies([[rows.endog], [groups, *rows.exog]]):
             yield DataWarning(
@@ -146,10 +146,10 @@ def few_clusters(fitted: Fitted) -> Iterator[CARWarning]:
     rows = fitted.rows
     units, people = rows.units or rows.survey, rows.schema.calibration.people
     # Few people have a warning of their own.
-    is_warned = 0 < people < FEWEST_UNITS and not rows.spec.kind.is_mixed
+    is_warned = 0 < people < FEWEST_UNITS and not rows.spec.kind.models_clusters
     if fitted.cov_type != "nonrobust" and not is_warned:
         yield from few_units(units)
-    elif rows.spec.kind.is_mixed and units and units.units < _FEWEST_GROUPS:
+    elif rows.spec.kind.models_clusters and units and units.units < _FEWEST_GROUPS:
         yield InferenceWarning(
             f"There are only {units.units} groups, which is too few to estimate their "
             "variance. Use car.ols, with the groups as a categorical covariate."

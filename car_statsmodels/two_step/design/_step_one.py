@@ -44,7 +44,7 @@ class StepOne:
         """
         repeated = spec.calibration.repeated
         people = calibration.people if repeated and repeated.average else None
-        if spec.kind.is_mixed and people is None and calibration.units:
+        if spec.kind.models_clusters and people is None and calibration.units:
             has_repeats = any(curve.repeats for curve in curves)
             people = calibration.people if has_repeats else calibration.units.unit
         steps = apply_curves(calibration, curves, spec.distorted_predictors, people)
@@ -100,7 +100,7 @@ class StepOne:
         }
         if not responses:
             return self
-        if spec.kind.is_mixed:  # which has the censored likelihood itself
+        if spec.kind.has_censored_likelihood:
             limited = {name: step.at_limits() for name, step in responses.items()}
             return replace(self, calibrated=self.calibrated | limited)
         informative = [

@@ -141,7 +141,7 @@ class TwoStepAnalysis(Analysis):
             ("Spline df:", "several" if len(sizes) > 3 else ", ".join(sizes) or "none"),
         ]
         people = people_items(schema.calibration)
-        if schema.kind.is_mixed and schema.calibration.people == self.fit.groups:
+        if schema.kind.models_clusters and schema.calibration.people == self.fit.groups:
             del people[0]  # the groups need not be people
         right += people + variance_items(self.fit)
         confounders = ", ".join(axis.name for axis in schema.calibration.axes)
@@ -210,7 +210,7 @@ class TwoStepAnalysis(Analysis):
             scale = ("adjusted " if schema.reactions else "") + schema.endog_name
         resid, precision = self.outcome(member).residuals()
         spread = data.adjusted
-        if schema.kind.is_mixed:  # whose undetected responses stand at their limits
+        if schema.kind.has_censored_likelihood:  # undetected rows hold their limits
             curves = [step.curve for step in data.steps]
             spread = StepOne.of(
                 data.spec, data.calibration, curves, data.row_map

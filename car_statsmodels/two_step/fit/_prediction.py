@@ -22,7 +22,6 @@ from ..design._new_rows import adjusted_in, with_expected_columns
 from ..inputs._columns import log_exposure
 from ..inputs._schema import TwoStepSchema
 from ..limits._undetected import Adjusted
-from ..outcomes._mixed import Mixed
 from ._analysis import TwoStepAnalysis
 from ._calibration_analysis import CalibrationAnalysis
 
@@ -142,11 +141,8 @@ def _response_distortions(data: PreparedRows) -> Iterator[Array]:
 def fitted_values(analysis: TwoStepAnalysis, member: str, which: str = "mean") -> Array:
     data, schema = analysis.rows(member), analysis.schema
     linear = analysis.fit.params @ data.exog + data.extras.get("offset", 0.0)
-    if schema.kind.is_mixed:
-        outcome = _mixed(analysis, member)
-        linear += (outcome.random_effects()[outcome.groups].T * outcome.random).sum(
-            axis=0
-        )
+    if schema.kind.random_effect_names(schema.extras):
+        linear += analysis.outcome(member).random_part()
     if (link := link_of(schema, which)) is None:
         return linear
     return observed_mean(schema, link.inverse(linear), _response_distortions(data))
@@ -157,26 +153,18 @@ def residuals(analysis: TwoStepAnalysis) -> Array:
     if not schema.kind.predicts_mean:
         return np.multiply(*analysis.outcome("resid").residuals())
     endog = data.endog
-    if schema.kind.is_mixed:  # its undetected rows hold their limits
+    if schema.kind.has_censored_likelihood:  # undetected rows hold their limits
         errors = analysis.outcome("resid").residuals()[0]
         endog = fitted_values(analysis, "resid", "linear") + errors
     observed = observed_mean(schema, endog, _response_distortions(data))
     return observed - fitted_values(analysis, "resid")
 
 
-def _mixed(analysis: TwoStepAnalysis, member: str) -> Mixed:
-    """Fit a mixed model again, for its random effects."""
-    outcome = analysis.outcome(member)
-    assert isinstance(outcome, Mixed)
-    return outcome
-
-
 def random_covariance(analysis: TwoStepAnalysis) -> pd.DataFrame:
     """Label the random effects' covariance as statsmodels does."""
-    if analysis.fit.cov_re is None:
+    names = analysis.schema.kind.random_effect_names(analysis.schema.extras)
+    if not names:
         raise NotAvailableError("Only car.mixedlm has random effects.")
-    extras = analysis.schema.extras
-    names = [extras["groups"], *(n for role, n in extras.items() if "slope" in role)]
     return pd.DataFrame(analysis.fit.cov_re, names, names, copy=True)
 
 
@@ -184,7 +172,7 @@ def random_effects(analysis: TwoStepAnalysis) -> dict[Any, pd.Series]:
     """Predict each group's random effects."""
     names, data = random_covariance(analysis).index, analysis.rows("random_effects")
     labels = read_grouping(data.spec.groups, data.columns, "groups").levels
-    effects = _mixed(analysis, "random_effects").random_effects()
+    effects = analysis.outcome("random_effects").random_effects()
     return {label: pd.Series(own, names) for label, own in zip(labels, effects)}
 
 

@@ -152,7 +152,7 @@ def _suspect_terms(fitted: Fitted, sensitivity: Sensitivity) -> Array:
         distorted = ~np.array(routes.is_plain) & bool(routes.names)
         is_analyte = sensitivity.contrasts(routes.rows)[:, distorted].any(axis=1)
         return is_analyte | (sensitivity.p_confounder < _FOLLOWS)
-    if not rows.spec.kind.is_mixed:
+    if rows.spec.kind.has_newton_shortcut:
         step = OneStep(fitted, routes.unexplained)
         squared = step.score_statistic
         # The confounder as a covariate cures nothing, but takes up some of the

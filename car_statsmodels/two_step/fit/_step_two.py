@@ -85,7 +85,7 @@ def dispersion(rows: PreparedRows, outcome: Outcome) -> float:
     """
     kind, response = rows.spec.kind, rows.schema.response
     is_censored = any(len(x.rows) for x in rows.adjusted.values())
-    if kind.undistortable or kind.is_mixed or not is_censored:
+    if kind.undistortable or kind.has_censored_likelihood or not is_censored:
         return outcome.scale
     missed = -outcome.residuals()[1] * predictor_variance(rows, outcome.params)
     at = PointRows([response], rows.columns, rows.adjusted)

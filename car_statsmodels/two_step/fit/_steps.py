@@ -46,8 +46,8 @@ from ..design._first_evaluation import Covariates, evaluate_formula
 from ..design._model_rows import PreparedRows, describe_model
 from ..design._samples import find_samples
 from ..design._step_one import StepOne
+from ..inputs._censored_response import check_censored_response
 from ..inputs._columns import dilute_blanks, read_extras, read_variables, read_weights
-from ..inputs._random_effects import check_censored_response
 from ..inputs._schema import CalibrationSchema
 from ..inputs._spec import (
     Arguments,
@@ -89,9 +89,7 @@ def read_model(arguments: Arguments) -> tuple[PreparedRows, CompleteRows]:
     rows, split_times = select_rows(spec, parser), spec.kind.takes_rows_as_times
     read, rows = read_variables(spec.calibration, rows, parser, split_times)
     spec = replace(spec, calibration=read)
-    if spec.kind.is_mixed and read.repeated:
-        features = "slope" in spec.extras, read.repeated.average
-        check_censored_response(spec.response, read.distorted, rows.columns, *features)
+    check_censored_response(spec, rows.columns)
     survey = _survey(arguments, spec.calibration, rows, parser)
     blanks = [*blank_cautions(spec, rows, parser), *dilute_blanks(spec, rows, parser)]
     cautions = tuple(blanks or uneven_losses(spec, rows, parser))
@@ -110,7 +108,7 @@ def prepare_rows(
 ) -> PreparedRows:
     """Calibrate the distorted variables, and then evaluate the formula on them."""
     units = survey or clusters
-    if spec.kind.is_mixed and units is None:
+    if spec.kind.models_clusters and units is None:
         groups = read_grouping(spec.groups, rows.columns, "groups").codes
         units = SamplingUnits.of_clusters(groups) if groups.any() else None
     samples = find_samples(spec.calibration, rows, units, spec)

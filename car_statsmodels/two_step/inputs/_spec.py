@@ -27,7 +27,7 @@ from ...inputs.tables._missing import check_missing_option, check_rows_left
 from ..limits._declared import Limit, parse_limits
 from ..limits._flags import with_flagged_blanks
 from ..outcomes._kinds import OutcomeKind
-from ._random_effects import check_design, parse_slopes
+from ._random_effects import parse_slopes
 from ._repeated import RepeatedSpec, parse_repeated
 
 
@@ -233,13 +233,14 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
             "exposures, or for a continuous response use car.ols or the Gamma family."
         )
     extras = _parse_extras(arguments, parser)
-    if kind.is_mixed:
-        weighted = calibration.weights is not None or arguments.survey is not None
-        check_design(arguments.groups, extras, weighted)
+    weighted = calibration.weights is not None or arguments.survey is not None
+    named = {role: factor.name for role, factor in extras.items()}
+    kind.check_arguments(arguments.groups, named, weighted)
+    if kind.models_clusters:
         groups = RepeatedSpec(tuple(extras.values()), average=False, within=False)
         calibration = replace(calibration, repeated=calibration.repeated or groups)
-        if arguments.re_formula is not None:
-            extras |= parse_slopes(arguments.re_formula, calibration.distorted, parser)
+    if arguments.re_formula is not None:
+        extras |= parse_slopes(arguments.re_formula, calibration.distorted, parser)
     for role, factor in extras.items():
         _refuse_reading([factor], calibration.distorted, f"The {role}", "distorted")
     if "exposure" in extras and not isinstance(kind.family.link, links.Log):

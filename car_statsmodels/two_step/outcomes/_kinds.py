@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from statsmodels.genmod import families
 
 from ..._messages import event_choices, n_rows, some
 from ...core._covariance import SamplingUnits
@@ -17,14 +16,12 @@ from ...core._types import Array
 from ...exceptions import DataWarning, InferenceWarning
 from ...inputs._groupings import distinct_codes, first_rows
 from ...inputs._options import two_step_cov_type
-from ...inputs.tables._tally import few_values
+from ...inputs.formulas._probes import Reaction
 from ._cox import Cox
 from ._cox_floor import Checked, checked_covariance
 from ._family import Family
 from ._glm import GLM
 from ._matched_logit import ConditionalLogit
-from ._mixed import LinearMixed
-from ._mixed_censored import CensoredMixed
 from ._risk_sets import RiskSets
 from ._solver import Outcome
 from ._units import SMALL_STRATUM, Strata, units_of_sets
@@ -51,6 +48,15 @@ class CovarianceChoice(NamedTuple):
 
     cov_type: str
     as_named: bool  # the textbook's, with no allowance for small strata or rare levels
+
+
+class CensoredResponse(NamedTuple):
+    """A response that reads a variable with undetected values."""
+
+    name: str
+    variables: list[str]  # the distorted ones that it reads
+    reaction: Reaction  # to the distortion of the first of them
+    is_averaged: bool  # over a person's samples
 
 
 class Solved(NamedTuple):
@@ -85,7 +91,15 @@ class OutcomeKind(ABC):
     has_leverages = False  # whether a covariance may allow for them, as HC3 does
     leave_one_out = "HC0"  # the covariance whose influence is nearest to that
     takes_rows_as_times = False  # whether a person's rows may be parts of follow-up
-    is_mixed = False  # whether the groups have random effects
+    # Whether the model allows for the rows of a group being alike. Its groups are then
+    # the clusters, and unless ``repeated`` names others, the people.
+    models_clusters = False
+    # Whether an undetected response enters the likelihood at its limit, and not as the
+    # mean of its points.
+    has_censored_likelihood = False
+    # Whether a Newton step on the rows' residuals approximates a refit with one more
+    # covariate.
+    has_newton_shortcut = True
 
     @abstractmethod
     def fit(self, rows: OutcomeRows, start: Array | None = None) -> Outcome:
@@ -102,6 +116,22 @@ class OutcomeKind(ABC):
     @abstractmethod
     def scale_name(self, response: str) -> str:
         """Name the scale of the linear predictor."""
+
+    def check_arguments(
+        self, groups: Any, extras: Mapping[str, str], weighted: bool
+    ) -> None:
+        """Refuse arguments that the model cannot take. `extras` name roles' columns."""
+        return None
+
+    def check_censored_response(
+        self, response: CensoredResponse, roles: Collection[str]
+    ) -> None:
+        """Refuse a response whose undetected values the model cannot allow for."""
+        return None
+
+    def random_effect_names(self, extras: Mapping[str, str]) -> list[str]:
+        """Name the model's random effects, if it has any."""
+        return []
 
     def events(self, endog: Array, extras: Mapping[str, Array]) -> Array | None:
         """Return each row's events, if the outcome is a time, binary or a count."""
@@ -357,65 +387,6 @@ class MatchedKind(OutcomeKind):
             "There are too few matched sets for robust standard errors, which may be "
             "much too small. With a few large sets, use car.logit with the set as a "
             "categorical term."
-        )
-        return Checked(cov, (warning,))
-
-
-@dataclass
-class MixedKind(OutcomeKind):
-    """A linear mixed model. Its extras are the groups, and any random slopes."""
-
-    name, full_name = "MixedLM", "Linear mixed"
-    ratio_name = undistortable = None
-    family = families.Gaussian()
-    has_intercept = predicts_mean = is_least_squares = is_linear = is_mixed = True
-    leave_one_out = "cluster"
-
-    def fit(self, rows: OutcomeRows, start: Array | None = None) -> Outcome:
-        groups = rows.extras["groups"]
-        if rows.censored is not None and rows.censored[rows.weights > 0].any():
-            return CensoredMixed(groups, rows.censored, *rows[:4])
-        slopes = (x for role, x in rows.extras.items() if role.startswith("slope"))
-        return LinearMixed(groups, np.array([np.ones(len(groups)), *slopes]), *rows[:4])
-
-    def check_response(self, endog: Array, name: str, roles: Collection[str]) -> None:
-        if len(few_values(endog, 2) or ()) == 2:
-            raise ValueError(
-                f"The response {name!r} has two values, and this model is for a "
-                "continuous one. Use car.logit(..., repeated=...) with your groups."
-            )
-
-    def header(self, events: int) -> list[tuple[str, str]]:
-        return [("Likelihood:", "REML")]
-
-    def scale_name(self, response: str) -> str:
-        return response
-
-    def events(self, endog: Array, extras: Mapping[str, Array]) -> None:
-        return None
-
-    def cov_type(
-        self, asked: str | None, has_survey: bool, weighted: bool, repeated: bool
-    ) -> str:
-        if asked not in (None, "nonrobust", "cluster"):
-            raise ValueError(
-                f"A mixed model has no cov_type={asked!r}. Leave it out for the "
-                "model's own covariance, or choose 'cluster' for the sandwich over its "
-                "groups."
-            )
-        return asked or "nonrobust"
-
-    def checked(self, solved: Solved, cov: Array) -> Checked:
-        people = solved.rows.people
-        if people is None or solved.choice.cov_type == "cluster":
-            return Checked(cov)
-        if not solved.outcome.groups.max() < people.max() < len(people) - 1:
-            return Checked(cov)
-        warning = InferenceWarning(
-            "People have several rows within the groups, and the model takes those "
-            "rows as no more alike than any two of a group. Use "
-            "fit(cov_type='cluster'), or make the people the groups and put the "
-            "present groups in the formula."
         )
         return Checked(cov, (warning,))
 

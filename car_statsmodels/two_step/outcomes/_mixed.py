@@ -18,7 +18,7 @@ from scipy import linalg
 from ...core._newton import Derivatives, newton_iterates
 from ...core._types import Array, FitError
 from ...core._whitening import design_whitening, whitening
-from ._solver import Outcome, Solution
+from ._solver import Outcome, Solution, VarianceComponents
 
 
 class RowTerms(NamedTuple):
@@ -163,6 +163,16 @@ class Mixed(Outcome):
     @abstractmethod
     def random_effects(self) -> Array:
         """Predict the groups' random effects, (groups, q)."""
+
+    def random_part(self) -> Array:
+        return (self.random_effects()[self.groups].T * self.random).sum(axis=0)
+
+    def cov_noise_for(self, cov_type: str) -> Array | None:
+        return self.cov_noise if cov_type == "nonrobust" else None
+
+    def variance_components(self) -> VarianceComponents:
+        groups = np.count_nonzero(np.bincount(self.groups, self.weights))
+        return VarianceComponents(int(groups), self.cov_re)
 
     @property
     @abstractmethod

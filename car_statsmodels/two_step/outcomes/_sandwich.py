@@ -15,7 +15,6 @@ from ...exceptions import CARWarning
 from ..calibration._derivatives import Formula, ScoreDerivatives, Scores, ScoreSlopes
 from ..calibration._first_step import Influence
 from ..calibration._repeats import Step
-from ._mixed import Mixed
 from ._solver import Outcome
 
 
@@ -100,7 +99,7 @@ def with_covariance(
     """
     parts = list(short_chunks(len(outcome.endog)))
     chunks = map(influence, parts)
-    if is_own := isinstance(outcome, Mixed) and cov_type == "nonrobust":
+    if (own_noise := outcome.cov_noise_for(cov_type)) is not None:
         chunks = map(np.subtract, chunks, map(outcome.influence(cov_type), parts))
     cov = covariance_by_chunks(chunks, sampling)
     if sampling is not None and not sampling.is_survey:
@@ -117,14 +116,12 @@ def with_covariance(
         exact_rows=exact.shape[1],
         iterations=outcome.iterations,
         scale=outcome.scale,
+        **outcome.variance_components()._asdict(),
     )
-    if not isinstance(outcome, Mixed):
+    if own_noise is None or sampling is None:
         return fit
-    if is_own and sampling is not None:
-        noise = np.array([*outcome.cov_noise, np.sqrt(2 / sampling.df) * cov])
-        fit = replace(fit, cov=outcome.inverse + cov, cov_noise=noise)
-    groups = np.count_nonzero(np.bincount(outcome.groups, outcome.weights))
-    return replace(fit, groups=int(groups), cov_re=outcome.cov_re)
+    noise = np.array([*own_noise, np.sqrt(2 / sampling.df) * cov])
+    return replace(fit, cov=outcome.inverse + cov, cov_noise=noise)
 
 
 def total_score(

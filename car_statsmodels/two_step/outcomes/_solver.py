@@ -39,6 +39,13 @@ class Solution(NamedTuple):
     whitening: Array  # a map under which that information is well conditioned
 
 
+class VarianceComponents(NamedTuple):
+    """The number of groups that have random effects, and those effects' covariance."""
+
+    groups: int = 0
+    cov_re: Array | None = None
+
+
 class Outcome(ABC):
     """An outcome model, fitted when it is made.
 
@@ -93,6 +100,26 @@ class Outcome(ABC):
     def bread(self, cov_type: str) -> Array:
         """Return the inverse information, (columns, columns)."""
         return self.inverse
+
+    def cov_noise_for(self, cov_type: str) -> Array | None:
+        """Return the noise in `inverse`, if `cov_type` asks for that and no sandwich.
+
+        It is (errors, columns, columns): the change in `inverse` by each independent
+        error in the estimated variances.
+        """
+        return None
+
+    def variance_components(self) -> VarianceComponents:
+        """Describe the random effects, if the model has any."""
+        return VarianceComponents()
+
+    def random_effects(self) -> Array:
+        """Predict the groups' random effects, (groups, effects)."""
+        return np.empty((0, 0))
+
+    def random_part(self) -> Array:
+        """Return what the predicted random effects add to each row's predictor."""
+        return np.zeros(len(self.endog))
 
     def exact_influence(self, cov_type: str) -> Array:
         """Return the influence of the rows that are fitted exactly, as columns."""

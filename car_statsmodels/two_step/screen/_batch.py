@@ -91,7 +91,7 @@ class Batch:
             **options,
         )
         asked = fit.get("cov_type") or "default", fit.get("cov_kwds")
-        groups = groups_option(*asked, model._schema.kind.is_mixed)
+        groups = groups_option(*asked, model._schema.kind.models_clusters)
         if groups is not None or fit.get("spline_df") is not None:
             model = model._prepared_again(
                 model._prepared, groups, fit.get("spline_df")

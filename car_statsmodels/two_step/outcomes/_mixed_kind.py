@@ -1,0 +1,119 @@
+"""What the rest of the package needs to know of a linear mixed model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from ...core._types import Array
+from ...exceptions import InferenceWarning
+from ...inputs.tables._tally import few_values
+from ._cox_floor import Checked
+from ._kinds import CensoredResponse, OutcomeKind, OutcomeRows, Solved
+from ._mixed import LinearMixed
+from ._mixed_censored import CensoredMixed
+from ._solver import Outcome
+
+_CLUSTERED = "car.ols(..., repeated=...), which clusters the errors"
+
+
+@dataclass
+class MixedKind(OutcomeKind):
+    """A linear mixed model. Its extras are the groups, and any random slopes."""
+
+    name, full_name = "MixedLM", "Linear mixed"
+    ratio_name = undistortable = None
+    family = families.Gaussian()
+    has_intercept = predicts_mean = is_least_squares = is_linear = True
+    models_clusters = has_censored_likelihood = True
+    has_newton_shortcut = False
+    leave_one_out = "cluster"
+
+    def fit(self, rows: OutcomeRows, start: Array | None = None) -> Outcome:
+        groups = rows.extras["groups"]
+        if rows.censored is not None and rows.censored[rows.weights > 0].any():
+            return CensoredMixed(groups, rows.censored, *rows[:4])
+        slopes = (x for role, x in rows.extras.items() if role.startswith("slope"))
+        return LinearMixed(groups, np.array([np.ones(len(groups)), *slopes]), *rows[:4])
+
+    def check_response(self, endog: Array, name: str, roles: Collection[str]) -> None:
+        if len(few_values(endog, 2) or ()) == 2:
+            raise ValueError(
+                f"The response {name!r} has two values, and this model is for a "
+                "continuous one. Use car.logit(..., repeated=...) with your groups."
+            )
+
+    def check_arguments(
+        self, groups: Any, extras: Mapping[str, str], weighted: bool
+    ) -> None:
+        if "groups 2" in extras and not (isinstance(groups, str) and ":" in groups):
+            combined = f"{extras['groups']}:{extras['groups 2']}"
+            raise ValueError(
+                "A mixed model here has one grouping, and no nested or crossed ones. "
+                "Name the people in groups=, and put the sites or batches in the "
+                f"formula. If each combination is one group, write groups={combined!r}."
+            )
+        if weighted:
+            raise ValueError(
+                f"A mixed model takes no weights or survey. Use {_CLUSTERED}."
+            )
+
+    def check_censored_response(
+        self, response: CensoredResponse, roles: Collection[str]
+    ) -> None:
+        if "slope" in roles:
+            raise ValueError(
+                "A response with undetected values can have a random intercept, but no "
+                "random slope. Leave re_formula out, and use fit(cov_type='cluster'), "
+                "whose errors allow for slopes that differ between the groups."
+            )
+        kind, amount = response.reaction
+        is_one_sample = len(response.variables) == 1 and not response.is_averaged
+        if not is_one_sample or kind not in ("power", "shift") or amount <= 0:
+            raise ValueError(
+                "With undetected values, a mixed model's response must be one sample's "
+                f"analyte, or its log or power, and it is {response.name!r}"
+                f"{', averaged' * response.is_averaged}. Use {_CLUSTERED}."
+            )
+
+    def random_effect_names(self, extras: Mapping[str, str]) -> list[str]:
+        slopes = (name for role, name in extras.items() if role.startswith("slope"))
+        return [extras["groups"], *slopes]
+
+    def header(self, events: int) -> list[tuple[str, str]]:
+        return [("Likelihood:", "REML")]
+
+    def scale_name(self, response: str) -> str:
+        return response
+
+    def events(self, endog: Array, extras: Mapping[str, Array]) -> None:
+        return None
+
+    def cov_type(
+        self, asked: str | None, has_survey: bool, weighted: bool, repeated: bool
+    ) -> str:
+        if asked not in (None, "nonrobust", "cluster"):
+            raise ValueError(
+                f"A mixed model has no cov_type={asked!r}. Leave it out for the "
+                "model's own covariance, or choose 'cluster' for the sandwich over its "
+                "groups."
+            )
+        return asked or "nonrobust"
+
+    def checked(self, solved: Solved, cov: Array) -> Checked:
+        people = solved.rows.people
+        if people is None or solved.choice.cov_type == "cluster":
+            return Checked(cov)
+        if not solved.outcome.groups.max() < people.max() < len(people) - 1:
+            return Checked(cov)
+        warning = InferenceWarning(
+            "People have several rows within the groups, and the model takes those "
+            "rows as no more alike than any two of a group. Use "
+            "fit(cov_type='cluster'), or make the people the groups and put the "
+            "present groups in the formula."
+        )
+        return Checked(cov, (warning,))
