@@ -13,10 +13,10 @@ from .inputs.formulas._scope import namespace_of
 from .inputs.tables._frames import Table
 from .model import CAR
 from .paper.analysis._binned import BinnedAnalysis
-from .paper.binned._fit import fit_binned
+from .paper.analysis._default import fit_requested
 from .paper.inputs._dask import read_partitions
 from .paper.inputs._formula import parse_formula
-from .paper.inputs._options import fit_options
+from .paper.inputs._options import read_request
 from .paper.inputs._partitions import check_partitionable
 from .results import CARResults, CARResultsWrapper
 
@@ -34,20 +34,21 @@ def fit_dask(
     drop_cols: Sequence[str] | None = None,
     eval_env: Scope | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
-    method: Literal["binned", "detrended"] = "binned",
+    method: Literal["binned", "detrended"] | None = None,
     bins: int | Vector | None = None,
     binning: Literal["width"] = "width",
     min_bin_size: int | None = None,
-    weighting: Literal["signed", "absolute"] = "signed",
+    weighting: Literal["signed", "absolute"] | None = None,
     cov_type: str | None = None,
     use_t: bool | None = None,
     **unsupported: Any,
 ) -> CARResults:
     """Fit a covariate-adjusted regression to a Dask DataFrame.
 
-    The partitions are read three times, or four for a robust covariance, and are
-    never gathered. The work runs on the active ``distributed.Client``, or else on
-    Dask's local scheduler.
+    The partitions are read up to five times, and are never gathered. The work runs on
+    the active ``distributed.Client``, or else on Dask's local scheduler. The method is
+    chosen as in memory. If that is the spline, which needs all the rows at once, the
+    fit is refused.
 
     Parameters
     ----------
@@ -98,7 +99,7 @@ def fit_dask(
     used = {table.key(name) for f in parsed.every_factor for name in f.variables}
     frames = list(data[[name for name in table.names if name in used]].to_delayed())
     rows, schema = read_partitions(frames, parsed)
-    options = fit_options(
+    request = read_request(
         schema,
         method=method,
         bins=bins,
@@ -108,9 +109,9 @@ def fit_dask(
         cov_type=cov_type,
         spline_df=None,
     )
-    fit = fit_binned(rows, schema.layout, options)
+    chosen = fit_requested(rows, schema, request)
     analysis = BinnedAnalysis(
-        schema=schema, options=options, fit=fit, partitions=rows, from_dask=True
+        schema=schema, partitions=rows, from_dask=True, **chosen._asdict()
     )
     analysis.precompute()
     for warning in analysis.warnings():

@@ -53,20 +53,20 @@ class SensitivityWarning(CARWarning):
 class BinningBiasWarning(CARWarning):
     """The distortion changes within bins enough to bias the paper's estimator.
 
-    Use ``method="spline"``, or if the relation is linear, ``method="detrended"``.
+    It arises only with ``method="binned"``. Use ``fit()`` with no options.
     """
 
 
 class WeakMeanWarning(CARWarning):
     """The bins are weighted by a predictor's mean, which is near 0 or changes sign.
 
-    For a log, use ``distortion="additive"``. Otherwise use ``weighting="absolute"``,
-    and do not centre a distorted predictor.
+    It arises only with ``weighting="signed"``, which ``method="binned"`` has. For a
+    log, use ``distortion="additive"``. Otherwise use ``weighting="absolute"``.
     """
 
 
 class FewBinsWarning(CARWarning):
     """Too few bins are left, or one holds most rows, so little is adjusted.
 
-    Pool rare factor levels, or use ``binning="quantile"`` or ``method="spline"``.
+    It arises only if you ask for bins. With no options, ``fit()`` uses the spline.
     """

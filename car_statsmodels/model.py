@@ -18,12 +18,12 @@ from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
 from .inputs.tables._frames import Table
 from .inputs.tables._missing import check_rows_left
-from .paper.analysis._analysis import fit_rows
+from .paper.analysis._default import fit_requested
 from .paper.analysis._methods import analysis_of
 from .paper.analysis._slips import slip_cautions
 from .paper.inputs._arrays import sample_from_arrays
 from .paper.inputs._formula import Source, parse_formula
-from .paper.inputs._options import fit_options
+from .paper.inputs._options import read_request
 from .paper.inputs._sample import PaperData, PaperSchema
 from .results import CARResults, CARResultsWrapper
 from .storage import _format
@@ -208,11 +208,11 @@ class CAR(BaseModel):
 
     def fit(
         self,
-        method: Literal["binned", "detrended", "spline"] = "binned",
+        method: Literal["binned", "detrended", "spline"] | None = None,
         bins: int | Vector | None = None,
         binning: Literal["width", "quantile"] = "width",
         min_bin_size: int | None = None,
-        weighting: Literal["signed", "absolute"] = "signed",
+        weighting: Literal["signed", "absolute"] | None = None,
         cov_type: _CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
@@ -224,16 +224,19 @@ class CAR(BaseModel):
     ) -> CARResults:
         """Estimate the regression between the undistorted variables.
 
-        With no arguments this is the paper's estimator, equations (6) and (7). An
-        option that does not apply to the method is an error.
+        With no arguments this averages one detrended regression for each bin of the
+        confounder. If the bins would be too few, or a predictor has heavy tails, it
+        fits the spline instead. The summary says which, and why. An option that does
+        not apply to the method is an error.
 
         Parameters
         ----------
-        method : {"binned", "detrended", "spline"}
-            ``"binned"`` averages one regression for each bin of the confounder.
+        method : {"binned", "detrended", "spline"}, optional
+            ``"binned"`` is the estimator as published, equations (6) and (7).
             ``"detrended"`` adds the confounder to each bin's regression, which
             removes most of the bias of wide bins. ``"spline"`` estimates smooth
-            distortions with no bins, and usually has the shortest intervals.
+            distortions with no bins. By default the data choose between the last two,
+            unless another option belongs to one of them.
         bins : int or array_like, optional
             The number of bins, or their edges. A bin is ``[left, right)`` and the
             last is closed. The default is ``0.7 * nobs**0.55`` bins, and at most
@@ -244,16 +247,17 @@ class CAR(BaseModel):
         min_bin_size : int, optional
             The fewest rows in a bin. The default is ``max(2 * k, k + 4)`` and the
             least allowed ``k + 1``, with ``k`` counting the trend if detrended.
-        weighting : {"signed", "absolute"}
+        weighting : {"signed", "absolute"}, optional
             Average a distorted predictor's slopes by its values, as equation (7)
-            does, or by their magnitudes, which also works when its mean is zero. Beside
-            undistorted predictors, magnitudes are used either way.
+            does, or by their magnitudes, which also works when its mean is zero. The
+            default is ``"signed"`` for ``"binned"``, and otherwise ``"absolute"``.
+            Beside undistorted predictors, magnitudes are used either way.
         cov_type : {"nonrobust", "asymptotic", "HC0", "HC1", "HC2", "HC3", "cluster"}
             ``"asymptotic"`` is the paper's Theorem 2, and ``"nonrobust"`` corrects
             it for degrees of freedom. The HC types allow unequal error variance.
-            The default is ``"nonrobust"``, or ``"HC2"`` with sampling weights and
-            for ``"spline"``, where a sandwich is required. Leave it out with
-            a survey.
+            The default is ``"HC2"``, or ``"nonrobust"`` for ``"binned"`` without
+            weights. ``"asymptotic"`` makes ``"binned"`` the default method. Leave it
+            out with a survey.
         cov_kwds : dict, optional
             ``{"groups": column name or vector}``, for ``cov_type="cluster"``.
         use_t : bool, optional
@@ -281,13 +285,15 @@ class CAR(BaseModel):
         >>> import car_statsmodels as car
         >>> diet = car.datasets.load_diet()
         >>> model = car.from_formula("fiber ~ fat + sugar", diet, confounder="energy")
-        >>> res = model.fit(method="detrended", cov_type="HC2")
+        >>> res = model.fit()
+        >>> res.method
+        'spline'
         >>> res.conf_int().loc["fat"].round(2).tolist()
         [-0.11, -0.08]
         """
         if self._sample is None or self._source is None:
             raise ValueError("This model holds no rows, so it cannot be fitted again.")
-        options = fit_options(
+        request = read_request(
             self._schema,
             method=method,
             bins=bins,
@@ -298,19 +304,15 @@ class CAR(BaseModel):
             spline_df=spline_df,
         )
         model, sample, sampling = self, self._sample, self._sample.survey
-        groups = groups_option(options.cov_type, cov_kwds)
+        groups = groups_option(request.options.cov_type, cov_kwds)
         if groups is not None:
             source, sample, groups = self._source.with_groups(sample, groups)
             if sample is not self._sample:
                 model = self._of(sample.schema, sample, source)
             sampling = SamplingUnits.of_clusters(groups)
-        fit = fit_rows(sample.block(sampling), sample.schema.layout, options)
+        chosen = fit_requested(sample.block(sampling), sample.schema, request)
         analysis = analysis_of(
-            schema=sample.schema,
-            options=options,
-            fit=fit,
-            sample=sample,
-            sampling=sampling,
+            schema=sample.schema, sample=sample, sampling=sampling, **chosen._asdict()
         )
         analysis.slips = tuple(slip_cautions(analysis))
         for warning in analysis.warnings():

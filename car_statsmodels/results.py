@@ -45,7 +45,7 @@ class CARResults(PaperPlotMethods, BaseResults):
     df_resid_inference : float
         The degrees of freedom of t and F: the survey's or the clusters', if any.
     method, cov_type : str
-        The estimator and the covariance that were used.
+        The estimator and the covariance that were used, whether named or chosen.
     use_t : bool
         Whether tests and intervals use Student's t.
 
@@ -105,13 +105,24 @@ class CARResults(PaperPlotMethods, BaseResults):
         """
         return _methods.compare_methods(self._analysis, alpha, self.use_t)
 
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: Any
+    ) -> Any:
+        refitted = super().get_robustcov_results(cov_type, use_t, **kwargs)
+        # The refit names this fit's method, and so keeps the choice that was made here.
+        refitted._analysis.reason = self._analysis.reason
+        return refitted
+
+    get_robustcov_results.__doc__ = BaseResults.get_robustcov_results.__doc__
+
     # Bins
 
     @property
     def bins(self) -> pd.DataFrame:
         """The bins after merging: their left, right, midpoint and nobs.
 
-        For a categorical confounder the index and these places are the category.
+        For a categorical confounder the index and these places are the category. If a
+        default fit chose the spline, its bins are those of ``fit("detrended")``.
         """
         return _tables.bins_table(self._analysis)
 

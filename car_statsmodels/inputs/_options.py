@@ -10,9 +10,9 @@ from .._messages import some
 from ..core._types import MODEL_COVARIANCES
 
 CHOICES = {
-    "method": ("binned", "detrended", "spline"),
+    "method": (None, "binned", "detrended", "spline"),
     "binning": ("width", "quantile"),
-    "weighting": ("signed", "absolute"),
+    "weighting": (None, "signed", "absolute"),
     "cov_type": (
         None,
         *MODEL_COVARIANCES,

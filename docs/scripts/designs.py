@@ -194,13 +194,13 @@ def logs(n, rng):
     return Draw(model, np.array([1, 0.5]), undistorted=oracle)
 
 
-def shifted_term(n, rng):
-    """A distorted predictor less a constant, which breaks the paper's model."""
-    u, x = rng.lognormal(0, 0.6, n), rng.normal(4, 1, n)
-    y = 1 + 2 * (x - 3) + rng.normal(0, 0.5, n)
-    data = {"y": y * _power(u, 1, 0.6), "x": x * _power(u, 0.7, 0.6), "u": u}
-    model = car.from_formula("y ~ I(x - 3)", data, confounder="u")
-    return Draw(model, np.array([1, 2]), None, np.c_[y, np.ones(n), x - 3])
+def logged_columns(n, rng):
+    """Columns that hold logs already, which the model is not told."""
+    u, x = rng.lognormal(0, 0.7, n), rng.normal(2, 0.6, n)
+    y = 1 + 0.5 * x + rng.normal(0, 0.5, n)
+    exog = np.c_[np.ones(n), x + 0.7 * np.log(u)]
+    model = car.CAR(y + 0.9 * np.log(u), exog, u)
+    return Draw(model, np.array([1, 0.5]), undistorted=np.c_[y, np.ones(n), x])
 
 
 def sex_coded_1_2(n, rng):

@@ -1,4 +1,4 @@
-"""The warnings and notes that say when not to trust a fit, and what to do."""
+"""The warnings that say when not to trust a fit, and what to do."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ...exceptions import (
     InferenceWarning,
     WeakMeanWarning,
 )
+from ..binned._bins import barely_adjust
 from ..binned._checks import Checks
 from ..binned._fit import BinnedFit
 from ..inputs._sample import PaperSchema
@@ -27,9 +28,6 @@ from ..spline._fit import SplineFit
 _MATERIAL_SHIFT = 1.0
 _WEAK_MEAN = 3.0
 _DISAGREEMENT = 2.5
-# A smaller shift gets a note, if it is also this many of its own standard errors.
-_MILD_SHIFT = 0.5
-_STEADY_SHIFT = 3.0
 # Above this design effect a bin may hold few people, and a large shift is often chance.
 # The warning then asks that it be this many of its own standard errors too.
 _HIGH_DESIGN_EFFECT = 1.5
@@ -59,28 +57,6 @@ def binned_warnings(
     if fit.checks is not None:
         yield from _nonlinear(schema, fit, fit.checks, options)
         yield from _reversal(schema, fit.checks.reversal)
-
-
-def binned_notes(schema: PaperSchema, fit: BinnedFit) -> Iterator[str]:
-    """Yield a note of binning bias that is beyond chance, but too small to warn of."""
-    if fit.shift_se is None or any(_binning_bias(schema, fit)):
-        return
-    shift, bse = _shift_and_bse(fit)
-    moved = (shift > _MILD_SHIFT * bse) & (shift > _STEADY_SHIFT * fit.shift_se)
-    # Rounding can part the two when the fit is exact.
-    moved &= (bse > 0) & (shift > 1e-8 * np.abs(fit.params))
-    if moved.any():
-        yield (
-            f"The bins leave a little of the distortion: detrending moves "
-            f"{_names(schema, moved)} by up to {(shift[moved] / bse[moved]).max():.1f} "
-            "standard errors, so the intervals may cover less often than stated. "
-            "Compare fit(method='spline')."
-        )
-
-
-def _shift_and_bse(fit: BinnedFit) -> tuple[Array, Array]:
-    """Return how far detrending moves each estimate, and the estimate's error."""
-    return np.abs(fit.detrended_params - fit.params), np.sqrt(fit.cov.diagonal())
 
 
 def _names(schema: PaperSchema, chosen: Array) -> str:
@@ -115,7 +91,7 @@ def _disagreement(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]:
 
 def _binning_bias(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
     """Warn if detrending moves an estimate by more than its standard error."""
-    shift, bse = _shift_and_bse(fit)
+    shift, bse = np.abs(fit.detrended_params - fit.params), np.sqrt(fit.cov.diagonal())
     moved = (shift > _MATERIAL_SHIFT * bse) & (bse > 0)
     effects = fit.design_effects
     rows_alike = effects is not None and effects.mean() > _HIGH_DESIGN_EFFECT
@@ -126,8 +102,7 @@ def _binning_bias(schema: PaperSchema, fit: BinnedFit) -> Iterator[CARWarning]:
         yield BinningBiasWarning(
             f"The distortion changes within bins: detrending moves "
             f"{_names(schema, moved)} by up to {largest:.1f} standard errors, "
-            "so these intervals are likely to miss. Use fit(method='spline'), or if "
-            "the relation is linear, fit(method='detrended', cov_type='HC2')."
+            "so these intervals are likely to miss. Use fit() with no options."
         )
 
 
@@ -213,7 +188,7 @@ def _few_bins(
     asked, kept = fit.bins.grid.size, fit.bins.size
     largest = fit.count.max() / schema.nobs
     automatic = options.bins is None and not fit.bins.by_value
-    if not (fit.barely_adjusts or (automatic and kept < 3)):
+    if not (barely_adjust(fit.bins, fit.count) or (automatic and kept < 3)):
         return
     state = f"Merging left {kept} of {asked} bins" if kept < asked else f"Bins: {kept}"
     if fit.deficient.max() >= kept:
@@ -221,17 +196,14 @@ def _few_bins(
     elif largest > 0.8 and asked >= 5 and options.min_bin_size is None:
         cause = (
             f"The confounder {schema.axis.name!r} is very skewed or has outliers. "
-            "Check its values. Take its log, or use binning='quantile' or "
-            "method='spline'."
+            "Check its values."
         )
     else:
-        cause = (
-            "The rows fill no more. Use fewer predictors, a smaller min_bin_size, or "
-            "method='spline'."
-        )
+        cause = "The rows fill no more."
     yield FewBinsWarning(
         f"{state}, and the largest holds {largest:.0%} of the rows: too few bins to "
-        f"adjust, so the fit is close to OLS. {cause}"
+        f"adjust, so the fit is close to OLS. {cause} With no options, fit() would use "
+        "the spline if its own bins were as few."
     )
 
 
@@ -247,10 +219,9 @@ def _rare_level(schema: PaperSchema, column: int) -> str:
         )
         return (
             f"Every bin needs every level, and level {design.levels[code][position]!r} "
-            f"of {code!r} has {n_rows(count)} (see {schema.exog_names[column]!r}). "
-            "Pool it with another level, or use method='spline'."
+            f"of {code!r} has {n_rows(count)} (see {schema.exog_names[column]!r})."
         )
     return (
         f"The column {schema.exog_names[column]!r} is constant or collinear within "
-        "many bins, as a rare level's is. Pool or remove it, or use method='spline'."
+        "many bins, as a rare level's is."
     )

@@ -27,6 +27,7 @@ Fit = BinnedFit | SplineFit
 
 
 def fit_rows(rows: Rows, layout: Layout, options: Options) -> Fit:
+    """Fit the method that the options name."""
     if options.method == "spline":
         assert isinstance(rows, Block)
         return fit_spline(rows, layout, options)
@@ -43,8 +44,13 @@ class Coefficients(NamedTuple):
     estimate: Array
     se: Array
     bandwidth: dict[str, float]
-    # If the curves are smoothed: the bins' midpoints, and their raw estimates.
-    raw: tuple[Array, list[Points]] | None = None
+
+
+class BinPoints(NamedTuple):
+    """The bins' raw estimates, to draw under the coefficient curves."""
+
+    midpoints: Array  # (bins,)
+    points: list[Points]  # one for each coefficient
 
 
 @dataclass(kw_only=True)
@@ -61,6 +67,7 @@ class PaperAnalysis(Analysis):
     sample: PaperData | None = None
     partitions: Rows | None = None
     from_dask: bool = False
+    reason: str = ""  # a sentence on why the method was chosen, if it was not named
     slips: tuple[CARWarning, ...] = ()  # found in the rows, once they were fitted
     # Computed from the rows on demand, and kept when they are removed.
     known_ols: Unadjusted | None = None
@@ -74,6 +81,8 @@ class PaperAnalysis(Analysis):
         arguments, axis = dict(vars(self.options)), self.schema.axis
         if isinstance(edges := self.options.bins, np.ndarray):
             arguments["bins"] = axis.decode(edges)
+        if self.options.method == "spline":
+            del arguments["weighting"]
         return arguments
 
     def header(self) -> tuple[Items, Items]:
@@ -89,7 +98,9 @@ class PaperAnalysis(Analysis):
         yield from self.slips
 
     def notes(self) -> Iterator[str]:
-        """Yield a note of which columns are distorted, and how."""
+        """Yield why the method was chosen, and which columns are distorted."""
+        if self.reason:
+            yield self.reason
         layout, names = self.schema.layout, self.schema.layout.names
         kinds: dict[str, list[str]] = {"Distorted": [], "Distorted additively": []}
         for c in (layout.response, *range(layout.k)):
@@ -217,6 +228,10 @@ class PaperAnalysis(Analysis):
     @abstractmethod
     def coefficient_curves(self, at: Array, bandwidth: Bandwidth) -> Coefficients:
         """Evaluate the observed-scale coefficients at the confounder's values `at`."""
+
+    @abstractmethod
+    def bin_points(self) -> BinPoints | None:
+        """Return the bins' estimates, if the fit has bins of a numeric confounder."""
 
     @abstractmethod
     def distortions_at(self, at: Array, member: str) -> Array:

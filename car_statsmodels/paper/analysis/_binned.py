@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._messages import NotAvailableError, warn
+from ..._messages import warn
 from ...core._covariance import FULL_LEVERAGE
 from ...core._rows import Rows
 from ...core._types import Array, Layout
@@ -26,12 +26,10 @@ from ..binned._smoothing import (
     cross_validated_bandwidth,
     smooth,
 )
-from ._advice import binned_notes, binned_warnings
-from ._analysis import Bandwidth, Coefficients, PaperAnalysis
+from ._advice import binned_warnings
+from ._analysis import Bandwidth, BinPoints, Coefficients, PaperAnalysis
 from ._curves import refuse_bandwidth
 from ._distortions import LevelDistortions, SmoothDistortions
-
-_MATERIAL_RATIO = 1.25
 
 
 @dataclass(kw_only=True)
@@ -58,26 +56,13 @@ class BinnedAnalysis(PaperAnalysis):
         yield from binned_warnings(self.schema, self.options, self.fit)
 
     def notes(self) -> Iterator[str]:
-        yield from binned_notes(self.schema, self.fit)
+        yield from super().notes()
         if self.fit.repeats > 1:
             yield (
                 "Rows of one cluster are nearly copies of each other, so "
                 f"{self.fit.repeats} rows count as one in the default bins and in the "
                 "degrees of freedom of each bin."
             )
-        robust, bse = np.sqrt(self.robust().cov.diagonal()), self.bse
-        differ = (robust > _MATERIAL_RATIO * bse) | (bse > _MATERIAL_RATIO * robust)
-        differ &= bse > 0
-        if differ.any():
-            ratios = ", ".join(
-                f"{robust[r] / bse[r]:.2f} for {self.schema.exog_names[r]!r}"
-                for r in np.flatnonzero(differ)[:5]
-            )
-            yield (
-                f"Robust standard errors differ from these by a factor of {ratios}. "
-                "The error variance looks unequal: use cov_type='HC2'."
-            )
-        yield from super().notes()
 
     def state(self, rows: Rows) -> BinnedEstimate:
         """Return the fit's working state, recomputed from `rows` if it is not held."""
@@ -133,18 +118,12 @@ class BinnedAnalysis(PaperAnalysis):
         return (bins.edges[:-1] + bins.edges[1:]) / 2
 
     def coefficient_curves(self, at: Array, bandwidth: Bandwidth) -> Coefficients:
-        fit, names, bse = self.fit, self.schema.exog_names, self.robust().bin_bse
-        if self.schema.axis.categorical:
+        fit, names = self.fit, self.schema.exog_names
+        if (found := self.bin_points()) is None:
             refuse_bandwidth(bandwidth, "categories are not smoothed")
             j = fit.bins.locate(at)
-            return Coefficients(fit.bin_params[j], bse[j], {})
-        precision = bin_precisions(
-            fit.bin_unit_variances, fit.bin_rss, fit.bin_df_resid
-        )
-        raw = [
-            Points(fit.confounder_mean, *columns)
-            for columns in zip(fit.bin_params.T, precision.T, bse.T**2)
-        ]
+            return Coefficients(fit.bin_params[j], self.robust().bin_bse[j], {})
+        raw = found.points
         given = _given_bandwidths(bandwidth, names)
         chosen = {
             name: given.get(name) or cross_validated_bandwidth(points)
@@ -154,7 +133,18 @@ class BinnedAnalysis(PaperAnalysis):
             smooth(points, at, width) for points, width in zip(raw, chosen.values())
         ]
         estimate, se = np.transpose(curves, (1, 2, 0))
-        return Coefficients(estimate, se, chosen, (self.midpoints, raw))
+        return Coefficients(estimate, se, chosen)
+
+    def bin_points(self) -> BinPoints | None:
+        if self.schema.axis.categorical:
+            return None
+        fit, bse = self.fit, self.robust().bin_bse
+        precision = bin_precisions(
+            fit.bin_unit_variances, fit.bin_rss, fit.bin_df_resid
+        )
+        columns = zip(fit.bin_params.T, precision.T, bse.T**2)
+        points = [Points(fit.confounder_mean, *own) for own in columns]
+        return BinPoints(self.midpoints, points)
 
     def _distortions(self, member: str) -> SmoothDistortions | LevelDistortions:
         """Calibrate the distortions on first use, and keep them."""
@@ -180,7 +170,7 @@ class BinnedAnalysis(PaperAnalysis):
                 )
             )
 
-    def without_rows(self) -> PaperAnalysis:
+    def without_rows(self) -> BinnedAnalysis:
         """Drop the rows, and mask the bins that would reveal a person's response."""
         stripped = super().without_rows()
         assert isinstance(stripped, BinnedAnalysis)
@@ -222,16 +212,6 @@ class BinnedAnalysis(PaperAnalysis):
         return lambda times: (
             fit_binned(block.resampled(times), layout, options, repeats).params + shift
         )
-
-
-def require_binned(analysis: PaperAnalysis, member: str) -> BinnedAnalysis:
-    """Return the analysis if it has bins, or else refuse the user's `member`."""
-    if not isinstance(analysis, BinnedAnalysis):
-        raise NotAvailableError(
-            f"{member} exists for the binned methods, and method='spline' has no "
-            "bins. Its curves are in varying_coefficients() and distortions()."
-        )
-    return analysis
 
 
 def _given_bandwidths(bandwidth: Any, names: list[str]) -> dict[str, float]:

@@ -29,7 +29,7 @@ def varying_coefficients(
 ) -> pd.DataFrame:
     """Tabulate the coefficient curves, one row a value of the confounder."""
     numbers, index = analysis.grid(at)
-    estimate, se, chosen, _ = analysis.coefficient_curves(numbers, bandwidth)
+    estimate, se, chosen = analysis.coefficient_curves(numbers, bandwidth)
     table = pd.DataFrame(estimate, index, analysis.schema.exog_names)
     if bands:
         analysis.warn_of_bands()

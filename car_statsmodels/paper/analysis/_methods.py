@@ -21,6 +21,7 @@ from ...two_step.limits._undetected import Adjusted
 from ...two_step.outcomes._family import Family
 from ...two_step.outcomes._kinds import CovarianceChoice, GLMKind, OutcomeRows
 from ...two_step.outcomes._sandwich import TwoStepFit
+from ..inputs._options import default_weighting
 from ._analysis import PaperAnalysis, fit_rows
 from ._binned import BinnedAnalysis
 from ._distortions import first_steps
@@ -97,11 +98,14 @@ def compare_methods(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.Da
         same_kind = (method == "spline") == (own.method == "spline")
         options = own if same_kind else Options()
         options = replace(options, method=method, cov_type=cov_type)
+        if not same_kind or own.weighting == default_weighting(own.method):
+            options = replace(options, weighting=default_weighting(method))
         return fit_rows(block, schema.layout, options)
 
     tables = {}
     for method in ("ols", "binned", "detrended", "spline", "two_step"):
-        if method == "spline" and schema.axis.categorical:
+        # Categories leave bins no bias, so the spline is shown only if it was needed.
+        if method == "spline" != own.method and schema.axis.categorical:
             continue
         try:
             fit = fitted(method)

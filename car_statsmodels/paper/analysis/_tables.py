@@ -16,7 +16,16 @@ from ...post._tables import tidy
 from ..binned._constancy import check_testable, constancy_tests
 from ..binned._fit import BinnedFit, fit_binned
 from ._analysis import PaperAnalysis
-from ._binned import require_binned
+from ._binned import BinnedAnalysis
+from ._spline import SplineAnalysis
+
+
+def require_binned(analysis: PaperAnalysis, member: str) -> BinnedAnalysis:
+    """Return a fit's bins as an analysis, or else refuse the user's `member`."""
+    if isinstance(analysis, SplineAnalysis):
+        return analysis.binned(member)
+    assert isinstance(analysis, BinnedAnalysis)
+    return analysis
 
 
 def _bin_index(analysis: PaperAnalysis, fit: BinnedFit) -> pd.Index:
@@ -48,7 +57,8 @@ def bin_sensitivity(
     analysis: PaperAnalysis, counts: Iterable[int] | None, alpha: float, use_t: bool
 ) -> pd.DataFrame:
     """Refit with each of `counts` bins, and stack the estimates and intervals."""
-    fit, schema = require_binned(analysis, "bin_sensitivity").fit, analysis.schema
+    analysis = require_binned(analysis, "bin_sensitivity")
+    fit, schema = analysis.fit, analysis.schema
     if schema.axis.categorical:
         raise NotAvailableError(
             "bin_sensitivity does not apply to a categorical confounder: each category "

@@ -41,6 +41,13 @@ class Bins:
 ONE_BIN = Bins(Grid(np.array([-np.inf, np.inf])), np.zeros(1, np.intp))
 
 
+def barely_adjust(bins: Bins, count: Array) -> bool:
+    """Say whether merging has left few bins, or one of them holds most of the rows."""
+    asked, kept = bins.grid.size, bins.size
+    crowded = count.max() > 0.8 * count.sum() and not bins.by_value
+    return bool((kept < 5 and 2 * kept <= asked) or (crowded and asked >= 5))
+
+
 def checked_span(rows: Rows, layout: Layout, most_values: int = 0) -> Span:
     """Return the confounder's range, and refuse a constant confounder."""
     span = rows.span(most_values)

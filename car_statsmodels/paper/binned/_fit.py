@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,13 +51,6 @@ class BinnedFit:
     design_effects: Array | None = None  # of `params`; 1 for independent rows
     state: BinnedEstimate | None = field(default=None, metadata={"saved": False})
 
-    @property
-    def barely_adjusts(self) -> bool:
-        """Whether merging has left few bins, or one bin holds most of the rows."""
-        asked, kept = self.bins.grid.size, self.bins.size
-        crowded = self.count.max() > 0.8 * self.count.sum() and not self.bins.by_value
-        return (kept < 5 and 2 * kept <= asked) or (crowded and asked >= 5)
-
     def coefficients_at(self, confounder: Array) -> tuple[Array, Array]:
         """Return each value's coefficients, (values, k), and its bin's trend there."""
         j = self.bins.locate(confounder)
@@ -64,10 +58,28 @@ class BinnedFit:
         return self.bin_params[j], trend
 
 
+class MergedBins(NamedTuple):
+    """Bins that can each be regressed, before any is. See `BinnedFit` for the rest."""
+
+    bins: Bins
+    sweep: Sweep
+    averaging: Averaging
+    deficient: Array
+    mean_over_se: Array
+    repeats: int
+
+
 def fit_binned(
     rows: Rows, layout: Layout, options: Options, repeats: int | None = None
 ) -> BinnedFit:
     """Fit the bins and average them. `repeats` is measured, unless it is given."""
+    return fit_merged(rows, merge_bins(rows, layout, options, repeats), options)
+
+
+def merge_bins(
+    rows: Rows, layout: Layout, options: Options, repeats: int | None = None
+) -> MergedBins:
+    """Choose the bins, sum their moments, and merge those that cannot be regressed."""
     repeats = repeats or count_repeats(rows, layout)
     averaging = Averaging.of(layout, options.weighting == "absolute", calibrated=True)
     bins, moments = _bins_and_moments(rows, layout, options, averaging, repeats)
@@ -81,7 +93,13 @@ def fit_binned(
     # Whoever sets min_bin_size has chosen how unsteady a bin may be.
     steady = options.min_bin_size is None and not bins.by_value
     bins, sweep, deficient = merge_deficient(bins, moments, layout, steady)
+    return MergedBins(bins, sweep, averaging, deficient, mean_over_se, repeats)
 
+
+def fit_merged(rows: Rows, merged: MergedBins, options: Options) -> BinnedFit:
+    """Regress within the bins, average the coefficients, and take the covariance."""
+    bins, sweep, averaging, deficient, mean_over_se, repeats = merged
+    layout = sweep.layout
     has_trend = options.method == "detrended"
     state = BinnedEstimate(sweep, bins, averaging, has_trend)
     regressions = state.regressions

@@ -13,8 +13,12 @@ import numpy as np
 
 from ...core._basis import Basis, Scale, candidate_scales, natural_basis, quantiles
 from ...core._types import Array
+from ...two_step.curves._curve import Indicators
 
 _CELLS = 500
+
+# Splines of a numeric confounder, or dummies of a categorical one.
+AnyBasis = Basis | Indicators
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Distortions:
     Those that add are the exponent itself.
     """
 
-    basis: Basis
+    basis: AnyBasis
     coefficients: Array
     offset: Array
     additive: tuple[int, ...] = ()
@@ -35,7 +39,11 @@ class Distortions:
 
 
 def identified(
-    basis: Basis, coefficients: Array, functions: Array, weights: Array, additive: Array
+    basis: AnyBasis,
+    coefficients: Array,
+    functions: Array,
+    weights: Array,
+    additive: Array,
 ) -> Distortions:
     """Offset the curves to meet condition (3): mean 1, or mean 0 if additive.
 
@@ -53,10 +61,19 @@ def identified(
 class Curves(NamedTuple):
     """Log-spline curves fitted to mean magnitudes, one row a variable."""
 
-    basis: Basis
+    basis: AnyBasis
     coefficients: Array
     deviance: Array  # of each variable, up to a constant
     dispersion: Array
+
+
+def by_category(codes: Array, variables: Array, weights: Array) -> Curves:
+    """Fit each category's mean magnitude of the `variables`, (variables, rows)."""
+    present, category = np.unique(codes, return_inverse=True)
+    sums = np.array([np.bincount(category, np.abs(x) * weights) for x in variables])
+    logs = np.log(sums / np.bincount(category, weights) + 1e-300)
+    unused = np.zeros(len(variables))  # there is no other fit to compare with
+    return Curves(Indicators(present), logs[:, 1:] - logs[:, :1], unused, unused)
 
 
 class Magnitudes:

@@ -46,7 +46,7 @@ def varying_coefficients(
     if logged and rows is not None:
         at = spaced_on_logs(at, rows)
     analysis.warn_of_bands()
-    curves = analysis.coefficient_curves(at, bandwidth)
+    curves, raw = analysis.coefficient_curves(at, bandwidth), analysis.bin_points()
     half, x = critical_value(alpha) * curves.se, positions(axis, at)
     level = f"{100 * (1 - alpha):g}%"
     canvas = Canvas(len(names), fig, ax)
@@ -56,15 +56,18 @@ def varying_coefficients(
             text = f"Estimate and {level} interval"
             panel.errorbar(x, curve, half[:, r], fmt="o", color=BLUE, label=text)
         else:
-            panel.plot(x, curve, color=BLUE, label="Smooth" if curves.raw else "Spline")
+            panel.plot(
+                x, curve, color=BLUE, label="Smooth" if curves.bandwidth else "Spline"
+            )
             shade(panel, x, curve - half[:, r], curve + half[:, r], alpha)
         panel.axhline(
             fit.params[r], color=VERMILION, ls="--", label="Adjusted estimate"
         )
         label(panel, labels.within(name), y="Coefficient")
-        if curves.raw:
+        if raw is not None:
             needed = np.r_[curve - half[:, r], curve + half[:, r], fit.params[r]]
-            _draw_bins(panel, analysis, curves.raw[0], curves.raw[1][r], at, needed)
+            _draw_bins(panel, analysis, raw.midpoints, raw.points[r], at, needed)
+        if curves.bandwidth:
             rounded = float(f"{curves.bandwidth[name]:.3g}")
             panel.set_ylabel(f"Coefficient\n(bandwidth {rounded:g})")
         confounder_axis(panel, labels.axis(axis), logged)

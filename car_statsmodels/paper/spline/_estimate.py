@@ -15,7 +15,7 @@ from ...core._dependence import mean_design_effect
 from ...core._rows import Block, short_chunks
 from ...core._types import UNDISTORTED, Array, FitError, Layout
 from ...core._whitening import less_fit, whitening, with_constant
-from ..binned._magnitudes import Curves, Distortions, identified
+from ..binned._magnitudes import AnyBasis, Curves, Distortions, identified
 from ._likelihood import Likelihood
 from ._minimize import minimize, refine, solve_along
 
@@ -33,7 +33,7 @@ def _checked(
     values: Array,
     layout: Layout,
     weights: Array,
-    basis: Basis,
+    basis: AnyBasis,
     functions: Array,
     a: Array,
 ) -> tuple[Distortions, Array, Array]:
@@ -47,8 +47,13 @@ def _checked(
     adjusted = layout.adjusted(values, linear)
     # A distortion of mean 1 leaves a variable's mean magnitude as it was.
     for column in set(layout.variables) - set(layout.additive):
-        observed = np.abs(values[:, column]) @ weights
-        if not 1 / 2 < np.abs(adjusted[column]) @ weights / observed < 2:
+        before, after = np.abs([values[:, column], adjusted[column]]) * weights
+        # In a heavy tail one row can be most of that mean, so it may be left out.
+        largest = before.argmax()
+        ratios = (after.sum() - [0, after[largest]]) / (
+            before.sum() - [0, before[largest]]
+        )
+        if not ((ratios > 1 / 2) & (ratios < 2)).any():
             name = layout.names[column]
             raise _failure(f"diverged: its distortion of {name!r} contradicts the data")
     return distortions, linear, adjusted
@@ -122,12 +127,12 @@ class SplineEstimate:
         )
 
     @np.errstate(all="ignore")
-    def params_near(self, rows: Array, weights: Array, basis: Basis) -> Array | None:
+    def params_near(self, rows: Array, weights: Array, basis: AnyBasis) -> Array | None:
         """Fit a resample from this fit as a start, and return its params or None."""
         values = self.block.values[rows]
         layout = self.layout
         theta = self.minimum.theta.copy()
-        if basis.size != self.basis.size or basis.scale.log != self.basis.scale.log:
+        if not _are_alike(basis, self.basis):
             return None
         functions = basis(values[:, layout.confounder])
         centred = functions - (functions @ weights / len(weights))[:, None]
@@ -155,6 +160,7 @@ class SplineEstimate:
 
     def lack_of_fit(self, ordered: Array) -> float:
         """Test the basis against one twice its size: a p-value, or 1 if immaterial."""
+        assert isinstance(self.basis, Basis)
         finer, nobs = Refinement.of(self.basis, ordered), self.block.nobs
         if not finer.size:
             return 1.0
@@ -264,11 +270,17 @@ class SplineEstimate:
             yield influence
 
 
+def _are_alike(first: AnyBasis, second: AnyBasis) -> bool:
+    """Say whether two bases have one size and scale, so that their curves are close."""
+    if isinstance(first, Basis) and isinstance(second, Basis):
+        return first.size == second.size and first.scale.log == second.scale.log
+    return first is second
+
+
 def _failure(what: str) -> FitError:
     """Make the error of a spline fit that went wrong in the way that `what` says."""
     return FitError(
         f"The spline fit {what}. It needs distortions of the kind that distortion= "
         "says, variables that are not exact functions of each other, and rows across "
-        "the confounder's range. Use method='detrended' or car.ols, or try another "
-        "spline_df."
+        "the confounder's range."
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,10 +19,11 @@ from ...core._dependence import mean_design_effect
 from ...core._rows import Block
 from ...core._types import Array, FitError, Layout, Options
 from ..binned._bins import ONE_BIN, checked_span
-from ..binned._fit import fit_binned
-from ..binned._magnitudes import Curves, Distortions, Magnitudes
+from ..binned._fit import fit_merged
+from ..binned._magnitudes import Curves, Distortions, Magnitudes, by_category
 from ..binned._moments import bin_moments
 from ..binned._regressions import check_design
+from ..binned._suitability import BinTrial, detrended_options, try_bins
 from ._estimate import SplineEstimate
 from ._likelihood import check_parameters
 
@@ -102,17 +103,19 @@ def estimate_spline(
     block: Block, layout: Layout, spline_df: int | None, tail_df: float = TAIL_DF
 ) -> tuple[SplineEstimate, float]:
     """Grow the basis until it fits. Return the estimate, and that test's p-value."""
+    if layout.levels is not None:
+        return _estimate_by_category(block, layout, tail_df), 1.0
     check_parameters(layout, min(spline_df or starting_size(block.nobs), MAX_SIZE))
     checked_span(block, layout)
     check_design(bin_moments(block, ONE_BIN), layout)
-    count = len(layout.variables)
-    # Every coefficient of a distortion needs a few rows to itself.
-    largest = (block.nobs - layout.k) // (3 * count)
+    largest = _largest_size(block, layout)
     size = spline_df or min(starting_size(block.nobs), largest)
     if not 1 <= size <= largest:
         raise FitError(
-            f"Too few rows: {block.nobs} cannot carry {count} distortions with "
-            f"spline_df={max(size, 1)}. Lower spline_df, or use method='detrended'."
+            f"Too few rows: {block.nobs} cannot carry {len(layout.variables)} "
+            f"distortions with spline_df={max(size, 1)}."
+            + " Lower spline_df."
+            * (largest >= 1)
         )
     check_size(size)
     weights = block.unit_weights
@@ -130,6 +133,31 @@ def estimate_spline(
         room = size <= min(LARGEST_AUTOMATIC, largest // 2)
         if spline_df or lack_of_fit >= LACK_OF_FIT or not room:
             return estimate, lack_of_fit
+
+
+def _largest_size(block: Block, layout: Layout) -> int:
+    """Return the largest basis that leaves each coefficient a few rows to itself."""
+    return (block.nobs - layout.k) // (3 * len(layout.variables))
+
+
+def _estimate_by_category(
+    block: Block, layout: Layout, tail_df: float
+) -> SplineEstimate:
+    """Estimate the distortions of a categorical confounder, with dummies as basis."""
+    checked_span(block, layout)
+    weights = block.unit_weights
+    variables, units = _multiplied(block.values, layout)
+    guess = by_category(block.confounder, variables, weights)
+    most = min(_largest_size(block, layout), MAX_SIZE) + 1
+    if guess.basis.size >= most:
+        raise FitError(
+            f"The spline fit takes at most {most} categories of the confounder with "
+            f"these rows, and there are {guess.basis.size + 1}. Pool some of them."
+        )
+    check_parameters(layout, guess.basis.size)
+    check_design(bin_moments(block, ONE_BIN), layout)
+    guess = guess._replace(coefficients=guess.coefficients * units)
+    return SplineEstimate(block, layout, weights, guess, tail_df)
 
 
 def _scale_effect(block: Block, variables: Array, curves: Curves) -> float:
@@ -166,9 +194,11 @@ def resample_params(estimate: SplineEstimate, times: Array) -> Array:
         repeated = rows.repeat(times[rows].astype(np.intp))
         resample = Block(block.values[repeated], block.k, estimate.weights[repeated])
     checked_span(resample, layout)
-    variables = _multiplied(resample.values, layout)[0]
-    magnitudes = Magnitudes(resample.confounder, variables, resample.unit_weights)
-    basis = magnitudes.on_best_scale(size, estimate.scale_effect).basis
+    basis = estimate.basis
+    if layout.levels is None:
+        variables = _multiplied(resample.values, layout)[0]
+        magnitudes = Magnitudes(resample.confounder, variables, resample.unit_weights)
+        basis = magnitudes.on_best_scale(size, estimate.scale_effect).basis
     with suppress(FitError, np.linalg.LinAlgError):
         found = estimate.params_near(rows, weights / weights.mean(), basis)
         if found is not None:
@@ -187,15 +217,22 @@ def _absorbers(layout: Layout) -> Array | None:
 
 
 def fit_spline(
-    block: Block, layout: Layout, options: Options, tail_df: float = TAIL_DF
+    block: Block,
+    layout: Layout,
+    options: Options,
+    tail_df: float = TAIL_DF,
+    trial: BinTrial | None = None,
 ) -> SplineFit:
-    """Fit the spline estimator to rows in memory, with its covariance and checks."""
+    """Fit the spline estimator to rows in memory, with its covariance and checks.
+
+    The checks need the bins. A `trial` of them that was made already saves that work.
+    """
     estimate, lack_of_fit = estimate_spline(block, layout, options.spline_df, tail_df)
     params, influence, exact = estimate.regress(options.cov_type)
     joint_cov = covariance_by_chunks(influence, block.sampling)
     k = layout.k
     joint_cov[:k, :k] += exact @ exact.T
-    disagreement, reversal = _second_opinion(block, layout, params, options.cov_type)
+    disagreement, reversal = _second_opinion(block, layout, params, options, trial)
     return SplineFit(
         params=params,
         cov=joint_cov[:k, :k].copy(),
@@ -214,17 +251,29 @@ def fit_spline(
 
 
 def _second_opinion(
-    block: Block, layout: Layout, params: Array, cov_type: str
+    block: Block,
+    layout: Layout,
+    params: Array,
+    options: Options,
+    trial: BinTrial | None,
 ) -> tuple[Array, Array | None]:
     """Compare with the detrended fit, which makes other assumptions.
 
-    Return how many of its standard errors each param lies from it, and its check for
-    a reversal. They are 0 and None if that fit has too few bins to judge by.
+    Return how many of its standard errors each param lies from it, or 0 if bins cannot
+    serve; and its check for a reversal, or None if they are too few even for that.
     """
-    cov_type = "HC2" if block.sampling is None else cov_type
-    options = Options("detrended", weighting="absolute", cov_type=cov_type)
-    other = fit_binned(block, layout, options)
-    if other.barely_adjusts or other.bins.size < 3:
-        return np.zeros(layout.k), None
-    apart = np.abs(params - other.params) / np.sqrt(other.cov.diagonal() + 1e-300)
+    apart = np.zeros(layout.k)
+    try:
+        trial = trial or try_bins(block, layout, options)
+    except FitError:  # a category is too small for a regression of its own
+        return apart, None
+    if trial.too_few:
+        return apart, None
+    options = detrended_options(options)
+    if not options.clustered:
+        # The check for a reversal uses no covariance, so it takes the cheapest.
+        options = replace(options, cov_type="nonrobust" if trial.obstacle else "HC2")
+    other = fit_merged(block, trial.merged, options)
+    if trial.obstacle is None:
+        apart = np.abs(params - other.params) / np.sqrt(other.cov.diagonal() + 1e-300)
     return apart, other.checks.reversal if other.checks else None

@@ -44,7 +44,7 @@ def check_parameters(layout: Layout, size: int) -> None:
         raise FitError(
             f"The spline fit would have {total:,} parameters for {count} distorted "
             f"variables, and the limit is {MAX_PARAMETERS:,}. Name the predictors that "
-            "are not distorted in undistorted=, or use method='detrended' or car.ols."
+            "are not distorted in undistorted=."
         )
 
 
