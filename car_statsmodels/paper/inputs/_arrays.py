@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -147,7 +147,7 @@ def sample_from_arrays(
             constant = (values[:, :k] == values[0, :k]).all(axis=0)
             names[:k] = _exog_names(frame, k, constant)
 
-    roles, two_valued = _roles(values, names, constant, undistorted, distortion)
+    roles, response_values = _roles(values, names, constant, undistorted, distortion)
     found = [(int(c), values[0, c]) for c in constant.nonzero()[0] if values[0, c]]
     block = Block(values, k)
     schema = schema_of(
@@ -156,7 +156,7 @@ def sample_from_arrays(
         axis,
         block,
         found[0] if found else None,
-        two_valued,
+        response_values,
         dropped=dropped,
         weights_name=weights_name,
         has_survey=survey is not None,
@@ -174,8 +174,8 @@ def _roles(
     constant: Array,
     undistorted: str | Sequence[str] | None,
     distortion: str | Mapping[str, str],
-) -> tuple[Roles, bool]:
-    """Decide which columns are distorted, and say if the response has two values."""
+) -> tuple[Roles, Collection[float]]:
+    """Decide which columns are distorted, and list a response's two values."""
     k, undistorted = len(constant), as_names(undistorted)
     if names[-1] in undistorted and names[-1] not in names[:k]:
         raise refuse_undistorted_response(names[-1])
@@ -186,13 +186,13 @@ def _roles(
         else c
         for c in range(k)
     )
-    two_valued = len(few_values(values[:, -1], 2) or ()) == 2
-    response = [] if two_valued else [k + 1]
+    response_values = few_values(values[:, -1], 2) or ()
+    response = [] if len(response_values) == 2 else [k + 1]
     variables = response + [c for c in carriers if c != UNDISTORTED]
     adding = additive_names(distortion, [names[c] for c in variables])
     additive = tuple(c for c in variables if names[c] in adding)
     distorted = {names[c]: c in additive for c in variables}
-    return Roles(carriers, additive, {}, distorted, ()), two_valued
+    return Roles(carriers, additive, {}, distorted, ()), response_values
 
 
 def _stack_and_check(

@@ -177,7 +177,7 @@ class Formula:
             axis,
             rows,
             (bare[0], 1.0) if bare else None,
-            response.pairs is not None and len(response.pairs[0] or ()) == 2,
+            (response.pairs and response.pairs[0]) or (),
             cautions,
             weights_name=self.weights.name if self.weights else None,
             design=design,

@@ -15,23 +15,31 @@ from ...inputs.formulas._design import Column, Design
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import additive_names, known_names, spelled
 from ...inputs.formulas._probes import reaction, specimen_rows, taken
+from ...inputs.formulas._ratios import (
+    corrected_twice,
+    formula_as_measured,
+    twice_message,
+)
 from ...inputs.tables._categories import Categories
 from ...inputs.tables._tally import Tally, few_values
 from ...inputs.tables._text import MOST_CODES, read_text
 
 # A variable's distinct values: None if it has many, and empty if it is not numeric.
 Values = frozenset[float] | None
+_NAME_IT = "If a variable in it is not distorted, name that in undistorted=."
 
 
 @dataclass(frozen=True)
 class Roles:
-    """What a `Layout` needs to know of each column, and what to warn of."""
+    """What a `Layout` needs to know of each column, and what breaks the model."""
 
     carriers: tuple[int, ...]
     additive: tuple[int, ...]
     multipliers: dict[int, int]
     distorted: dict[str, bool]  # each distorted variable, and whether it is additive
     faults: tuple[str, ...]
+    # The formula for a two-step model: less any second correction, or None if unknown.
+    two_step_formula: str | None = None
 
 
 def values_of(column: Any) -> Values:
@@ -67,16 +75,16 @@ def model_faults(
     if adding and multiplying:
         yield (
             f"The distortion adds to {some(adding)}, as it does to a log, and "
-            f"multiplies {some(multiplying)}, and the mixture is biased. Take logs of "
-            "all the distorted variables or of none, and name any others in "
-            "undistorted=."
+            f"multiplies {some(multiplying)}, and the paper's model cannot mix the "
+            "two. Take logs of all the distorted variables or of none, and name any "
+            "others in undistorted=."
         )
 
 
 class Classifier:
     """Sorts factors into "plain", "multiplied" and "added", by how they react.
 
-    It also lists the terms that break the model, in `broken` and `powers`.
+    It also lists the terms that break the model, in `twice`, `broken` and `powers`.
     """
 
     def __init__(
@@ -110,6 +118,9 @@ class Classifier:
         distorted = [v for v in read if v not in skipped and self._is_amount(v)]
         additive = additive_names(distortion, distorted)
         self.distorted = {name: name in additive for name in distorted}
+        self.confounding = design.confounder.variables
+        in_use = (self.factors[code] for code in self.codes)
+        self.twice = corrected_twice(in_use, distorted, self.confounding)
         self.broken: list[str] = []
         self.powers: list[str] = []
         self.kinds = {code: self._kind(self.factors[code]) for code in self.codes}
@@ -180,22 +191,21 @@ class Classifier:
         return {code: part for code, part in parts.items() if is_distorted(code, part)}
 
     def faults(self) -> Iterator[str]:
-        """Yield a message for the broken terms, and one for the powers and products."""
+        """Yield a message for each kind of term that the model cannot fit."""
+        if self.twice:
+            yield twice_message(self.twice[0], self.confounding)
         if self.broken:
             yield (
-                f"{some(dict.fromkeys(self.broken))} is not a multiple of anything "
-                "undistorted, nor the log of one, so the estimates are biased. "
-                "Centring a distorted predictor breaks the model, as does shifting, "
-                "cutting or bending it. If its variable is not distorted, name that in "
-                "undistorted=."
+                f"The paper's model cannot fit {some(dict.fromkeys(self.broken))}. It "
+                "needs a distortion to multiply a whole term, or to add to it as to a "
+                "log, and centring, shifting, cutting or bending prevents that. "
+                f"{_NAME_IT}"
             )
         if self.powers:
             yield (
-                "Products and powers of distorted variables count as variables of "
-                "their own, with a distortion of mean 1: "
-                f"{some(dict.fromkeys(self.powers))}. A power or product of "
-                "distortions has another mean, and the coefficients are off by that "
-                "factor."
+                f"The paper's model cannot fit {some(dict.fromkeys(self.powers))}. It "
+                "takes each term's distortion to average 1, and a power, product or "
+                f"ratio of distortions has another average. {_NAME_IT}"
             )
 
 
@@ -240,5 +250,6 @@ def assign_roles(design: Design, found: Classifier) -> tuple[Design, Roles]:
             if frozenset(rest) not in terms:
                 found.broken.append(column.term)
     adding, faults = tuple(sorted(additive)), tuple(found.faults())
-    roles = Roles(tuple(carriers), adding, multipliers, found.distorted, faults)
+    mended = formula_as_measured(design.formula, found.twice, found.confounding)
+    roles = Roles(tuple(carriers), adding, multipliers, found.distorted, faults, mended)
     return replace(design, extras=tuple(extras), carriers=roles.carriers), roles

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import confounder_as_predictor
+from ..._messages import confounder_as_predictor, some
 from ...core._covariance import SamplingUnits
 from ...core._rows import Block, Rows, chunks
 from ...core._types import UNDISTORTED, Array, Layout
-from ...exceptions import CalibrationWarning, CARWarning, DataWarning
+from ...exceptions import CARWarning
 from ...inputs._confounder import Axis, monotone_in
 from ...inputs._schema import Schema
+from ...inputs.formulas._names import as_code
 from ...inputs.tables._missing import Dropped
 from ._roles import Roles, model_faults
 
@@ -45,19 +46,19 @@ class PaperSchema(Schema):
     def constant(self) -> Array | None:
         return self.layout.constant
 
-    def two_step_call(self, function: str = "ols") -> str:
-        """Write the two-step call that fits this regression, for messages."""
+    @property
+    def formula(self) -> str:
+        """The model's formula, or one that names its arrays' columns."""
         if self.design is not None:
-            formula = self.design.formula
-        else:
-            names = [n for c, n in enumerate(self.exog_names) if c != self.intercept]
-            left, *right = (
-                name if name.isidentifier() else f"Q({name!r})"
-                for name in (self.endog_name, *names)
-            )
-            formula = f"{left} ~ {' + '.join(right) or 1}"
-        distorted = list(self.distorted) or "[...]"
-        options = f"distorted={distorted}, confounder={self.axis.name!r}"
+            return self.design.formula
+        names = [n for c, n in enumerate(self.exog_names) if c != self.intercept]
+        left, *right = map(as_code, (self.endog_name, *names))
+        return f"{left} ~ {' + '.join(right) or 1}"
+
+    def two_step_call(self, function: str = "ols", formula: str | None = None) -> str:
+        """Write the two-step call that fits this regression, or another `formula`."""
+        formula = formula or self.formula
+        options = f"distorted={list(self.distorted)}, confounder={self.axis.name!r}"
         additive = {name: "additive" for name, adds in self.distorted.items() if adds}
         if additive:
             options += f", distortion={additive}"
@@ -113,14 +114,15 @@ def schema_of(
     axis: Axis,
     rows: Rows,
     intercept: tuple[int, float] | None,
-    two_valued_response: bool,
+    response_values: Collection[float],
     cautions: Iterable[CARWarning] = (),
     **described: Any,
 ) -> PaperSchema:
-    """Lay out the columns, and describe the model with its cautions.
+    """Lay out the columns, and describe the model, or refuse one that cannot hold.
 
     `intercept` is the position and value of a constant column, if one is known.
-    `described` holds other fields of the schema.
+    `response_values` are the response's values if it has at most two, and otherwise
+    empty. `described` holds other fields of the schema.
     """
     carriers = roles.carriers
     if intercept is None:
@@ -133,35 +135,50 @@ def schema_of(
         tuple(names), carriers, constant, levels, roles.additive, roles.multipliers
     )
     schema = PaperSchema(
-        layout=layout, axis=axis, nobs=rows.nobs, distorted=roles.distorted, **described
+        layout=layout,
+        axis=axis,
+        nobs=rows.nobs,
+        distorted=roles.distorted,
+        cautions=(*cautions, *axis.cautions()),
+        **described,
     )
+    if len(response_values) == 2:
+        raise _two_valued_error(schema, roles, response_values)
+    if fault := next(_faults(layout, roles), None):
+        call = schema.two_step_call(formula=roles.two_step_formula)
+        if schema.design is not None and roles.two_step_formula is None:
+            raise ValueError(f"{fault} Use the variable as it was measured.")
+        raise ValueError(f"{fault} This call fits the regression: {call}.")
+    return schema
 
-    faults = list(roles.faults)
-    if roles.additive:
-        # A two-valued response has a warning to itself.
-        variables = layout.variables[: -1 if two_valued_response else None]
-        faults += model_faults(names, variables, roles.additive)
-        if constant is None:
-            faults.append(
-                "A distortion that adds, as to a log, needs an intercept to take it up."
-            )
-    cautions = [*cautions, *axis.cautions()]
-    if two_valued_response:
-        cautions.append(
-            DataWarning(
-                f"The response {schema.endog_name!r} has two values, so no distortion "
-                "multiplies it, as the paper's model has it. For odds ratios of a 0/1 "
-                f"response use {schema.two_step_call('logit')}, and for differences in "
-                "risk, car.ols with the same arguments."
-            )
+
+def _faults(layout: Layout, roles: Roles) -> Iterator[str]:
+    """Yield each reason why the paper's model cannot hold for these terms."""
+    yield from roles.faults
+    yield from model_faults(list(layout.names), layout.variables, roles.additive)
+    if roles.additive and layout.constant is None:
+        yield "A distortion that adds, as to a log, needs an intercept to take it up."
+
+
+def _two_valued_error(
+    schema: PaperSchema, roles: Roles, values: Collection[float]
+) -> ValueError:
+    """Make the error for a response with two `values`, with the calls that fit it."""
+    formula = roles.two_step_formula
+    if set(values) == {0, 1}:
+        remedy = (
+            f"For odds ratios use {schema.two_step_call('logit', formula)}, and for "
+            "differences in risk, car.ols with the same arguments."
         )
-    cautions += [
-        CalibrationWarning(
-            f"{fault} The two-step model allows this: {schema.two_step_call()}."
+    else:
+        remedy = (
+            f"Use {schema.two_step_call('ols', formula)}, or for odds ratios car.logit "
+            f"with a response of 0 and 1 in place of {some(sorted(values))}."
         )
-        for fault in faults
-    ]
-    return replace(schema, cautions=tuple(cautions)) if cautions else schema
+    return ValueError(
+        f"The response {schema.endog_name!r} has two values, so no distortion "
+        f"multiplies it, as the paper's model has it. {remedy}"
+    )
 
 
 def _implicit_constant(rows: Rows, candidates: Array) -> Array | None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from scipy import stats
 from ..._messages import some
 from ...core._types import Array
 from ...exceptions import CalibrationWarning, CARWarning
+from ...inputs.formulas._factor import Factor
+from ...inputs.formulas._ratios import move_oppositely
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import MOST_CODES
 from ..calibration._first_step import FirstStep
@@ -49,8 +52,8 @@ def doubtful_levels(fitted: Fitted) -> Iterator[CARWarning]:
     yield from design.doubtful_levels()
 
 
-def mixed_roles(fitted: Fitted) -> Iterator[CARWarning]:
-    """Caution against the response in ``given``, and a term that corrects twice."""
+def response_in_given(fitted: Fitted) -> Iterator[CARWarning]:
+    """Caution against the response in ``given``."""
     spec = fitted.rows.spec
     given = {name for f in spec.calibration.factors.values() for name in f.variables}
     if spec.kind.predicts_mean and set(spec.response.variables) <= given:
@@ -58,24 +61,13 @@ def mixed_roles(fitted: Fitted) -> Iterator[CARWarning]:
             f"given= holds the response {spec.response.name!r}. If that depends on "
             "the confounder, the curves are then biased. Leave it out of given=."
         )
-    for factor in (spec.response, *spec.factors.values()):
-        read = set(factor.variables)
-        distorted = sorted(read & set(spec.calibration.distorted))
-        confounders = sorted(read & spec.calibration.confounding)
-        if distorted and confounders:
-            yield CalibrationWarning(
-                f"{factor.name!r} combines {some(distorted)}, which is adjusted "
-                f"already, with the confounder {some(confounders)}. Dividing again "
-                "puts a distortion back in: leave the confounder out of the term, "
-                "and see compare_corrections() for the ratio. For an interaction, "
-                "join two terms with ':'."
-            )
 
 
 _MOST_ROWS = 3000  # enough to tell a correlation of 0.2 from none
 # A log that rises by this much for each unit of the log distortion is distorted too.
 # Urine analytes have about 1, and age and BMI under 0.1.
 _ELASTICITY = 0.4
+_MARKER = 0.1  # the least correlation with the curve, of another sample's confounder
 _DECLARE = "name it in given=, with the other covariates, which ends this warning"
 
 
@@ -113,6 +105,15 @@ def undeclared_distortions(fitted: Fitted) -> Iterator[CARWarning]:
         for name, x in candidates.items()
         if _follows(x, curve, reference, additive, may_be_log=name not in responses)
     ]
+    if suspects:
+        # A sample's own marker follows this confounder too, if it is not the same.
+        logs = {n: _on_log_scale(x, additive)[0] for n, x in candidates.items()}
+        markers = {n for n, x in logs.items() if correlation_of(x, curve) > _MARKER}
+        markers |= calibration.confounding
+        factors = [rows.schema.response, *design.factors.values()]
+        suspects = [
+            n for n in suspects if not _is_corrected(n, markers, factors, columns)
+        ]
     for names, otherwise in (
         ([n for n in suspects if n not in responses], _DECLARE),
         ([n for n in suspects if n in responses], "add the confounder as a predictor"),
@@ -124,6 +125,20 @@ def undeclared_distortions(fitted: Fitted) -> Iterator[CARWarning]:
                 "sample, name it there: left out, it biases every coefficient. If it "
                 f"is not distorted, {otherwise}."
             )
+
+
+def _is_corrected(
+    name: str, markers: set[str], factors: list[Factor], columns: Mapping[str, Any]
+) -> bool:
+    """Tell whether a variable is read only in ratios with one of the `markers`."""
+    return all(
+        any(
+            move_oppositely(factor, columns, name, other)
+            for other in markers.intersection(factor.variables) - {name}
+        )
+        for factor in factors
+        if name in factor.variables
+    )
 
 
 def _crude_curve(step: FirstStep, stride: int) -> tuple[float, Array, bool]:

@@ -35,7 +35,7 @@ from ..cautions._terms import (
     constant_covariates,
     doubtful_levels,
     input_cautions,
-    mixed_roles,
+    response_in_given,
     undeclared_distortions,
 )
 from ..cautions._unconditioned import unconditioned_covariates, unconditioned_strata
@@ -68,7 +68,7 @@ CHECKS: tuple[Check, ...] = (
     constant_covariates,
     doubtful_levels,
     input_cautions,
-    mixed_roles,
+    response_in_given,
     undeclared_distortions,
     unconditioned_covariates,
     unconditioned_strata,

@@ -20,6 +20,11 @@ from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import additive_names, as_code, as_names
 from ...inputs.formulas._parsing import Parser, Terms, parse_right_side, parse_terms
 from ...inputs.formulas._quantiles import with_members_apart
+from ...inputs.formulas._ratios import (
+    corrected_twice,
+    formula_as_measured,
+    twice_message,
+)
 from ...inputs.formulas._scope import namespace_of
 from ...inputs.formulas._syntax import summands, without_tilde
 from ...inputs.tables._frames import Table
@@ -232,6 +237,9 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
             f"{kind.undistortable}, and no distortion multiplies that. Name only the "
             "exposures, or for a continuous response use car.ols or the Gamma family."
         )
+    _refuse_second_correction(
+        arguments.formula, [response, *factors.values()], calibration
+    )
     extras = _parse_extras(arguments, parser)
     weighted = calibration.weights is not None or arguments.survey is not None
     named = {role: factor.name for role, factor in extras.items()}
@@ -356,6 +364,21 @@ def _status_cautions(
             f"write status={f'{as_code(factor.name)} == 1'!r}, and if not, "
             f"{f'{as_code(factor.name)} == 0'!r}."
         )
+
+
+def _refuse_second_correction(
+    formula: str, factors: Iterable[Factor], calibration: CalibrationSpec
+) -> None:
+    """Refuse a term such as ``x / creatinine``, if the model corrects ``x`` itself."""
+    confounding = calibration.confounding
+    if not (twice := corrected_twice(factors, calibration.distorted, confounding)):
+        return
+    mended = formula_as_measured(formula, twice, confounding)
+    remedy = f"Use the formula {mended!r}" if mended else "Use the variable as measured"
+    raise ValueError(
+        f"{twice_message(twice[0], confounding)} {remedy}, and compare_corrections() "
+        "for the ratio. For an interaction, join two terms with ':'."
+    )
 
 
 def _refuse_reading(
