@@ -34,7 +34,7 @@ from .tables import format_table, plot_forest
 from .two_step.inputs._repeated import Repeated
 from .two_step.limits._declared import LimitFlag
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 from_formula = CAR.from_formula
 

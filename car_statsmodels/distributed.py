@@ -76,10 +76,10 @@ def fit_dask(
     --------
     >>> import car_statsmodels as car
     >>> import dask.dataframe as dd
-    >>> diet = dd.from_pandas(car.datasets.load_diet(), npartitions=4)
-    >>> res = car.fit_dask("fiber ~ fat + sugar", diet, confounder="energy")
-    >>> print(res.params["fat"].round(2))
-    -0.09
+    >>> data = dd.from_pandas(car.datasets.simulate_paper(5000, seed=0), npartitions=4)
+    >>> res = car.fit_dask("Y ~ X1 + X2 + X3", data, confounder="U")
+    >>> print(res.method, res.params["X1"].round(1))
+    detrended -1.0
     """
     _check_frame(data)
     refuse_lod(unsupported.pop("lod", None))

@@ -96,7 +96,7 @@ class CAR(BaseModel):
     >>> exog = sm.add_constant(diet[["fat", "sugar"]])
     >>> model = car.CAR(diet["fiber"], exog, diet["energy"])
     >>> model.fit().params.round(2).to_dict()
-    {'const': 28.09, 'fat': -0.09, 'sugar': -0.03}
+    {'const': 28.89, 'fat': -0.1, 'sugar': -0.03}
     """
 
     def __init__(
@@ -225,9 +225,9 @@ class CAR(BaseModel):
         """Estimate the regression between the undistorted variables.
 
         With no arguments this averages one detrended regression for each bin of the
-        confounder. If the bins would be too few, or a predictor has heavy tails, it
-        fits the spline instead. The summary says which, and why. An option that does
-        not apply to the method is an error.
+        confounder. If the bins would be too few, or heavy tails or a bend would bias
+        them, it fits the spline instead. The summary says which, and why. An option
+        that does not apply to the method is an error.
 
         Parameters
         ----------
@@ -289,7 +289,7 @@ class CAR(BaseModel):
         >>> res.method
         'spline'
         >>> res.conf_int().loc["fat"].round(2).tolist()
-        [-0.11, -0.08]
+        [-0.12, -0.09]
         """
         if self._sample is None or self._source is None:
             raise ValueError("This model holds no rows, so it cannot be fitted again.")

@@ -55,7 +55,7 @@ class CARResults(PaperPlotMethods, BaseResults):
     >>> diet = car.datasets.load_diet()
     >>> res = car.from_formula("fiber ~ fat + sugar", diet, confounder="energy").fit()
     >>> res.compare_ols().loc["fat", ["ols_estimate", "car_estimate"]].round(2).tolist()
-    [0.08, -0.09]
+    [0.08, -0.1]
     >>> bool(res.wald_test("fat = 0, sugar = 0", scalar=True).pvalue < 0.001)
     True
     """
@@ -111,6 +111,7 @@ class CARResults(PaperPlotMethods, BaseResults):
         refitted = super().get_robustcov_results(cov_type, use_t, **kwargs)
         # The refit names this fit's method, and so keeps the choice that was made here.
         refitted._analysis.reason = self._analysis.reason
+        refitted._analysis.was_tried = self._analysis.was_tried
         return refitted
 
     get_robustcov_results.__doc__ = BaseResults.get_robustcov_results.__doc__

@@ -13,7 +13,7 @@ def test_diet_slope_changes_sign():
     assert diet["energy"].min() > 0
     assert diet.columns[diet.isna().any()].tolist() == ["bmi"]
     fat = model_of(diet, "fiber ~ fat + sugar", "energy").fit().compare_ols().loc["fat"]
-    assert_allclose(fat[["ols_estimate", "car_estimate"]], [0.08, -0.09], atol=0.005)
+    assert_allclose(fat[["ols_estimate", "car_estimate"]], [0.08, -0.10], atol=0.005)
 
 
 def test_paper_design_has_the_stated_moments():

@@ -23,18 +23,18 @@ CASES = {
     ),
     "leverage 1": (
         "Y ~ X3 + C(clinic // 6) + flag",
-        {},
-        {"cov_type": "HC3", "use_t": True},
+        {"undistorted": "clinic"},
+        {"method": "binned", "cov_type": "HC3", "use_t": True},
     ),
     "no intercept": ("Y ~ 0 + g + X1", {}, {"cov_type": "HC1"}),
     "categories": (FORMULA, {"confounder": "g"}, {"cov_type": "HC0"}),
     "few values": (FORMULA, {"confounder": "np.round(U)"}, {}),
     "logs": ("np.log(w) ~ np.log(age) * flag", {}, {"cov_type": "HC2"}),
-    "broken terms": ("Y ~ I(X1 - 3) + I(X3 > 1)", {}, {}),
+    "published": (FORMULA, {}, {"method": "binned"}),
     "two values apart": ("Y ~ X1 + I(1 + (g == 'a'))", {}, {}),
     "contrasts": (
         "Y ~ X1 + C(g, Treatment('b')) + C(clinic % 3, Poly) + C(flag, [[1], [-1]])",
-        {},
+        {"undistorted": "clinic"},
         {},
     ),
     "dates": (FORMULA, {"confounder": "day"}, {"method": "detrended"}),
@@ -163,7 +163,7 @@ def test_refusals(frame, options, message):
 
 @pytest.mark.parametrize(
     ("options", "passes"),
-    [({}, 3), ({"method": "detrended", "cov_type": "HC2"}, 4), ({"weights": "w"}, 4)],
+    [({"method": "binned"}, 3), ({"method": "detrended"}, 4), ({"weights": "w"}, 5)],
 )
 def test_the_number_of_passes(frame, options, passes):
     reads = []

@@ -51,7 +51,8 @@ class TestRemoveDataPickleFormula(TestRemoveDataPickle):
     def estimate_model(self):
         data = car.datasets.simulate_paper(10_000, 0)
         self.xf = data[:2]
-        return model_of(data, "Y ~ X1 + np.exp(X2) + C(X3 > 0)").fit("spline")
+        formula = "Y ~ X1 + np.exp(X2) + C(X3 > 0)"
+        return model_of(data, formula, undistorted="X2").fit("spline")
 
 
 def test_both_formula_engines(data, monkeypatch):

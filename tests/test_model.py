@@ -70,7 +70,7 @@ def test_wrong_length(data, short):
         ({"formula": "Y ~ X1:C(g)", "confounder": "g"}, "also a predictor"),
         ({"formula": "Y ~ X1 + age", "confounder": "age + 0 * U"}, "also a predictor"),
         (
-            {"formula": "Y ~ X1 + X2 + X3 + I(X1 - X3)"},
+            {"formula": "Y ~ X1 + X2 + X3 + I(X1 - X3)", "undistorted": ["X1", "X3"]},
             r"'X1', 'X3', 'I\(X1 - X3\)' are collinear",
         ),
         ({"formula": "Y ~ X1 + I(0 * X2 + 5)"}, r"constant.*'I\(0 \* X2 \+ 5\)'"),
@@ -101,9 +101,10 @@ def test_bad_models(data, options, message, method):
         ({"bins": 0}, "whole number"),
         ({"bins": 10**12}, "more than the 600 rows"),
         ({"bins": [2, 6], "binning": "quantile"}, "binning does not apply"),
-        ({"min_bin_size": 4}, "min_bin_size.*at least 5"),
+        ({"min_bin_size": 4, "method": "binned"}, "min_bin_size.*at least 5"),
         ({"min_bin_size": 5, "method": "detrended"}, "min_bin_size.*at least 6"),
-        ({"spline_df": 4}, "spline_df does not apply"),
+        ({"spline_df": 4, "method": "binned"}, "spline_df does not apply"),
+        ({"spline_df": 4, "bins": 4}, "bins does not apply"),
         ({"method": "spline", "bins": 4}, "bins does not apply"),
         ({"method": "spline", "weighting": "absolute"}, "weighting does not apply"),
         ({"method": "spline", "cov_type": "nonrobust"}, "not valid"),
@@ -144,7 +145,7 @@ def test_undistorted_takes_terms_as_the_user_spells_them(data):
 
 
 def test_bad_categories(data):
-    for options in ({"bins": 3}, {"method": "spline"}):
+    for options in ({"bins": 3}, {"spline_df": 3}):
         with pytest.raises(ValueError, match="does not apply to the categorical"):
             model_of(data, confounder="g").fit(**options)
     data.loc[data["g"] == "b", "X2"] = 1.5

@@ -11,7 +11,9 @@ import car_statsmodels as car
 
 ROLES = {"distorted": "x", "confounder": "u"}
 MODELS = [
-    lambda formula, data: car.from_formula(formula, data, confounder="u"),
+    lambda formula, data: car.from_formula(
+        formula, data, confounder="u", undistorted=["age"] * ("age" in formula)
+    ),
     lambda formula, data: car.ols(formula, data, **ROLES),
 ]
 
@@ -135,7 +137,7 @@ def test_comparisons_in_every_role(answers, convert):
     fit = car.ols("y ~ x", data, **ROLES).fit()
     for call in (
         lambda: car.logit(f"I({test}) ~ x", data, **ROLES).fit(),
-        lambda: car.from_formula(f"I({test}) ~ x", data, confounder="u").fit(),
+        lambda: car.from_formula(f"y ~ x + I({test})", data, confounder="u").fit(),
         lambda: car.phreg("years ~ x", data, status=test, **ROLES).fit(),
         lambda: car.ols("y ~ x", data, given=f"I({test})", **ROLES).fit(),
         lambda: car.calibrate(data, given=f"I({test})", **ROLES),

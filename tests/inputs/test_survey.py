@@ -112,7 +112,7 @@ def test_arrays(people):
     design = car.Survey(people["w"], people["stratum"].to_numpy(), people["psu"][::-1])
     exog = people[["x", "male"]].assign(const=1)[["const", "x", "male"]]
     assert_same_fit(
-        car.CAR(people["z"], exog, people["u"], survey=design).fit(),
+        car.CAR(people["z"], exog, people["u"], survey=design).fit("binned"),
         FITS["binned"](people, survey=SURVEY),
     )
     with pytest.raises(TypeError, match="must be a vector here"):

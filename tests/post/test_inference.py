@@ -36,7 +36,7 @@ def test_tests_use_the_full_covariance(data):
 @pytest.mark.parametrize("term", ["C(g)", "C(g, Sum)"])
 def test_terms_and_pairs_match_ols_with_one_bin(data, term):
     formula = f"Y ~ {term} * X1 + X3"
-    fit = model_of(data, formula).fit(bins=1, use_t=True)
+    fit = model_of(data, formula).fit("binned", bins=1, use_t=True)
     ols = smf.ols(formula, data).fit()
     for options in ({}, {"skip_single": True}, {"combine_terms": ["X1"]}):
         ours, theirs = (
@@ -87,10 +87,10 @@ def test_bootstrap_agrees_with_the_formula(data, method):
 def test_bootstrap_resamples_clusters(data):
     copies = data.assign(person=data.index).loc[data.index.repeat(9)]
     fit = model_of(copies).fit(
-        bins=15, cov_type="cluster", cov_kwds={"groups": "person"}
+        "binned", bins=15, cov_type="cluster", cov_kwds={"groups": "person"}
     )
     assert_allclose(
-        fit.bootstrap(200, 0).bse, model_of(data).fit(bins=15).bse, rtol=0.3
+        fit.bootstrap(200, 0).bse, model_of(data).fit("binned", bins=15).bse, rtol=0.3
     )
 
 

@@ -19,7 +19,7 @@ def fit(data):
 
 
 def test_intervals_match_ols_with_one_bin(data):
-    fit = model_of(data, FORMULA, undistorted="age").fit(bins=1, use_t=True)
+    fit = model_of(data, FORMULA, undistorted="age").fit("binned", bins=1, use_t=True)
     ours = fit.get_prediction(data[5:9]).summary_frame(0.1)
     theirs = smf.ols(FORMULA, data).fit().get_prediction(data[5:9]).summary_frame(0.1)
     assert_allclose(ours, theirs[ours.columns])

@@ -158,7 +158,7 @@ def test_a_local_function_does_not_stop_saving(data):
 
 def test_later_changes_in_scope_do_not_reach_the_model(data):
     knots = np.array([40.0, 60.0])
-    fit = model_of(data, "Y ~ X1 + I(age > knots[0])").fit()
+    fit = model_of(data, "Y ~ X1 + I(age > knots[0])", undistorted="age").fit()
     expected = fit.predict(data)
     knots[0] = 70
     assert_allclose(fit.predict(data), expected)
@@ -275,7 +275,7 @@ def test_remove_data_gives_away_no_response(data, formula, confounder, weights):
     data.loc[data.groupby(data["clinic"] % 8).head(1).index, "rare"] = 1
     data.loc[data.query("clinic % 8 == 0 and rare == 1").index[1:], "rare"] = 0
     fit, responses = (
-        model_of(data, formula, confounder, weights=weights).fit(),
+        model_of(data, formula, confounder, weights=weights).fit("binned"),
         data.query("rare == 1")["Y"].to_numpy(),
     )
 
@@ -324,13 +324,13 @@ def test_a_copy_is_not_a_saved_file(people, make, family):
 
 
 def test_a_version_1_model_of_logs_says_to_refit():
-    state = model_of(saved.frame(), "np.log(y) ~ x", "u").__getstate__()
+    state = model_of(saved.frame(), "np.log(y) ~ np.log(x)", "u").__getstate__()
     for factor in _migrations._tagged(state["content"], "factor"):
         factor["handles_missing"] = False
     model = car.CAR.__new__(car.CAR)
     model.__setstate__(state | {"format_version": 1})
     with pytest.warns(
-        car.CARWarning, match=r"saved by a release that took 'np.log\(y\)'"
+        car.CARWarning, match=r"saved by a release that took .*'np.log\(y\)'"
     ):
         model.fit()
 

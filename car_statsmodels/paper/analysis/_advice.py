@@ -47,15 +47,19 @@ def spline_warnings(schema: PaperSchema, fit: SplineFit) -> Iterator[CARWarning]
 
 
 def binned_warnings(
-    schema: PaperSchema, options: Options, fit: BinnedFit
+    schema: PaperSchema, options: Options, fit: BinnedFit, was_tried: bool
 ) -> Iterator[CARWarning]:
-    """Yield the reasons to distrust a binned or detrended fit."""
+    """Yield the reasons to distrust a binned or detrended fit.
+
+    A fit that `was_tried` against the spline has passed a test of its bins already.
+    """
     yield from _few_bins(schema, options, fit)
     yield from _weak_mean(schema, options, fit)
     yield from _mixed_shares(schema, fit)
     yield from _binning_bias(schema, fit)
     if fit.checks is not None:
-        yield from _nonlinear(schema, fit, fit.checks, options)
+        if not was_tried:
+            yield from _nonlinear(schema, fit, fit.checks, options)
         yield from _reversal(schema, fit.checks.reversal)
 
 
@@ -125,9 +129,8 @@ def _nonlinear(
             f"of the bins' slopes is up to {(gap[apart] / bse[apart]).max():.1f} "
             "standard errors from their pooled slope, as happens with a curve and a "
             "skewed predictor. Both binned methods are then biased. See "
-            "plot_adjusted(), and use the two-step model, which also takes logs and "
-            f"splines: {schema.two_step_call()}. Distortions that add can look the "
-            "same, and need distortion='additive'."
+            "plot_adjusted(), and use fit() with no options. Distortions that add can "
+            "look the same, and need distortion='additive'."
         )
 
 

@@ -68,6 +68,7 @@ class PaperAnalysis(Analysis):
     partitions: Rows | None = None
     from_dask: bool = False
     reason: str = ""  # a sentence on why the method was chosen, if it was not named
+    was_tried: bool = False  # whether the rows made that choice, and not an option
     slips: tuple[CARWarning, ...] = ()  # found in the rows, once they were fitted
     # Computed from the rows on demand, and kept when they are removed.
     known_ols: Unadjusted | None = None

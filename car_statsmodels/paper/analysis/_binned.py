@@ -53,7 +53,7 @@ class BinnedAnalysis(PaperAnalysis):
 
     def warnings(self) -> Iterator[CARWarning]:
         yield from super().warnings()
-        yield from binned_warnings(self.schema, self.options, self.fit)
+        yield from binned_warnings(self.schema, self.options, self.fit, self.was_tried)
 
     def notes(self) -> Iterator[str]:
         yield from super().notes()
@@ -192,7 +192,9 @@ class BinnedAnalysis(PaperAnalysis):
             stripped.fit, stripped.known_robust = mask_bins(
                 self.fit, robust, revealing, layout
             )
-        stripped.fit = replace(stripped.fit, state=None)
+        stripped.fit = replace(stripped.fit, state=None, bin_bias=None)
+        if stripped.known_robust is not None:
+            stripped.known_robust = replace(stripped.known_robust, bin_bias=None)
         return stripped
 
     def refitter(self) -> Callable[[Array], Array]:

@@ -8,12 +8,13 @@ from typing import NamedTuple
 from ..._messages import some
 from ...core._rows import Block, Rows
 from ...core._types import FitError, Options
+from ..binned._centred import centred_predictors
 from ..binned._fit import fit_merged
-from ..binned._suitability import BinTrial, try_bins
+from ..binned._suitability import BinTrial, bend_in, try_bins
 from ..inputs._options import Request
 from ..inputs._sample import PaperSchema
-from ..spline._additive import seem_additive
 from ..spline._fit import SplineFit, fit_spline
+from ..spline._not_multiplied import changing_signs, seem_additive
 from ._analysis import Fit, fit_rows
 
 
@@ -23,6 +24,7 @@ class Chosen(NamedTuple):
     fit: Fit
     options: Options
     reason: str  # a sentence for the summary; empty if the user named the method
+    was_tried: bool = False  # whether the rows made the choice, and not an option
 
 
 def fit_requested(rows: Rows, schema: PaperSchema, request: Request) -> Chosen:
@@ -31,12 +33,29 @@ def fit_requested(rows: Rows, schema: PaperSchema, request: Request) -> Chosen:
     if not request.is_open:
         return Chosen(fit_rows(rows, layout, options), options, request.reason)
     trial = try_bins(rows, layout, options)
+    _refuse_centred(schema, centred_predictors(trial.merged.sweep.moments, layout))
     if trial.obstacle is None:
-        reason = "Detrended bins were chosen, since no predictor has heavy tails."
-        return Chosen(fit_merged(rows, trial.merged, options), options, reason)
+        fit = fit_merged(rows, trial.merged, options)
+        if (bend := bend_in(fit, layout)) is None:
+            reason = "Detrended bins were chosen: no heavy tail or bend biases them."
+            return Chosen(fit, options, reason, was_tried=True)
+        trial = trial._replace(obstacle=bend)
     options = replace(options, method="spline")
-    reason = f"The spline was chosen, since {trial.obstacle}."
-    return Chosen(_spline_instead(rows, schema, options, trial), options, reason)
+    reason = f"The spline was chosen: {trial.obstacle}."
+    spline = _spline_instead(rows, schema, options, trial)
+    return Chosen(spline, options, reason, was_tried=True)
+
+
+def _refuse_centred(schema: PaperSchema, columns: list[int]) -> None:
+    """Refuse distorted variables that were centred, if there are any."""
+    if columns:
+        raise ValueError(
+            f"{some(schema.layout.names[c] for c in columns)} seems to have been "
+            "centred or standardized: its sign follows the confounder, which no "
+            "multiplying can cause. Use the column as it was measured. If it is a "
+            "predictor that is not distorted, name it in undistorted=. If it is a log, "
+            "make the model with distortion='additive'."
+        )
 
 
 def _spline_instead(
@@ -58,6 +77,7 @@ def _spline_instead(
             "add, as it does to a log. Make the model with distortion='additive'. If "
             "you know that it multiplies, use fit('spline')."
         )
+    _refuse_centred(schema, changing_signs(rows, schema.layout))
     try:
         return fit_spline(rows, schema.layout, options, trial=trial)
     except FitError as error:

@@ -51,7 +51,7 @@ class SplineAnalysis(PaperAnalysis):
 
     def binned(self, member: str) -> BinnedAnalysis:
         """Return the bins that the default tried, or refuse the user's `member`."""
-        if not self.reason:
+        if not self.was_tried:
             raise NotAvailableError(
                 f"{member} exists for the binned methods, and method='spline' has no "
                 "bins. Its curves are in varying_coefficients() and distortions()."
@@ -74,7 +74,7 @@ class SplineAnalysis(PaperAnalysis):
         """Drop the rows, and keep a default fit's bins as a binned fit keeps them."""
         stripped = super().without_rows()
         assert isinstance(stripped, SplineAnalysis)
-        if self.reason:
+        if self.was_tried:
             stripped.known_bins = self.binned("remove_data").without_rows().fit
         return stripped
 
@@ -100,14 +100,14 @@ class SplineAnalysis(PaperAnalysis):
         return tuple(basis.bulk) if isinstance(basis, Basis) else self.confounder_range
 
     def coefficient_curves(self, at: Array, bandwidth: Bandwidth) -> Coefficients:
-        if self.reason and bandwidth is not None:
+        if self.was_tried and bandwidth is not None:
             return self.binned("bandwidth").coefficient_curves(at, bandwidth)
         refuse_bandwidth(bandwidth, "a spline fit's curves are its own splines")
         fit = self.fit
         return Coefficients(fit.coefficients_at(at)[0], fit.coefficient_errors(at), {})
 
     def bin_points(self) -> BinPoints | None:
-        return self.binned("A plot of bins").bin_points() if self.reason else None
+        return self.binned("A plot of bins").bin_points() if self.was_tried else None
 
     def distortions_at(self, at: Array, member: str) -> Array:
         return self.fit.distortions.linear(at)

@@ -6,7 +6,7 @@ sampled (``D``), and through its error (``c``). The mathematics page derives bot
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,9 @@ class Uncertainty:
     bin_bse: Array
     exact_rows: int  # rows with leverage 1, if the covariance is robust
     leverage: Array | None = None  # the largest in each bin, likewise
+    # Each bin's part in the bias of least squares in small samples, ``-sum(h c e)``,
+    # as (bins, k), likewise. Its mean is 0 if the relation is a line.
+    bin_bias: Array | None = field(default=None, metadata={"saved": False})
 
 
 def sampling_covariance(state: BinnedEstimate) -> Array:

@@ -49,6 +49,7 @@ class BinnedFit:
     shift_se: Array | None = None  # of `detrended_params` less `params`
     repeats: int = 1  # rows of a cluster that count as one, being nearly copies
     design_effects: Array | None = None  # of `params`; 1 for independent rows
+    bin_bias: Array | None = field(default=None, metadata={"saved": False})
     state: BinnedEstimate | None = field(default=None, metadata={"saved": False})
 
     def coefficients_at(self, confounder: Array) -> tuple[Array, Array]:
@@ -133,6 +134,7 @@ def fit_merged(rows: Rows, merged: MergedBins, options: Options) -> BinnedFit:
         shift_se=shift_se * np.sqrt(effects),
         repeats=repeats,
         design_effects=effects,
+        bin_bias=errors.bin_bias,
         state=state,
     )
 

@@ -34,6 +34,7 @@ class _Sums:
     exact_rows: int
     tilted: Array  # what the tilt's own error adds to ``F'F``, over all bins
     leverage: Array  # the largest
+    levered: Array  # the scores, each times its row's leverage
 
     def __add__(self, other: _Sums) -> _Sums:
         sums = _Sums(*map(np.add, vars(self).values(), vars(other).values()))
@@ -135,7 +136,8 @@ class Influence:
             exact_cov, exact_variances = self._exact_part(sums.exact, bin_variances)
             cov, bin_variances = cov + exact_cov, bin_variances + exact_variances
         bin_bse = np.sqrt(bin_variances)
-        return Uncertainty(cov, bin_bse, int(sums.exact_rows), sums.leverage)
+        bin_bias = -(self.from_scores @ sums.levered[:, :, None])[:, :, 0]
+        return Uncertainty(cov, bin_bse, int(sums.exact_rows), sums.leverage, bin_bias)
 
     def _squares(self, sums: _Sums, weighted: bool) -> Array:
         """Return ``F'F`` from the bins' sums, so that no row's ``F`` need be formed."""
@@ -176,10 +178,14 @@ class Influence:
         squares, exact = np.zeros((2, bins, k + 1, k + 1))
         mixed, products = np.zeros((bins, k + 1, width)), np.zeros((bins, width, width))
         exact_rows, tilted, leverage = 0, np.zeros((k, k)), np.zeros(bins)
+        levered = np.zeros((bins, k + 1))
         for terms in self._terms(block, cov_type):
             slab, working, scores, rows, regressors, *_ = terms
             largest = np.maximum.reduceat(terms.leverage, slab.starts)
             leverage[slab.bins] = np.maximum(leverage[slab.bins], largest)
+            levered[slab.bins] += np.add.reduceat(
+                scores * terms.leverage, slab.starts, axis=1
+            ).T
             if terms.tilted is not None:
                 half = terms.tilted @ (self._direct(terms) + terms.tilted / 2).T
                 tilted += half + half.T
@@ -193,7 +199,9 @@ class Influence:
             if len(rows):
                 np.add.at(exact, slab.bins.repeat(slab.sizes)[rows], outer(regressors))
                 exact_rows += len(rows)
-        return _Sums(squares, mixed, products, exact, exact_rows, tilted, leverage)
+        return _Sums(
+            squares, mixed, products, exact, exact_rows, tilted, leverage, levered
+        )
 
     def _terms(self, block: Block, cov_type: str) -> Iterator[_Terms]:
         """Yield the terms of the block's rows, one slab at a time."""

@@ -1,8 +1,9 @@
-"""Whether bins can serve, judged from the predictors and the confounder alone.
+"""Whether bins can serve. No test of the user's terms enters this.
 
-They cannot if too few are left to adjust. Nor can they if a predictor has heavy tails:
-a small bin then rarely holds the tail, so unless the relation is exactly a line, the
-mean of the bins' slopes is not the population's slope.
+They cannot if too few are left to adjust. Nor can they if the mean of small bins'
+slopes is not the population's slope. The two agree only if the relation is exactly a
+line. They are furthest apart if a predictor has heavy tails, which a small bin rarely
+holds, and its residuals cannot show that. With light tails the residuals do show it.
 
 Tails are measured by the kurtosis ``E z^4 / (E z^2)^2`` of ``z = (x - m_g) / s_g``,
 where ``m_g`` and ``s_g`` are the mean and the mean absolute deviation of ``x`` in a
@@ -18,11 +19,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ...core._rows import Block, Rows
 from ...core._types import Array, Layout, Options
 from ._bins import Bins, barely_adjust, merge_sparse
-from ._fit import MergedBins, merge_bins
+from ._fit import BinnedFit, MergedBins, merge_bins
 
 # A normal variable has 3, serum cholesterol about 4, and a nutrient 10 or more.
 HEAVY_KURTOSIS = 5.0
@@ -30,6 +32,10 @@ HEAVY_KURTOSIS = 5.0
 # heavy tail, and in a larger one the distortion would change more than it need.
 _GROUP_ROWS = (40, 100)
 _FEWEST_BINS = 3
+# A bend matters if it biases a slope by this many standard errors, which costs an
+# interval about a point of coverage, and if chance gives one so large this rarely.
+_MATERIAL_BIAS = 1 / 3
+_BY_CHANCE = 0.005
 
 
 class BinTrial(NamedTuple):
@@ -37,22 +43,7 @@ class BinTrial(NamedTuple):
 
     merged: MergedBins
     too_few: bool
-    kurtosis: dict[str, float]  # of each predictor with more than two values
-
-    @property
-    def obstacle(self) -> str | None:
-        """Why the bins cannot serve, as a clause, or None if they can."""
-        if self.too_few:
-            count = self.merged.sweep.moments.count
-            return (
-                f"the bins are too few ({len(count)}, with "
-                f"{count.max() / count.sum():.0%} of the rows in one)"
-            )
-        name = max(self.kurtosis, key=self.kurtosis.__getitem__, default=None)
-        if name is None or self.kurtosis[name] <= HEAVY_KURTOSIS:
-            return None
-        kurtosis = self.kurtosis[name]
-        return f"{name!r} has tails too heavy for bins (kurtosis {kurtosis:.1f})"
+    obstacle: str | None  # why they cannot serve, as a clause
 
 
 def detrended_options(options: Options) -> Options:
@@ -64,11 +55,34 @@ def try_bins(rows: Rows, layout: Layout, options: Options) -> BinTrial:
     """Lay out the automatic bins, and measure what decides whether they can serve."""
     merged = merge_bins(rows, layout, detrended_options(options))
     bins, count = merged.bins, merged.sweep.moments.count
-    too_few = barely_adjust(bins, count) or (
-        bins.size < _FEWEST_BINS and not bins.by_value
-    )
-    kurtosis = {} if too_few else _kurtosis(rows, layout, merged)
-    return BinTrial(merged, too_few, kurtosis)
+    if barely_adjust(bins, count) or (bins.size < _FEWEST_BINS and not bins.by_value):
+        largest = count.max() / count.sum()
+        few = (
+            f"the bins are too few ({bins.size}, with {largest:.0%} of the rows in one)"
+        )
+        return BinTrial(merged, True, few)
+    kurtosis = _kurtosis(rows, layout, merged)
+    name = max(kurtosis, key=kurtosis.__getitem__, default=None)
+    if name is None or kurtosis[name] <= HEAVY_KURTOSIS:
+        return BinTrial(merged, False, None)
+    heavy = f"{name!r} has heavy tails (kurtosis {kurtosis[name]:.1f})"
+    return BinTrial(merged, False, heavy)
+
+
+def bend_in(fit: BinnedFit, layout: Layout) -> str | None:
+    """Say which relation bends enough to bias a fit's bins, or return None.
+
+    The bias is the sum of the bins' parts in it. Its error comes from their scatter.
+    """
+    parts, bins = fit.bin_bias, fit.bins.size
+    if parts is None or bins < _FEWEST_BINS:
+        return None
+    bias, error = np.abs(parts.sum(axis=0)), np.sqrt(bins * parts.var(axis=0, ddof=1))
+    is_bent = bias > special.stdtrit(bins - 1, 1 - _BY_CHANCE / 2) * error
+    is_bent &= bias > _MATERIAL_BIAS * np.sqrt(fit.cov.diagonal())
+    is_bent &= bias > 1e-8 * np.abs(fit.params)  # an exact fit leaves only rounding
+    names = [layout.names[c] for c in np.flatnonzero(is_bent) if c != layout.intercept]
+    return f"the relation with {names[0]!r} bends, which biases bins" if names else None
 
 
 def _kurtosis(rows: Rows, layout: Layout, merged: MergedBins) -> dict[str, float]:

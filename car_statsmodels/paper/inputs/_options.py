@@ -84,8 +84,8 @@ def read_request(
     if schema.nobs < least:
         raise ValueError(f"Too few rows: this fit needs at least {least}.")
     if min_bin_size is not None:
-        reason = "min_bin_size, to leave each bin's regression a residual,"
-        min_bin_size = whole_number(min_bin_size, reason, least)
+        label = "min_bin_size, to leave each bin's regression a residual,"
+        min_bin_size = whole_number(min_bin_size, label, least)
     if spline_df is not None:
         spline_df = whole_number(spline_df, "spline_df")
     cov_type = survey_cov_type(cov_type, schema.has_survey)
@@ -110,16 +110,16 @@ def _implied_method(given: list[str], cov_type: str | None) -> tuple[str, str]:
     if cov_type == "asymptotic":
         return (
             "binned",
-            "The published estimator was chosen, for cov_type='asymptotic'.",
+            "The published estimator was chosen: it has Theorem 2's errors.",
         )
     if "spline_df" in given:
-        return "spline", "The spline was chosen, since spline_df= rules out bins."
+        return "spline", "The spline was chosen: spline_df= rules out bins."
     if not given and cov_type not in MODEL_COVARIANCES:
         return "detrended", ""
     option = f"{given[0]}=" if given else f"cov_type={cov_type!r}"
     return (
         "detrended",
-        f"Detrended bins were chosen, since {option} rules out the spline.",
+        f"Detrended bins were chosen: {option} rules out the spline.",
     )
 
 

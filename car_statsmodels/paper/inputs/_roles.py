@@ -40,6 +40,7 @@ class Roles:
     faults: tuple[str, ...]
     # The formula for a two-step model: less any second correction, or None if unknown.
     two_step_formula: str | None = None
+    response_is_distorted: bool = False  # whether it reads one of `distorted`
 
 
 def values_of(column: Any) -> Values:
@@ -251,5 +252,15 @@ def assign_roles(design: Design, found: Classifier) -> tuple[Design, Roles]:
                 found.broken.append(column.term)
     adding, faults = tuple(sorted(additive)), tuple(found.faults())
     mended = formula_as_measured(design.formula, found.twice, found.confounding)
-    roles = Roles(tuple(carriers), adding, multipliers, found.distorted, faults, mended)
+    roles = Roles(
+        carriers=tuple(carriers),
+        additive=adding,
+        multipliers=multipliers,
+        distorted=found.distorted,
+        faults=faults,
+        two_step_formula=mended,
+        response_is_distorted=any(
+            v in found.distorted for v in found.response.variables
+        ),
+    )
     return replace(design, extras=tuple(extras), carriers=roles.carriers), roles

@@ -165,7 +165,9 @@ def _two_valued_error(
 ) -> ValueError:
     """Make the error for a response with two `values`, with the calls that fit it."""
     formula = roles.two_step_formula
-    if set(values) == {0, 1}:
+    if roles.response_is_distorted:  # as a cut of a distorted amount is
+        remedy = f"Use {schema.two_step_call('ols', formula)}."
+    elif set(values) == {0, 1}:
         remedy = (
             f"For odds ratios use {schema.two_step_call('logit', formula)}, and for "
             "differences in risk, car.ols with the same arguments."

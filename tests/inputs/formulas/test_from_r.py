@@ -122,7 +122,7 @@ def test_arithmetic_on_the_left(people, fit_of, left):
     with pytest.raises(ValueError, match=re.escape(f"'I({left}) ~ x'")):
         fit_of(f"{left} ~ x", people)
     expected = smf.ols("v ~ x", people.assign(v=people.eval(left))).fit().params
-    assert_allclose(fit_of(f"I({left}) ~ x", people).params, expected)
+    assert_allclose(two_step(f"I({left}) ~ x", people).params, expected)
 
 
 def test_exit_less_entry(people):

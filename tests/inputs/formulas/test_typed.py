@@ -1,5 +1,7 @@
 """Formulas as people type them, in every model."""
 
+import re
+
 import numpy as np
 import patsy
 import pytest
@@ -14,9 +16,12 @@ from ...helpers import assert_quiet, assert_same_fit, flat
 
 
 def paper(formula, data, **options):
-    return car.from_formula(formula, data, confounder="u", eval_env=1, **options).fit(
-        bins=1
-    )
+    """Any term may be made of undistorted variables, so all but y are named as such."""
+    quoted = re.findall(r"`(.*?)`", formula)
+    words = {*quoted, *re.findall(r"\w+", re.sub("`.*?`|'.*?'", "", formula))}
+    options = {"undistorted": sorted(words & set(data) - {"y"})} | options
+    model = car.from_formula(formula, data, confounder="u", eval_env=1, **options)
+    return model.fit("binned", bins=1)
 
 
 def two_step(formula, data, **options):

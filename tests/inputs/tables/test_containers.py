@@ -14,7 +14,7 @@ import car_statsmodels as car
 
 from ...helpers import arrays_of, assert_same_fit, flat, model_of
 
-FULL = "Y ~ X1 + np.log(age) + g + flag"
+FULL = "Y ~ X1 + I(age / 10) + g + flag"
 CONVERSIONS = {
     "nullable": lambda d: d.convert_dtypes(),
     "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
@@ -131,7 +131,9 @@ def test_dropped_rows_do_not_reach_stateful_transforms(holes, term):
     ],
 )
 def test_the_design_is_patsys(data, terms):
-    model, expected = model_of(data, f"Y ~ {terms}"), patsy.dmatrix(terms, data)
+    named = [name for name in ("X2", "age", "clinic") if name in terms]
+    model = model_of(data, f"Y ~ {terms}", undistorted=named)
+    expected = patsy.dmatrix(terms, data)
     assert model.exog_names == expected.design_info.column_names
     assert_allclose(model.exog, expected)
 
@@ -193,7 +195,8 @@ def test_narrow_numbers_are_widened(data):
     )
     wide = narrow.astype({"Y": float, "X1": float, "U": float, "age": float})
     formula = "Y ~ np.exp(X1) + I(age**2)"
-    assert_same_fit(model_of(narrow, formula).fit(), model_of(wide, formula).fit())
+    models = (model_of(d, formula, undistorted=["X1", "age"]) for d in (narrow, wide))
+    assert_same_fit(*(model.fit() for model in models))
 
 
 @pytest.mark.parametrize("convert", [decimal.Decimal, repr, lambda v: f" {v!r}"])
@@ -213,21 +216,21 @@ def test_names_with_spaces_and_accents(data):
 
 
 def test_names_from_the_callers_scope(data):
-    power, C = 2, "not patsy's C"  # noqa: F841
+    power, C = 1, "not patsy's C"  # noqa: F841
     outside = data["X2"][::-1]  # noqa: F841
     data.loc[3, "Y"] = np.nan
 
-    def shifted(x):
-        return x + 1
+    def doubled(x):
+        return 2 * x
 
-    formula = "Y ~ shifted(X1) + I(X3**power) + outside + C(g)"
-    expected = model_of(data, "Y ~ I(X1 + 1) + I(X3**2) + X2 + g", "I(U + 1)").fit()
+    formula = "Y ~ doubled(X1) + I(X3**power) + outside + C(g)"
+    expected = model_of(data, "Y ~ I(2 * X1) + X3 + X2 + g", "I(2 * U)").fit()
     for make in (car.from_formula, car.CAR.from_formula):
-        assert_same_fit(make(formula, data, confounder="shifted(U)").fit(), expected)
-    with pytest.raises(ValueError, match="'shifted' is neither"):
+        assert_same_fit(make(formula, data, confounder="doubled(U)").fit(), expected)
+    with pytest.raises(ValueError, match="'doubled' is neither"):
         car.from_formula(formula, data, confounder="U", eval_env=-1)
-    given = car.from_formula("Y ~ f(X1)", data, confounder="U", eval_env={"f": shifted})
-    assert_allclose(given.exog[:, 1], data["X1"].drop(3) + 1)
+    given = car.from_formula("Y ~ f(X1)", data, confounder="U", eval_env={"f": doubled})
+    assert_allclose(given.exog[:, 1], 2 * data["X1"].drop(3))
 
 
 def test_drop_cols(data):

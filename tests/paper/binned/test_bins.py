@@ -30,7 +30,7 @@ def test_merging_goes_left_to_right_and_the_rest_joins_the_last():
 def test_reported_bins_hold_the_reported_rows(seed, bins, binning, least):
     data = car.datasets.simulate_paper(200, seed)
     data["U"] = np.exp(data["U"]).round()
-    fit = model_of(data).fit(bins=bins, binning=binning, min_bin_size=least)
+    fit = model_of(data).fit("binned", bins=bins, binning=binning, min_bin_size=least)
     counts = [rows.sum() for rows in members(data["U"].to_numpy(), edges_of(fit))]
     assert_array_equal(fit.bins["nobs"], counts)
     assert sum(counts) == 200
@@ -54,17 +54,19 @@ def test_moments_add_and_merge(seed, cut):
 
 def test_automatic_count(data):
     assert f"Bins asked: {round(0.7 * 600**0.55)} " in flat(
-        model_of(data).fit().summary()
+        model_of(data).fit("binned").summary()
     )
-    assert "Bins asked: 5 " in flat(model_of(data[:60]).fit().summary())
+    assert "Bins asked: 5 " in flat(model_of(data[:60]).fit("binned").summary())
 
 
 def test_quantile_bins_are_equal(data):
-    assert set(model_of(data).fit(bins=6, binning="quantile").bins["nobs"]) == {100}
+    assert set(
+        model_of(data).fit("binned", bins=6, binning="quantile").bins["nobs"]
+    ) == {100}
 
 
 def test_infinite_outer_edges_stop_at_the_data(data):
-    fit = model_of(data).fit(bins=[-np.inf, 4, np.inf])
+    fit = model_of(data).fit("binned", bins=[-np.inf, 4, np.inf])
     assert edges_of(fit).tolist() == [data["U"].min(), 4, data["U"].max()]
 
 
@@ -72,7 +74,7 @@ def test_infinite_outer_edges_stop_at_the_data(data):
 def test_deficient_bins_merge(data, noise):
     data.loc[data["U"] < 4, "X2"] = 3 * data["X1"] + noise * data["X2"]
     data.loc[data["U"] >= 5.5, "X3"] = 1e6
-    fit = model_of(data).fit(bins=np.linspace(2, 6, 9))
+    fit = model_of(data).fit("binned", bins=np.linspace(2, 6, 9))
     assert edges_of(fit).tolist() == [2, 4.5, 5, 6]
 
 
@@ -81,24 +83,26 @@ def test_a_bin_with_two_like_rows_of_a_level_merges(data):
     two = data.index[data["U"] < 3][:2]
     data.loc[two, ["d", "X1"]] = [[1, 1.0], [1, 1.001]]
     model = model_of(data, "Y ~ X1 * d")
-    assert edges_of(model.fit(bins=[2, 3, 4, 5, 6])).tolist() == [2, 4, 5, 6]
-    assert len(model.fit(bins=[2, 3, 4, 5, 6], min_bin_size=10).bins) == 4
+    assert edges_of(model.fit("binned", bins=[2, 3, 4, 5, 6])).tolist() == [2, 4, 5, 6]
+    assert len(model.fit("binned", bins=[2, 3, 4, 5, 6], min_bin_size=10).bins) == 4
 
 
 def test_few_values_get_a_bin_each_and_rare_ones_merge(data):
     data["dose"] = np.resize([1, 2, 100, 1000], len(data))
-    assert model_of(data, confounder="dose").fit().bins["midpoint"].tolist() == [
+    assert model_of(data, confounder="dose").fit("binned").bins[
+        "midpoint"
+    ].tolist() == [
         1,
         2,
         100,
         1000,
     ]
     data.loc[0, "dose"] = 5000
-    assert len(model_of(data, confounder="dose").fit().bins) == 4
+    assert len(model_of(data, confounder="dose").fit("binned").bins) == 4
 
 
 def test_automatic_count_uses_the_effective_sample_size(data):
     weights = np.resize([1.0, 1.0, 10.0], 600)
     effective = weights.sum() ** 2 / (weights**2).sum()
-    text = flat(model_of(data, weights=weights).fit().summary())
+    text = flat(model_of(data, weights=weights).fit("binned").summary())
     assert f"Bins asked: {round(0.7 * effective**0.55)} " in text

@@ -49,7 +49,7 @@ def test_clusters_against_rows(data):
     y, x, u = arrays_of(data)
     n, k, groups = len(y), 4, data["clinic"].to_numpy()
     fit = car.CAR(y, x, u).fit(
-        bins=EDGES, cov_type="cluster", cov_kwds={"groups": groups}
+        "binned", bins=EDGES, cov_type="cluster", cov_kwds={"groups": groups}
     )
     _, d, c, e, h, _ = row_by_row(y, x, u, EDGES, x)
     share = sum(rows * rows.mean() for rows in members(u, EDGES))
@@ -73,7 +73,7 @@ def test_clusters_against_rows(data):
 def test_full_covariance_matches_simulation():
     rng = np.random.default_rng(0)
     draws = (arrays_of(car.datasets.simulate_paper(400, rng)) for _ in range(600))
-    fits = [car.CAR(*draw).fit() for draw in draws]
+    fits = [car.CAR(*draw).fit("binned") for draw in draws]
     simulated = np.cov([fit.params for fit in fits], rowvar=False)
     estimated = np.mean([fit.cov_params() for fit in fits], axis=0)
     # Each tolerance is three Monte Carlo errors.
@@ -89,8 +89,8 @@ def test_rows_with_leverage_one_keep_their_variance(data, cov_type):
     data["rare"] = 1.0 * data.index.isin(leaders)
     model = model_of(data, "Y ~ X1 + X2 + X3 + rare")
     cov_kwds = {"groups": "clinic"} if cov_type == "cluster" else None
-    fit = model.fit(bins=EDGES, cov_type=cov_type, cov_kwds=cov_kwds)
-    assert 0.9 < fit.bse["rare"] / model.fit(bins=EDGES).bse["rare"] < 1.4
+    fit = model.fit("binned", bins=EDGES, cov_type=cov_type, cov_kwds=cov_kwds)
+    assert 0.9 < fit.bse["rare"] / model.fit("binned", bins=EDGES).bse["rare"] < 1.4
     assert np.isfinite(fit.bin_bse).all(axis=None)
     assert "Rows with leverage 1: 12." in flat(fit.summary())
 
@@ -102,7 +102,7 @@ def test_the_rule_for_leverage_one_against_rows(data):
     for j, rows in enumerate(bins):
         rare[np.flatnonzero(rows)[: 6 if j % 2 else 1]] = 1.0
     y = y + rare * np.random.default_rng(0).normal(0, 3, len(y))
-    fit = car.CAR(y, np.c_[x, rare], u).fit(bins=EDGES, cov_type="HC2")
+    fit = car.CAR(y, np.c_[x, rare], u).fit("binned", bins=EDGES, cov_type="HC2")
 
     a = np.c_[x, np.ones(len(y))]
     _, d, c, e, h, _ = row_by_row(y, np.c_[x, rare], u, EDGES, a)

@@ -19,7 +19,7 @@ def test_the_averaging_weights_by_hand(data):
         slope /= sum(z[b].var() * b.sum() for b in bins)
         for b in bins:
             a[b, c] = size[b].mean() * np.exp(-slope * z[b].mean())
-    fit = car.CAR(y, x, u, undistorted="x2").fit(bins=EDGES)
+    fit = car.CAR(y, x, u, undistorted="x2").fit("binned", bins=EDGES)
     assert_allclose(fit.params, row_by_row(y, x, u, EDGES, a)[0])
 
 

@@ -52,7 +52,7 @@ def test_equations_on_nhanes(nhanes):
 def test_one_bin_is_ols(data, formula, cov_type):
     cov_kwds = {"groups": data["clinic"]} if cov_type == "cluster" else None
     options = {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": True}
-    fit = model_of(data, formula).fit(bins=1, **options)
+    fit = model_of(data, formula).fit("binned", bins=1, **options)
     ols = sm.OLS(fit.model.endog, fit.model.exog).fit(**options)
     assert_allclose(fit.params, ols.params, rtol=1e-10)
     assert_allclose(fit.cov_params(), ols.cov_params(), rtol=1e-8)
@@ -65,7 +65,7 @@ def test_one_bin_is_ols(data, formula, cov_type):
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
 def test_bin_tables_are_each_bins_ols(data, cov_type):
     y, x, u = arrays_of(data)
-    fit = car.CAR(y, x, u).fit(bins=EDGES, cov_type=cov_type)
+    fit = car.CAR(y, x, u).fit("binned", bins=EDGES, cov_type=cov_type)
     for j, rows in enumerate(members(u, EDGES)):
         ols = sm.OLS(y[rows], x[rows]).fit(cov_type=cov_type)
         assert_allclose(fit.bin_params.iloc[j], ols.params)
@@ -175,7 +175,7 @@ def test_ill_conditioned_data_match_qr(data, offset, noise):
     y, x, u = arrays_of(data)
     x[:, 2] = x[:, 1] + noise * x[:, 2]
     x[:, 1:3] += offset
-    fit = car.CAR(y + offset, x, u).fit(bins=EDGES, cov_type="HC2")
+    fit = car.CAR(y + offset, x, u).fit("binned", bins=EDGES, cov_type="HC2")
     # QR itself is given data near zero; the shift is exact, and spares the slopes.
     near = x - [0, offset, offset, 0]
     params, d, c, e, h, _ = row_by_row((y + offset) - offset, near, u, EDGES, x)
@@ -185,10 +185,15 @@ def test_ill_conditioned_data_match_qr(data, offset, noise):
 
 
 def test_categories_are_one_bin_each(data):
-    fit = model_of(data, confounder="g").fit()
+    fit = model_of(data, confounder="g").fit("binned")
     codes = pd.factorize(data["g"], sort=True)[0]
     params, _ = as_printed(*arrays_of(data)[:2], codes, [0, 1, 2, 3])
     assert_allclose(fit.params, params)
     assert fit.bins["nobs"].to_dict() == data["g"].value_counts().to_dict()
-    assert_same_fit(model_of(data, confounder=codes * 1.7).fit(), fit)
-    assert_same_fit(model_of(data, confounder="g").fit("detrended"), fit)
+    assert_same_fit(model_of(data, confounder=codes * 1.7).fit("binned"), fit)
+    assert_same_fit(
+        model_of(data, confounder="g").fit(
+            "detrended", weighting="signed", cov_type="nonrobust"
+        ),
+        fit,
+    )

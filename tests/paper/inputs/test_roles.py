@@ -1,4 +1,6 @@
-"""Which columns the paper's model takes as distorted, and what it warns of."""
+"""Which columns the paper's model takes as distorted, and what it refuses."""
+
+import re
 
 import numpy as np
 import pandas as pd
@@ -31,6 +33,14 @@ def urine():
             "clinic": rng.integers(25, size=4000),
         }
     )
+
+
+def advised_fit(data, formula, **options):
+    """The fit of the call that the paper's model gives when it refuses a formula."""
+    with pytest.raises(ValueError, match=r"car\.(ols|logit)\(") as raised:
+        model_of(data, formula, **options)
+    call = re.search(r"car\.\w+\(.*confounder='U'[^)]*\)", str(raised.value))[0]
+    return eval(call, {"car": car, "data": data, "np": np, "pd": pd}).fit()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -100,14 +110,14 @@ def test_shares_of_mixed_sign(urine):
     with pytest.warns(
         car.WeakMeanWarning, match="leave the range.*distortion='additive'"
     ):
-        model_of(logs, "y ~ x").fit()
+        model_of(logs, "y ~ x").fit("binned")
 
 
 @pytest.mark.parametrize(
     "term",
     [
         "I(x - 3)",
-        "pd.qcut(x, 4)",
+        "C(pd.qcut(x, 4, labels=False))",
         "quantiles(x, 3)",
         "I(x > 1)",
         "I(1 * (x > 1))",
@@ -128,15 +138,14 @@ def test_shares_of_mixed_sign(urine):
         "x:w",
         "I(x / w)",
         "np.log(x)",
+        "I(x / U)",
+        "I(100 * x/(U ** 0.8)):sex",
     ],
 )
-@pytest.mark.parametrize("method", ["binned", "spline"])
-def test_terms_that_break_the_model_warn(urine, term, method):
-    model = model_of(urine[:800], f"y ~ {term}")
-    with pytest.warns(
-        car.CARWarning, match=r"car.ols\(.y ~ .*distorted=\['y', 'x'.*confounder='U'\)"
-    ):
-        model.fit(method)
+def test_terms_that_break_the_model_are_refused(urine, term):
+    fit = advised_fit(urine[:800], f"y ~ {term}")
+    assert fit.calibration.distorted[:2] == ["y", "x"]
+    assert "U" not in fit.model.formula
 
 
 @pytest.mark.parametrize(
@@ -150,20 +159,37 @@ def test_terms_that_break_the_model_warn(urine, term, method):
     ],
 )
 def test_other_broken_formulas(urine, formula):
-    with pytest.warns(car.CARWarning, match=r"car.ols\("):
-        model_of(urine, formula).fit()
+    assert advised_fit(urine, formula).model.formula == formula
 
 
-def test_the_suggested_call_runs(urine):
-    with pytest.warns(car.CARWarning) as raised:
-        model_of(urine, "y ~ I(x - 3) + age", undistorted="age", weights="w").fit(
-            "detrended"
-        )
-    call = str(raised[0].message).partition("allows this: ")[2][:-1]
-    assert eval(call, {"car": car, "data": urine}).fit().calibration.distorted == [
-        "y",
-        "x",
-    ]
+def test_the_advice_keeps_the_models_options(urine):
+    fit = advised_fit(urine, "y ~ I(x - 3) + age", undistorted="age", weights="w")
+    expected = car.ols(
+        "y ~ I(x - 3) + age", urine, distorted=["y", "x"], confounder="U", weights="w"
+    )
+    assert_same_fit(fit, expected.fit())
+
+
+@pytest.mark.parametrize(
+    ("formula", "mended"),
+    [
+        ("np.log(y/U) ~ np.log(x / U)", "np.log(y) ~ np.log(x)"),
+        ("np.log(y) ~ I(np.log(x) - 0.7*np.log(U))", "np.log(y) ~ np.log(x)"),
+        ("y ~ I(U * x) + sex", "y ~ x + sex"),
+    ],
+)
+def test_a_second_correction_is_taken_out_of_the_advice(urine, formula, mended):
+    assert advised_fit(urine, formula).model.formula == mended
+
+
+def test_a_second_correction_that_cannot_be_taken_out(urine):
+    with pytest.raises(ValueError, match="combines.*'U'.*as it was measured"):
+        model_of(urine, "y ~ np.divide(x, U)")
+
+
+def test_an_undistorted_variable_may_be_divided_by_the_confounder(urine):
+    fit = model_of(urine, "y ~ x + I(w / U)", undistorted="w").fit()
+    assert "Undistorted: I(w / U)." in flat(fit.summary())
 
 
 @pytest.mark.parametrize(
@@ -184,19 +210,21 @@ def test_the_suggested_call_runs(urine):
         "x + I(2 * sex + age)",
     ],
 )
-def test_harmless_terms_do_not(urine, term):
+def test_harmless_terms_are_fitted(urine, term):
     fit = model_of(urine, f"y ~ {term}", undistorted=["age"] * ("age" in term)).fit(
         "detrended"
     )
-    assert "The two-step model allows this" not in flat(fit.summary())
+    assert "Distorted: y, " in flat(fit.summary())
 
 
-@pytest.mark.parametrize("response", ["sex", "I(y > 3)", "I(sex + 1)"])
-def test_a_two_valued_response(urine, response):
-    with pytest.warns(car.CARWarning, match=r"has two values.*car.logit\(.*car.ols"):
-        model_of(urine, f"{response} ~ x").fit()
-    with pytest.warns(car.CARWarning, match=r"car.logit\('sex ~ x'"):
-        car.CAR(urine["sex"], urine[["x"]].assign(const=1), urine["U"]).fit()
+@pytest.mark.parametrize(
+    ("response", "model"),
+    [("sex", "Logit"), ("I(y > 3)", "OLS"), ("I(sex + 1)", "OLS")],
+)
+def test_a_two_valued_response(urine, response, model):
+    assert f"Model: {model} " in flat(advised_fit(urine, f"{response} ~ x").summary())
+    with pytest.raises(ValueError, match=r"two values.*car.logit\('sex ~ x'"):
+        car.CAR(urine["sex"], urine[["x"]].assign(const=1), urine["U"])
 
 
 @pytest.mark.parametrize("codes", [(1, 2), (-1, 1), (0.5, 7)])
@@ -261,7 +289,9 @@ def test_a_relation_that_is_not_linear():
         pd.DataFrame({"y": (y + noise) * u, "x": x * u, "U": u})
         for y in (3 + np.log1p(x), 3 + x / 4)
     )
-    with pytest.warns(car.CARWarning, match=r"'x' does not look linear.*car.ols\("):
+    with pytest.warns(
+        car.CARWarning, match=r"'x' does not look linear.*with no options"
+    ):
         table = (
             model_of(curved, "y ~ x").fit("detrended", cov_type="HC2").compare_methods()
         )
@@ -299,4 +329,6 @@ def test_compare_methods_is_each_fit(urine):
 
 def test_a_stored_centred_predictor_warns_beside_covariates_too(urine):
     with pytest.warns(car.WeakMeanWarning, match="Centring a distorted predictor"):
-        model_of(urine.assign(x=urine["x"] - urine["x"].mean()), "y ~ x + sex").fit()
+        model_of(urine.assign(x=urine["x"] - urine["x"].mean()), "y ~ x + sex").fit(
+            "binned"
+        )

@@ -15,7 +15,7 @@ FORMULAS = [
     "Y ~ X1 + X2 + X3",
     "Y ~ X1 * g + X3 + age",
     "Y ~ 0 + X1:g + X3",
-    "np.log(w) ~ np.log(age + 0) * g + X3",
+    "np.log(w) ~ np.log(age + 0) * g + np.log(np.abs(X3))",
 ]
 
 
@@ -160,13 +160,13 @@ def test_additive_distortion_warns():
 def test_failure_to_converge_is_an_error(data, monkeypatch):
     minimize = _estimate.minimize
     monkeypatch.setattr(_estimate, "minimize", lambda loss: minimize(loss, 1))
-    with pytest.raises(ValueError, match="did not converge.*'detrended'"):
+    with pytest.raises(ValueError, match="did not converge"):
         model_of(data).fit("spline")
 
 
 def test_an_unbounded_likelihood_is_an_error(data):
     data["X2"] *= data["U"] > 4.5
-    with pytest.raises(ValueError, match="The spline fit.*'detrended'"):
+    with pytest.raises(ValueError, match="The spline fit.*It needs"):
         model_of(data).fit("spline", spline_df=4)
 
 

@@ -23,7 +23,7 @@ NAME = "<b>a_b & 5%$"
 def test_summary_contents(data, kind):
     data.loc[0, "X1"] = np.nan
     model = model_of(data, "Y ~ X1 + X3 + g + age", undistorted="age")
-    fit = model.fit(bins=200, cov_type="HC1")
+    fit = model.fit("binned", bins=200, cov_type="HC1")
     text, rows = flat(getattr(fit, kind)()), fit.bins["nobs"]
     wald = fit.wald_test(np.eye(6)[1:]).statistic
     for part in (
@@ -124,9 +124,9 @@ def test_bin_sensitivity_is_a_refit(data):
         model_of(data, confounder="g").fit().bin_sensitivity()
 
 
-def assert_warns_and_notes(category, message, model, **options):
+def assert_warns_and_notes(category, message, model):
     with pytest.warns(category, match=message) as raised:
-        fit = model.fit(**options)
+        fit = model.fit("binned")
     assert raised[0].filename == __file__
     assert re.search(f"{category.__name__}: .*{message}", flat(fit.summary()))
     return fit
@@ -136,49 +136,23 @@ def test_binning_bias_warning():
     rng = np.random.default_rng(0)
     u, x = rng.lognormal(0, 0.7, 500), rng.normal(4, 0.3, 500)
     model = car.CAR((2 + x + rng.normal(0, 0.3, 500)) * u, sm.add_constant(x * u), u)
-    assert_warns_and_notes(car.BinningBiasWarning, "method='detrended'", model)
+    assert_warns_and_notes(car.BinningBiasWarning, "with no options", model)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model.fit("detrended")
 
 
-class TestMildBinningBias:
-    NOTE = "The bins leave a little of the distortion"
-
-    @staticmethod
-    def logs(rng):
-        u, x = rng.lognormal(0, 0.7, 500), rng.normal(0, 0.6, 500)
-        y = 1 + 0.5 * x + rng.normal(0, 0.5, 500)
-        frame = {"y": np.exp(y) * u**0.9, "x": np.exp(x) * u**0.7, "u": u}
-        return model_of(frame, "np.log(y) ~ np.log(x)", "u")
-
-    def test_it_tells_of_misses_that_get_no_warning(self):
-        rng, noted = np.random.default_rng(0), 0
-        for _ in range(60):
-            model = self.logs(rng)
-            fit = model.fit()
-            text = flat(fit.summary())
-            if self.NOTE in text:
-                noted += 1
-                assert "BinningBiasWarning" not in text
-                assert self.NOTE not in flat(model.fit("detrended").summary())
-        assert noted >= 5
-
-    def test_it_is_rare_on_the_papers_design(self):
-        fits = (model_of(car.datasets.simulate_paper(100, s)).fit() for s in range(100))
-        assert sum(self.NOTE in flat(fit.summary()) for fit in fits) <= 8
-
-    @pytest.mark.parametrize("weighted", [False, True])
-    def test_the_shifts_standard_error_is_its_spread(self, weighted):
-        rng, shifts, errors = np.random.default_rng(0), [], []
-        u, exog = rng.uniform(size=600), sm.add_constant(rng.normal(3, 1, 600))
-        weights = rng.uniform(100, 900, 600) if weighted else None
-        for _ in range(300):
-            endog = exog @ [1, 2] + rng.normal(size=600)
-            fit = car.CAR(endog, exog, u, weights=weights).fit()._analysis.fit
-            shifts.append(fit.detrended_params - fit.params)
-            errors.append(fit.shift_se)
-        assert_allclose(np.mean(errors, axis=0), np.std(shifts, axis=0), rtol=0.15)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_error_of_detrendings_shift_is_its_spread(weighted):
+    rng, shifts, errors = np.random.default_rng(0), [], []
+    u, exog = rng.uniform(size=600), sm.add_constant(rng.normal(3, 1, 600))
+    weights = rng.uniform(100, 900, 600) if weighted else None
+    for _ in range(300):
+        endog = exog @ [1, 2] + rng.normal(size=600)
+        fit = car.CAR(endog, exog, u, weights=weights).fit("binned")._analysis.fit
+        shifts.append(fit.detrended_params - fit.params)
+        errors.append(fit.shift_se)
+    assert_allclose(np.mean(errors, axis=0), np.std(shifts, axis=0), rtol=0.15)
 
 
 def test_weak_mean_warning(data):
@@ -191,13 +165,12 @@ def test_weak_mean_warning(data):
 
 
 def test_a_mean_of_exactly_zero_is_not_divided_by(data):
-    model = model_of(data, "Y ~ center(X3)")
+    model = model_of(data.assign(X3=data["X3"] - data["X3"].mean()), "Y ~ X3")
     fit = assert_warns_and_notes(
         car.WeakMeanWarning, "absolute weighting was used", model
     )
-    absolute = model.fit(weighting="absolute")
+    absolute = model.fit("binned", weighting="absolute")
     assert_allclose(fit.params, absolute.params)
-    assert "Centring a distorted predictor breaks" in flat(absolute.summary())
 
 
 class TestFewBins:
@@ -220,19 +193,12 @@ class TestFewBins:
 
 
 def test_notes(data):
-    assert "[3]" not in flat(model_of(data).fit().summary())
+    assert "[4]" not in flat(model_of(data).fit().summary())
     assert "Strata are not modelled" in flat(
         model_of(data, weights="w").fit().summary()
     )
-    powers = model_of(data, "Y ~ X1 + I(X1**2) + X3 + X1:X3").fit("detrended")
-    assert "mean 1: 'I(X1 ** 2)', 'X1:X3'." in flat(powers.summary())
-    assert "the mixture is biased" in flat(
-        model_of(data, "Y ~ np.log(w)").fit().summary()
-    )
     logs = model_of(data, "np.log(age) ~ np.log(w)")
     assert "Distorted additively: np.log(age), np.log(w)." in flat(logs.fit().summary())
-    data["Y"] += np.random.default_rng(0).normal(size=600) * data["X2"] ** 2
-    assert "Robust standard errors differ" in flat(model_of(data).fit().summary())
 
 
 def test_too_few_clusters_leave_out_the_joint_test_and_its_note(data):
