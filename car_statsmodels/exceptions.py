@@ -29,7 +29,7 @@ class DataWarning(CARWarning):
 
 
 class CalibrationWarning(CARWarning):
-    """A distortion is badly fitted, badly identified, left out or corrected twice."""
+    """A distortion is badly fitted, badly identified or left out."""
 
 
 class DetectionLimitWarning(CARWarning):

@@ -36,10 +36,7 @@ def cells(folder):
     return pd.DataFrame(
         {
             "design": every["Design"],
-            "method": fit.fillna("two-step")
-            .str.split(",")
-            .str[0]
-            .replace("default", "binned"),
+            "method": fit.fillna("two-step").str.split(",").str[0],
             "ours": [min(numbers(text)) for text in every["Coverage (%)"]],
             "oracle": [min(numbers(text)) for text in every["Oracle (%)"]],
             "warned": [numbers(text)[0] >= 50 for text in every["Warned (%)"]],

@@ -1,4 +1,4 @@
-"""Measure how often 95% intervals cover the truth, for each method and design.
+"""Measure how often 95% intervals cover the truth, for each named method and design.
 
     python docs/scripts/coverage_study.py --out docs/results
 
@@ -20,31 +20,9 @@ import car_statsmodels as car
 from car_statsmodels.core._types import Options
 from car_statsmodels.paper.spline._fit import fit_spline
 
-METHODS = {
-    "default": {},
-    "binned, HC2": {"cov_type": "HC2"},
-    "detrended": {"method": "detrended", "cov_type": "HC2"},
-    "detrended, absolute": {
-        "method": "detrended",
-        "cov_type": "HC2",
-        "weighting": "absolute",
-    },
-    "spline": {"method": "spline"},
-    "default, bootstrap": {},
-    "detrended, bootstrap": {"method": "detrended"},
-}
-ALL = ["default", "detrended", "spline"]
 NEW = ["detrended", "spline"]
+ALL = ["binned", *NEW]
 NEEDS_NHANES = ("dilution", "heavy_tails", "cohort", "curved")
-# Words of the warnings that a term, or the data, break the model.
-BROKEN = ("does not look linear", "changes sign", "leave the range", "allows this")
-# Words of the note on mild binning bias, and the designs that it is measured on.
-NOTE = "The bins leave a little"
-NOTE_CELLS = [
-    ("cohort", 1000),
-    ("logs", 500),
-    *(("paper", n) for n in (100, 400, 500, 1600, 2000)),
-]
 
 # Each table's cells: a design, a number of rows, and methods.
 TABLES = {
@@ -52,11 +30,10 @@ TABLES = {
         ("paper", 100, ALL),
         ("paper", 400, ALL),
         ("paper", 1600, ALL),
-        ("paper", 500, ["default", "detrended", "default, bootstrap"]),
-        ("paper", 2000, ["detrended"]),
+        ("paper", 500, ["detrended, bootstrap"]),
     ],
     "coverage_skewed": [
-        ("dilution", 500, ["default", "binned, HC2", *NEW, "detrended, bootstrap"]),
+        ("dilution", 500, [*ALL, "detrended, bootstrap"]),
         ("dilution", 2000, ALL),
         ("lognormal", 500, ALL),
         ("lognormal", 2000, ALL),
@@ -66,13 +43,13 @@ TABLES = {
         ("unequal_variance", 2000, ALL),
     ],
     "coverage_options": [
-        ("zero_mean", 500, ["default", "detrended, absolute", "spline"]),
+        ("zero_mean", 500, ALL),
         ("undistorted", 500, ALL),
         ("interaction", 500, NEW),
         ("rare_level", 2000, NEW),
         ("clustered", 1000, ALL),
         ("informative_sampling", 1000, ALL),
-        ("batches", 500, ["default", "binned, HC2"]),
+        ("batches", 500, ALL),
         ("skewed_predictors", 500, NEW),
         ("negative_confounder", 500, NEW),
         ("drift", 500, ALL),
@@ -80,20 +57,18 @@ TABLES = {
     "coverage_covariates": [
         ("cohort", 1000, ALL),
         ("cohort", 5000, NEW),
-        ("cohort", 20000, NEW),
         ("undistorted_spread", 2000, NEW),
         ("sex_coded_1_2", 500, ALL),
         ("logs", 500, ALL),
         ("additive", 500, ALL),
     ],
     "coverage_short": [
-        ("heavy_tails", 500, [*NEW, "detrended, bootstrap"]),
+        ("heavy_tails", 500, NEW),
         ("heavy_tails", 2000, NEW),
         ("ten_predictors", 100, ALL),
         ("noisy_rare_level", 2000, NEW),
         ("outlying_confounder", 500, NEW),
         ("undeclared_additive", 500, NEW),
-        ("shifted_term", 500, NEW),
         ("curved", 2400, ALL),
     ],
 }
@@ -111,7 +86,7 @@ def oracle_covers(draw):
 
 def one_run(rng, design, n, method, reps):
     """Errors, coverage, lengths and warnings, or None if the fit was refused."""
-    draw, options = design(n, rng), dict(METHODS[method])
+    draw, options = design(n, rng), {"method": method.removesuffix(", bootstrap")}
     if draw.groups is not None:
         options |= {"cov_type": "cluster", "cov_kwds": {"groups": draw.groups}}
     with warnings.catch_warnings(record=True) as raised:
@@ -127,7 +102,6 @@ def one_run(rng, design, n, method, reps):
         "error": error,
         "covered": (lower <= draw.truth) & (draw.truth <= upper),
         "oracle": oracle_covers(draw),
-        "broken": any(words in str(w.message) for w in raised for words in BROKEN),
         "length": upper - lower,
         "warned": bool(raised),
         "bias": any(w.category is car.BinningBiasWarning for w in raised),
@@ -157,7 +131,6 @@ def cell(simulator, design, name, n, method, runs):
         "RMSE": f"{np.sqrt((fits['error'][:, 1] ** 2).mean()):.3g}",
         "Warned (%)": f"{100 * fits['warned'].mean():.0f}"
         + f" ({100 * fits['bias'].mean():.1f})" * bool(fits["bias"].any()),
-        "Model broken (%)": f"{100 * fits['broken'].mean():.1f}",
         "Refused, wild": f"{runs - len(found)}, {fits['wild'].sum()}",
     }
 
@@ -195,44 +168,10 @@ def tails(simulator, available, runs):
     return pd.DataFrame(rows)
 
 
-def note_run(rng, design, n):
-    """Whether a bare fit warns, whether it has the note, and which intervals cover."""
-    draw = design(n, rng)
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
-        fit = draw.model.fit()
-    lower, upper = np.asarray(fit.conf_int()).T
-    noted = NOTE in " ".join(str(fit.summary()).split())
-    return [bool(raised), noted, *((lower <= draw.truth) & (draw.truth <= upper))]
-
-
-def binning_note(simulator, available, runs):
-    rows = []
-    for name, n in NOTE_CELLS:
-        if name in available:
-            run = partial(note_run, design=available[name], n=n)
-            found = np.array(simulator.repeat(run, runs, f"{name}, {n}, note")).T
-            warned, noted, covered = found[0], found[1], found[2:]
-            told = covered | warned | noted
-            rows.append(
-                {
-                    "Design": name,
-                    "n": n,
-                    "Coverage (%)": joined(100 * covered.mean(axis=1), ".1f"),
-                    "Warned (%)": f"{100 * warned.mean():.1f}",
-                    "Noted (%)": f"{100 * noted.mean():.1f}",
-                    "Covers, warns or notes (%)": joined(
-                        100 * told.mean(axis=1), ".1f"
-                    ),
-                }
-            )
-    return pd.DataFrame(rows)
-
-
 def main():
     parser = parser_for(__doc__)
     add_nhanes(parser)
-    every = [*TABLES, "tails", "binning_note"]
+    every = [*TABLES, "tails"]
     parser.add_argument("--tables", nargs="+", choices=every, default=every)
     args = parser.parse_args()
     try:
@@ -248,13 +187,10 @@ def main():
             available[name] = partial(design, path=args.nhanes)
         else:
             print(f"Leaving out the {name} design, which needs CDC's files.")
-    simulator, runs = Simulator(args), 4 if args.quick else 4000
+    simulator, runs = Simulator(args), 4 if args.quick else 1000
     for table in args.tables:
         if table == "tails":
             report(tails(simulator, available, runs), table, args)
-            continue
-        if table == "binning_note":
-            report(binning_note(simulator, available, runs // 2), table, args)
             continue
         rows = [
             cell(simulator, available[name], name, n, method, runs)

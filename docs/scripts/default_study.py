@@ -27,6 +27,7 @@ SYNTHETIC = {
     "Outlying confounder": designs.outlying_confounder,
     "Unequal error variance": designs.unequal_variance,
     "Skewed predictors": designs.skewed_predictors,
+    "A relation that bends": designs.bent,
     "A predictor of mean 0": designs.zero_mean,
     "A rare level": designs.rare_level,
     "Clusters": designs.clustered,
@@ -88,7 +89,9 @@ def runs_of(simulator, design, name, n, runs):
     """Each result of `one_run` as an array over the runs, and the number refused."""
     found = simulator.repeat(partial(one_run, design=design, n=n), runs, f"{name} {n}")
     found = [result for result in found if result is not None]
-    return {key: np.array([r[key] for r in found]) for key in found[0]}, runs - len(found)
+    return {key: np.array([r[key] for r in found]) for key in found[0]}, runs - len(
+        found
+    )
 
 
 def coverage_row(simulator, design, name, n, runs):
@@ -164,7 +167,7 @@ def main():
     add_pooled(parser)
     tables = ["default_coverage", "default_paper", "default_noise"]
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=500)
     args = parser.parse_args()
     simulator, runs = Simulator(args), 2 if args.quick else args.runs
     if "default_coverage" in args.tables:

@@ -227,6 +227,14 @@ def batches(n, rng):
     )
 
 
+def bent(n, rng):
+    """A line through a parabola, in a predictor that is skewed but has light tails."""
+    u, x = rng.lognormal(0, 0.3, n), rng.gamma(5, 1, (n, 1))
+    truth = [-3, 1.2]  # the least squares line of x**2 / 10
+    error = x[:, 0] ** 2 / 10 - truth[0] - truth[1] * x[:, 0] + rng.normal(0, 1, n)
+    return _draw(x, error, truth, u, _power(u, 1, 0.3), [_power(u, 0.7, 0.3)])
+
+
 def skewed_predictors(n, rng):
     """Lognormal predictors and t(5) errors, with a lognormal confounder."""
     u, x = rng.lognormal(0, 0.6, n), rng.lognormal(0, 0.6, (n, 2))

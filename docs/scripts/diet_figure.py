@@ -13,7 +13,7 @@ def main():
     args = parser_for(__doc__).parse_args()
     diet = car.datasets.load_diet()
     model = car.from_formula("fiber ~ fat + sugar", diet, confounder="energy")
-    fit = model.fit("spline")
+    fit = model.fit()
     figure = Figure(figsize=(9.6, 4.6), layout="constrained")
     top, bottom = figure.subplots(2, 3, height_ratios=[2.6, 1])
     fit.plot_distortions(ax=top)

@@ -33,16 +33,16 @@ ANALYSES = {
 
 
 def table1(model):
-    """OLS and the paper's estimator, then the two that this library adds."""
-    paper = model.fit(cov_type="asymptotic")
+    """OLS and the paper's estimator, then the default, which names its method."""
+    paper = model.fit("binned", cov_type="asymptotic")
     comparison = paper.compare_ols()
     bounds = {
         "OLS": comparison.filter(like="ols"),
         "CAR (paper)": comparison.filter(like="car"),
     }
-    for method in ("detrended", "spline"):
-        tidy = model.fit(method, cov_type="HC2").tidy()
-        bounds[method] = tidy[["conf_low", "estimate", "conf_high"]]
+    default = model.fit()
+    tidy = default.tidy()[["conf_low", "estimate", "conf_high"]]
+    bounds[f"Default ({default.method})"] = tidy
     cell = "{1:.3g} ({0:.3g}, {2:.3g})".format
     cells = {k: [cell(*row) for row in v.to_numpy()] for k, v in bounds.items()}
     return paper, pd.DataFrame({"Coefficient": model.exog_names} | cells)

@@ -43,11 +43,17 @@ REAL = {
 }
 # One regression in each of the other real files.
 OTHER_FILES = {
-    "Arsenic": Regression("pooled_arsenic.csv.gz", "URXUDMA", ("URXUAB",), "creatinine"),
+    "Arsenic": Regression(
+        "pooled_arsenic.csv.gz", "URXUDMA", ("URXUAB",), "creatinine"
+    ),
     "PAHs": Regression("pooled_pah.csv.gz", "URXP10", ("URXP04",), "creatinine"),
     "Phenols": Regression("pooled_phenols.csv.gz", "URXPPB", ("URXMPB",), "creatinine"),
-    "Lead, 2017 to 2018": Regression("nhanes_metals.csv", "URXUPB", ("LBXBPB",), "URXUCR"),
-    "Cadmium, 2009 to 2012": Regression("nhanes_mortality.csv", "URXUCD", ("LBXBCD",), "URXUCR"),
+    "Lead, 2017 to 2018": Regression(
+        "nhanes_metals.csv", "URXUPB", ("LBXBPB",), "URXUCR"
+    ),
+    "Cadmium, 2009 to 2012": Regression(
+        "nhanes_mortality.csv", "URXUCD", ("LBXBCD",), "URXUCR"
+    ),
     "Iodine": Regression("nhanes_urine_blood.csv.gz", "URXUIO", ("URXUP8",), "URXUCR"),
     "Sewage": Regression("wastewater.csv.gz", "N1", ("N2",), "PMMoV"),
 }

@@ -20,7 +20,9 @@ PUBLISHED = {
 
 def intervals(rng, n, bins):
     model = paper(n, rng).model
-    return model.fit(bins=bins, min_bin_size=5, cov_type="asymptotic").conf_int()
+    return model.fit(
+        "binned", bins=bins, min_bin_size=5, cov_type="asymptotic"
+    ).conf_int()
 
 
 def table2(simulator, runs):
