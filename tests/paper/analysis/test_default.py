@@ -158,7 +158,7 @@ def test_a_line_is_seldom_taken_for_a_bend():
 )
 def test_the_choice_ignores_units_names_order_and_the_finding(seed, make, units, slope):
     frame = make(seed, 300)[["y", "x", "U"]]
-    other = (frame.assign(y=frame["y"] + slope * frame["x"]) * units).sample(
+    other = (frame.assign(y=frame["y"] + slope * frame["x"]) * list(units)).sample(
         frac=1, random_state=seed
     )
     other.columns = ["b", "a", "c"]
