@@ -24,7 +24,7 @@ from .inputs.tables._missing import check_rows_left
 from .storage import _format
 from .two_step.design._model_rows import PreparedRows, TwoStepData
 from .two_step.fit._analysis import TwoStepAnalysis
-from .two_step.fit._step_two import choose_covariance
+from .two_step.fit._step_two import choose_covariance, has_clusters
 from .two_step.fit._steps import fit_model, prepare_rows, read_model
 from .two_step.inputs._repeated import Repeated
 from .two_step.inputs._schema import TwoStepSchema
@@ -46,6 +46,7 @@ __all__ = [
 ]
 
 _Missing = Literal["none", "drop", "raise"]
+_CovType = Literal["HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "nonrobust"]
 _Self = TypeVar("_Self", bound="_TwoStepModel")
 
 
@@ -83,7 +84,7 @@ class _TwoStepModel(BaseModel):
     def fit(
         self,
         spline_df: int | None = None,
-        cov_type: Literal["HC0", "HC1", "HC2", "HC3", "cluster"] | None = None,
+        cov_type: _CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         *,
@@ -98,17 +99,21 @@ class _TwoStepModel(BaseModel):
         spline_df : int, optional
             The number of basis functions for each numeric confounder. By default it
             grows with the rows, and until a test finds no lack of fit.
-        cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster"}, optional
+        cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "nonrobust"}, optional
             The sandwich. The default is HC2, or for Cox's model HC0 with allowance for
             small strata and rare levels. Naming HC0 gives R's robust variance as it
-            is; that model has no HC2 or HC3. Leave it out with a survey. A mixed model
-            has its own covariance, or "cluster".
+            is; that model has no HC2 or HC3. With ``repeated`` and in a mixed model the
+            default is CR2, which allows for few or uneven clusters, and here also for
+            their rows' correlation. Naming CR2 gives it as in R's clubSandwich, and
+            "cluster" is statsmodels' sandwich. "nonrobust" is a mixed or matched
+            model's own covariance. Leave it out with a survey.
         cov_kwds : dict, optional
-            ``{"groups": column name or vector}``, for ``cov_type="cluster"``.
+            ``{"groups": column name or vector}``, for "cluster" and "CR2". By default
+            the clusters are the people, or a mixed model's groups.
         use_t : bool, optional
-            Use Student's t and not the normal, with `df_resid_inference` degrees of
-            freedom. By default it is used under a survey, with ``repeated``, and in a
-            mixed model.
+            Use Student's t and not the normal. By default it is used under a survey,
+            with ``repeated``, and in a mixed model. It has `df_resid_inference` degrees
+            of freedom, or under CR2 and in a mixed model, each estimate's own.
         start_params, maxiter, disp : optional
             Accepted as in statsmodels, and not used. A fit prints nothing, and either
             converges or says why it cannot.
@@ -129,7 +134,7 @@ class _TwoStepModel(BaseModel):
         model, data = self, self._prepared
         covariance = choose_covariance(data.schema, cov_type)
         spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
-        has_groups = data.spec.kind.models_clusters
+        has_groups = has_clusters(data.schema)
         groups = groups_option(cov_type or "default", cov_kwds, has_groups)
         if groups is not None or data.clustered or spline_df != data.spline_df:
             model, data = self._prepared_again(data, groups, spline_df)
@@ -389,9 +394,10 @@ class mixedlm(_TwoStepModel):
     """A linear mixed model on calibrated variables, fitted by REML.
 
     The distorted variables may be predictors, the response or both. A response with
-    undetected values has the censored likelihood. The covariance is by default the
-    model's own with the calibration added, and t has Satterthwaite's degrees of
-    freedom. ``fit(cov_type="cluster")`` gives the sandwich over the groups.
+    undetected values has the censored likelihood. The default errors hold even if the
+    random effects are wrong: they are CR2 over the groups, with Satterthwaite's degrees
+    of freedom. ``fit(cov_type="nonrobust")`` gives the model's own, as R's lmerTest
+    does. Both include the calibration.
 
     Parameters
     ----------

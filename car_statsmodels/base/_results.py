@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
 from .._messages import NotAvailableError
+from ..core._covariance import hotelling_scaling
 from ..core._types import Array
 from ..inputs._types import File
 from ..post import _contrasts, _prediction, _tables
@@ -304,9 +305,13 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         test = super().wald_test(
             constraints, cov_p, invcov, use_f, df_constraints, scalar
         )
-        if test.distribution != "F" or df == test.df_denom:
+        if test.distribution != "F" or df is None:
             return test
-        return type(test)(F=test.fvalue, df_num=test.df_num, df_denom=df)
+        factor = 1.0
+        if self._analysis.takes_hotelling:
+            size = df_constraints or np.linalg.matrix_rank(constraints[0])
+            factor, df = hotelling_scaling(size, df)
+        return type(test)(F=test.fvalue * factor, df_num=test.df_num, df_denom=df)
 
     def wald_test_terms(
         self,
@@ -372,9 +377,7 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
 
     def _slopes_test(self, use_f: bool) -> Any:
         matrix = _contrasts.slopes(self._analysis.schema)
-        # Clusters give the covariance at most one dimension fewer than their number.
-        clusters = self._analysis.clusters
-        testable = 0 < len(matrix) <= (clusters.df if clusters else self.df_resid)
+        testable = 0 < len(matrix) <= _contrasts.most_testable(self._analysis, matrix)
         return self.wald_test(matrix, use_f=use_f) if testable else None
 
     @property

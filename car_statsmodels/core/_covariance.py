@@ -86,10 +86,13 @@ class SamplingUnits:
         assert self.stratum is not None
         return np.bincount(self.stratum)[self.stratum]
 
-    def covariance(self, influence: Array) -> Array:
+    def sums(self, values: Array) -> Array:
+        """Add up `values`, (estimates, rows), in each unit: (estimates, units)."""
         assert self.unit is not None
-        sums = [np.bincount(self.unit, row, self.size) for row in influence]
-        return self.covariance_of_sums(np.array(sums))
+        return np.array([np.bincount(self.unit, row, self.size) for row in values])
+
+    def covariance(self, influence: Array) -> Array:
+        return self.covariance_of_sums(self.sums(influence))
 
     def covariance_of_sums(self, sums: Array) -> Array:
         """Return the covariance, from sums of influence: (estimates, units)."""
@@ -171,18 +174,28 @@ def wald(estimate: Array, cov: Array) -> float:
     return float(z @ np.linalg.pinv(cov / scale / scale[:, None], hermitian=True) @ z)
 
 
+def hotelling_scaling(size: float, df: float) -> tuple[float, float]:
+    """Return the factor on a Wald test's F, and its denominator's df, by Hotelling.
+
+    The test has `size` constraints, and their covariance has `df` degrees of freedom.
+    If those are too few, the factor is NaN.
+    """
+    df_denom = df - size + 1
+    return (df_denom / df, df_denom) if df_denom > 0 else (np.nan, 0)
+
+
 def hotelling(estimate: Array, cov: Array, df: float) -> dict[str, float]:
     """Test by F that a vector is zero, from a covariance on `df` degrees of freedom.
 
     It is NaN if those are fewer than the vector's length.
     """
     size = len(estimate)
-    df_denom = df - size + 1
-    statistic = wald(estimate, cov) / size * df_denom / df if df_denom > 0 else np.nan
+    factor, df_denom = hotelling_scaling(size, df)
+    statistic = wald(estimate, cov) / size * factor
     return {
         "statistic": statistic,
         "df_num": size,
-        "df_denom": max(df_denom, 0),
+        "df_denom": df_denom,
         "pvalue": stats.f.sf(statistic, size, df_denom),
     }
 

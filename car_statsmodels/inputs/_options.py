@@ -24,6 +24,7 @@ CHOICES = {
         "survey",
     ),
 }
+_CLUSTERED = ("cluster", "CR2")
 
 
 def check_choices(**given: Any) -> None:
@@ -65,15 +66,16 @@ def two_step_cov_type(
     cov_type: str | None, has_survey: bool, has_leverages: bool, repeated: bool
 ) -> str:
     """Check a two-step model's covariance, or choose its default."""
-    check_choices(cov_type=cov_type)
+    if cov_type != "CR2":  # which the paper's model lacks
+        check_choices(cov_type=cov_type)
     cov_type = survey_cov_type(cov_type, has_survey)
-    if repeated and cov_type not in (None, "cluster", "survey"):
+    if repeated and cov_type not in (None, *_CLUSTERED, "survey"):
         raise ValueError(
             f"cov_type={cov_type!r} takes the rows as independent, and repeated= says "
             "that they are not. Leave cov_type out."
         )
     if repeated and cov_type is None:
-        return "cluster"
+        return "CR2"
     if cov_type in MODEL_COVARIANCES:
         raise ValueError(
             f"cov_type={cov_type!r} is not valid for a two-step model, which needs a "
@@ -95,15 +97,15 @@ def groups_option(
     if not isinstance(cov_kwds, Mapping | None):
         raise TypeError("cov_kwds must be a dict, such as {'groups': 'clinic'}.")
     cov_kwds = cov_kwds or {}
-    unknown = [key for key in cov_kwds if key != "groups" or cov_type != "cluster"]
-    if unknown:
+    is_clustered = cov_type in _CLUSTERED
+    if unknown := [key for key in cov_kwds if key != "groups" or not is_clustered]:
         raise ValueError(
             f"cov_kwds {some(unknown)} does not apply to cov_type={cov_type!r}. The "
             "one keyword is 'groups', for cov_type='cluster'."
         )
-    if cov_type == "cluster" and cov_kwds.get("groups") is None and not has_groups:
+    if is_clustered and cov_kwds.get("groups") is None and not has_groups:
         raise ValueError(
-            "cov_type='cluster' needs cov_kwds={'groups': column name or vector}."
+            f"cov_type={cov_type!r} needs cov_kwds={{'groups': column name or vector}}."
         )
     return cov_kwds.get("groups")
 

@@ -131,17 +131,22 @@ class Analysis(ABC):
         return fit.df_resid if fit and self.sampling is None else self.df_inference
 
     def contrast_df(self, matrix: Array, use_t: bool) -> Array | float | None:
-        """Return t's df for the rows of a matrix. A mixed model has them for each."""
+        """Return t's df for the rows of a matrix. They may differ by row."""
         return self.t_df(use_t)
 
     def joint_df(self, matrix: Array, use_t: bool) -> float | None:
-        """Return F's denominator df for the rows of a matrix together."""
+        """Return the df of the covariance of all the rows of a matrix together."""
         return self.t_df(use_t)
 
     @property
     def clusters(self) -> SamplingUnits | None:
         """The units, if the covariance is a sandwich over them and shares their df."""
         return self.sampling
+
+    @property
+    def takes_hotelling(self) -> bool:
+        """Whether a Wald test's F allows for the noise in inverting the covariance."""
+        return False
 
     def critical(self, alpha: float, use_t: bool, matrix: Array | None = None) -> Any:
         """Return the critical value of some contrasts, or of the coefficients."""

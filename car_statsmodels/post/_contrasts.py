@@ -6,6 +6,7 @@ its versions and engines and do not survive pickling.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
@@ -137,16 +138,24 @@ def positions(schema: Schema, columns: Any) -> list[int]:
     return found
 
 
+def most_testable(analysis: Analysis, matrix: Array) -> int:
+    """Return how many constraints like the rows of a matrix one test can have."""
+    if analysis.clusters is None and not analysis.takes_hotelling:
+        return analysis.fit.df_resid
+    # Rounding must not take a whole number of degrees of freedom up to the next.
+    return math.ceil((analysis.joint_df(matrix, True) or 0) - 1e-6)
+
+
 def check_testable(analysis: Analysis, matrix: Array) -> None:
     """Object to a test of more constraints than the units give degrees of freedom."""
-    sampling, size = analysis.clusters, np.linalg.matrix_rank(matrix)
-    if sampling is None or size <= sampling.df:
+    sampling, size = analysis.sampling, np.linalg.matrix_rank(matrix)
+    if sampling is None or size <= (most := most_testable(analysis, matrix)):
         return
     message = (
         f"This joint test has {size} constraints, and the "
         f"{'survey design has' if sampling.is_survey else 'clusters give'} only "
-        f"{sampling.df} degrees of freedom, so it cannot be carried out. Test at most "
-        f"{sampling.df} constraints at a time."
+        f"{most} degrees of freedom, so it cannot be carried out. Test at most "
+        f"{most} constraints at a time."
     )
     if sampling.is_survey:
         raise ValueError(message)

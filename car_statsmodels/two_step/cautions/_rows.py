@@ -147,7 +147,7 @@ def few_clusters(fitted: Fitted) -> Iterator[CARWarning]:
     units, people = rows.units or rows.survey, rows.schema.calibration.people
     # Few people have a warning of their own.
     is_warned = 0 < people < FEWEST_UNITS and not rows.spec.kind.models_clusters
-    if fitted.cov_type != "nonrobust" and not is_warned:
+    if fitted.cov_type not in ("nonrobust", "CR2") and not is_warned:
         yield from few_units(units)
     elif rows.spec.kind.models_clusters and units and units.units < _FEWEST_GROUPS:
         yield InferenceWarning(

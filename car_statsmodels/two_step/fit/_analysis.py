@@ -102,6 +102,10 @@ class TwoStepAnalysis(Analysis):
         return self.sampling if self.fit.cov_noise is None else None
 
     @property
+    def takes_hotelling(self) -> bool:
+        return self.fit.cov_expected is not None
+
+    @property
     def cov_type(self) -> str:
         return self.covariance
 
@@ -159,9 +163,15 @@ class TwoStepAnalysis(Analysis):
         yield from self.fit.notes
         if self.fit.cov_noise is not None:
             df = self.fit.df_of(np.eye(len(self.fit.params)), self.df_inference)
+            source = "The covariance is the model's own."
+            if self.fit.cov_expected is not None:
+                source = (
+                    f"The errors are robust over {self.df_inference + 1} clusters, and "
+                    "allow for their being few or uneven."
+                )
             yield (
-                "The covariance is the model's own. Each t has Satterthwaite's degrees "
-                f"of freedom, from {df.min():.0f} to {df.max():.0f}."
+                f"{source} Each t has Satterthwaite's degrees of freedom, from "
+                f"{df.min():.0f} to {df.max():.0f}."
             )
         if self.fit.cov_re is not None and _is_singular(self.fit.cov_re, self.scale):
             yield (

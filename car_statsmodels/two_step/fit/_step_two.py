@@ -17,18 +17,32 @@ from ..cautions._findings import Fitted
 from ..design._model_rows import PreparedRows, predictor_variance
 from ..design._points import PointRows
 from ..inputs._schema import TwoStepSchema
+from ..outcomes._few_clusters import with_cluster_leverages
 from ..outcomes._kinds import CovarianceChoice, OutcomeKind, OutcomeRows, Solved
-from ..outcomes._sandwich import TwoStepFit, total_influence, with_covariance
+from ..outcomes._sandwich import (
+    TwoStepFit,
+    step_influences,
+    total_influence,
+    with_covariance,
+)
 from ..outcomes._solver import Outcome
+
+
+def has_clusters(schema: TwoStepSchema) -> bool:
+    """Tell whether a model has clusters of its own: its people, or its groups."""
+    return _has_repeats(schema) or schema.kind.models_clusters
+
+
+def _has_repeats(schema: TwoStepSchema) -> bool:
+    """Tell whether a person may have several of the outcome's rows."""
+    return schema.calibration.repeated is not None and not schema.calibration.average
 
 
 def choose_covariance(schema: TwoStepSchema, asked: str | None) -> CovarianceChoice:
     """Check the covariance that was asked for, or choose the model's default."""
-    calibration = schema.calibration
-    repeated = calibration.repeated is not None and not calibration.average
-    weighted = schema.weights_name is not None
+    weighted, repeated = schema.weights_name is not None, _has_repeats(schema)
     cov_type = schema.kind.cov_type(asked, schema.has_survey, weighted, repeated)
-    return CovarianceChoice(cov_type, as_named=asked in ("HC0", "HC1"))
+    return CovarianceChoice(cov_type, as_named=asked in ("HC0", "HC1", "CR2"))
 
 
 def solve_step_two(
@@ -47,8 +61,17 @@ def solve_step_two(
     """
     outcome = kind.fit(arrays, start)
     sampling, notes = kind.units(Solved(arrays, outcome, units, choice))
-    influence = total_influence(outcome, steps, formula, choice.cov_type)
-    estimates = with_covariance(outcome, influence, choice.cov_type, sampling)
+    cov_type, slopes = choice.cov_type, outcome.score_slopes
+    by_steps = step_influences(
+        outcome.bread(cov_type), outcome.scores, steps, formula, cov_type, slopes
+    )
+    if cov_type == "CR2" and sampling is not None:
+        estimates, influence = with_cluster_leverages(
+            outcome, by_steps, sampling, choice.as_named
+        )
+    else:
+        influence = total_influence(outcome, by_steps, cov_type)
+        estimates = with_covariance(outcome, influence, cov_type, sampling)
     solved = Solved(arrays, outcome, sampling, choice)
     cov, cautions, further_notes = kind.checked(solved, estimates.cov)
     estimates = replace(

@@ -25,7 +25,7 @@ def parse_slopes(
     if wrong := [f.name for f in slopes if set(f.variables) & set(distorted)]:
         raise ValueError(
             f"A random slope cannot be on {wrong[0]!r}, which is distorted. Keep it as "
-            "a fixed effect, and use fit(cov_type='cluster'), whose errors allow for "
-            "slopes that differ between the groups."
+            "a fixed effect: the default errors allow for slopes that differ between "
+            "the groups."
         )
     return {f"slope {n + 1}" if n else "slope": f for n, f in enumerate(slopes)}

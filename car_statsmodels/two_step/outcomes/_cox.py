@@ -49,6 +49,8 @@ class _Tables(NamedTuple):
 class Cox(Outcome):
     """Cox's model, whose `endog` holds the times."""
 
+    has_shared_baseline = True
+
     def __init__(
         self,
         sets: RiskSets,
@@ -241,6 +243,18 @@ class Cox(Outcome):
         df_ratio = self.nobs / (self.nobs - len(self.exog)) if cov_type == "HC1" else 1
         bread = self.inverse * np.sqrt(df_ratio)
         return lambda p: bread @ self.scores(self.exog[:, p], self.endog[p], p)
+
+    def information_rows(self) -> Array:
+        """Return the whitened design, less the mean of each row's risk sets.
+
+        Each row counts by its expected events. This leaves out how the risk sets' means
+        move during one row's follow-up, which is a small part of the information.
+        """
+        every = slice(None)
+        integrals = self._steady_tables.integrals(self._fitted[0].linear, every)
+        expected = np.maximum(integrals[0], 1e-300)
+        centred = self.exog - self._centre(every) - integrals[1:] / expected
+        return self.whitening @ centred * np.sqrt(self.weights * integrals[0])
 
     def model_covariance(self) -> Array:
         """Return the covariance, (columns, columns), were the model true.

@@ -258,10 +258,17 @@ class GLM(Outcome):
         squares = [np.einsum("ci,ci->i", x, x) for x in whitened]
         return np.concatenate(squares) * self.weights * self._fitted.expected
 
+    def information_rows(self) -> Array:
+        """Return the whitened design, times the roots of the rows' precisions."""
+        roots = np.sqrt(self.weights * self._fitted.expected)
+        return self.whitening @ self.exog * roots
+
     def influence(self, cov_type: str) -> Callable[[slice], Array]:
         """Make a function that gives rows' influence, with step 1 taken as known."""
         bread = self.bread(cov_type)
         df_ratio = (self.nobs - (cov_type == "cluster")) / (self.nobs - len(bread))
+        if cov_type == "CR2":  # whole clusters are corrected, and not rows
+            df_ratio = 1.0
 
         def of_rows(part: slice) -> Array:
             resid = self._fitted.resid[part] * self.weights[part]

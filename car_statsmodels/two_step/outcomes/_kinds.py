@@ -47,7 +47,9 @@ class CovarianceChoice(NamedTuple):
     """The covariance that a fit and all its refits take."""
 
     cov_type: str
-    as_named: bool  # the textbook's, with no allowance for small strata or rare levels
+    # Whether it is the textbook's, with no allowance for small strata, rare levels, or
+    # the correlation in large clusters.
+    as_named: bool
 
 
 class CensoredResponse(NamedTuple):

@@ -160,6 +160,21 @@ class ConditionalLogit(Outcome):
         precision = np.maximum(chances * (1 - chances), 1e-290)
         return (self.endog - chances) / precision, precision
 
+    def information_rows(self) -> Array:
+        """Return the whitened design about each set's mean, weighted by the chances.
+
+        That is exact for a set with one case. With more, each row counts by the
+        variance of its being a case.
+        """
+        chances, sets = self._fitted[0], self.sets
+        shares = (
+            self.weights * chances * (1 - chances * (self._cases > 1)[sets]).clip(0)
+        )
+        totals = np.bincount(sets, shares) + 1e-300
+        x = self.whitening @ self._centred
+        means = np.array([np.bincount(sets, column * shares) / totals for column in x])
+        return (x - means[:, sets]) * np.sqrt(shares)
+
     def influence(self, cov_type: str) -> Callable[[slice], Array]:
         """Make a function that gives rows' influence, with step 1 taken as known.
 

@@ -87,10 +87,17 @@ class GroupQR:
             for later in range(j + 1, len(rest)):
                 projections[j, later] = np.bincount(groups, axis * rest[later])
                 rest[later] -= axis * projections[j, later][groups]
-        self.copies = copies
+        self.groups, self.copies = groups, copies
         self.axes, self.remainder = rest[:q], rest[q:]  # Q, and T - Q Q' T
         self.r, self.qt = projections[:, :q], projections[:, q:]  # R, and Q' T
         self.within = (self.remainder * copies[groups]) @ self.remainder.T
+
+    def in_rows(self, on_axes: Array) -> Array:
+        """Return T, (p + 1, rows), with ``Q' T`` replaced by `on_axes`."""
+        columns = self.remainder.copy()
+        for axis, coordinates in zip(self.axes, on_axes):
+            columns += axis * coordinates.take(self.groups, axis=1)
+        return columns
 
     def within_residual(self) -> float:
         """Return the residual sum of squares, were the random effects fixed ones."""
@@ -106,10 +113,10 @@ class GLSProducts:
     """
 
     def __init__(self, qr: GroupQR, relative_cov: Array) -> None:
-        r, self.copies = qr.r, qr.copies
+        self._qr, r, self.copies = qr, qr.r, qr.copies
         rdr = np.einsum("abg,cbg->acg", relative_cov @ r, r)
         qvq, self._log_dets = _inverse_and_log_det(np.eye(len(r))[..., None] + rdr)
-        self.qvt = np.einsum("abg,bcg->acg", qvq, qr.qt)
+        self._qvq, self.qvt = qvq, np.einsum("abg,bcg->acg", qvq, qr.qt)
         self.zvt = zvt = np.einsum("bag,bcg->acg", r, self.qvt)
         self.zvz = np.einsum("bag,bcg->acg", r, np.einsum("abg,bcg->acg", qvq, r))
         between = (qr.qt * self.copies) @ self.qvt.swapaxes(1, 2)
@@ -120,6 +127,11 @@ class GLSProducts:
         """Return the generalized least squares fit, with `df` for the scale."""
         last = _inverse_and_log_det(self.tvt)[0][-1]
         return last * np.sqrt(df / last[-1])
+
+    def decorrelated(self) -> Array:
+        """Return ``V^-1/2 T``, (p + 1, rows), whose cross-products are `tvt`."""
+        roots = np.linalg.cholesky(self._qvq.transpose(2, 0, 1))
+        return self._qr.in_rows(np.einsum("gba,bcg->acg", roots, self._qr.qt))
 
     def log_det_v(self) -> tuple[Array, Array, Array]:
         """Return ``log |V|``, its gradient in D, and its Hessian, (q, q, q, q)."""
@@ -154,6 +166,7 @@ class Mixed(Outcome):
     groups: Array  # each row's group, numbered from 0
     random: Array  # Z, (q, rows)
     corrects_for_few_clusters = True
+    _gls: GLSProducts  # of the fit, or of the linear model that is nearest to it
 
     @cached_property
     @abstractmethod
@@ -312,6 +325,10 @@ class Mixed(Outcome):
         bread, scores = self.inverse @ self._efficient, self._row_terms.scores
         return lambda part: bread @ scores[:, part] * self._copies[part]
 
+    def information_rows(self) -> Array:
+        """Return the whitened design, with the groups' correlation taken out."""
+        return self._gls.decorrelated()[:-1] * np.sqrt(self._copies)
+
     def residuals(self) -> tuple[Array, Array]:
         """Return the expected errors, net of random effects, and their precisions."""
         errors = -self._sigma * self._row_terms.slopes
@@ -369,8 +386,6 @@ class LinearMixed(Mixed):
     @cached_property
     def _row_terms(self) -> RowTerms:
         """The rows' derivatives, from ``V^-1 T`` with the variances held fixed."""
-        vt = self._qr.remainder.copy()
-        for axis, qvt in zip(self._qr.axes, self._gls.qvt):
-            vt += axis * qvt.take(self.groups, axis=1)
+        vt = self._qr.in_rows(self._gls.qvt)
         slopes = -self._theta @ vt
         return RowTerms(slopes, slopes * self._columns[:-1], -vt[:-1])

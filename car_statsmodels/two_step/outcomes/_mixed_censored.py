@@ -194,29 +194,35 @@ class CensoredMixed(Mixed):
 
     def random_effects(self) -> Array:
         """Return the intercepts' posterior means, (groups, 1)."""
-        posterior = _Posterior(self, np.append(self._theta, self._root))
+        posterior = self._posterior
         means = np.sum(posterior.z * posterior.probabilities, axis=1, keepdims=True)
         return np.sqrt(self.cov_re) * means
 
     @cached_property
-    def cov_noise(self) -> Array:
-        """The noise in `inverse`, (2, p, p), for Satterthwaite's method.
+    def _posterior(self) -> _Posterior:
+        """The distribution of the groups' intercepts, at the fit."""
+        return _Posterior(self, np.append(self._theta, self._root))
 
-        Its slope in D is a linear model's, whose rows count by their information.
-        """
-        posterior = _Posterior(self, np.append(self._theta, self._root))
-        shares = -posterior.row_means(posterior.curvatures).clip(max=-1e-8)
+    @cached_property
+    def _gls(self) -> GLSProducts:  # type: ignore[override]
+        """The products of a linear model whose rows count by their information."""
+        shares = -self._posterior.row_means(self._posterior.curvatures).clip(max=-1e-8)
         roots = np.sqrt(shares) * (self.weights > 0)
         qr = GroupQR(self.groups, self._qr.copies, roots[None], self._columns * roots)
+        return GLSProducts(qr, self._root**2)
+
+    @cached_property
+    def cov_noise(self) -> Array:
+        """The noise in `inverse`, (2, p, p), whose slope in D is that of `_gls`."""
         of_inverse_sd, of_ratio = np.linalg.cholesky(self._cov[-2:, -2:])
         of_d = 2 * self._root * of_ratio[:, None, None]
         of_log_scale = -2 * of_inverse_sd / self._theta[-1]
-        return self._cov_noise(GLSProducts(qr, self._root**2), of_d, of_log_scale)
+        return self._cov_noise(self._gls, of_d, of_log_scale)
 
     @cached_property
     def _row_terms(self) -> RowTerms:
         """The rows' derivatives, as posterior means."""
-        posterior = _Posterior(self, np.append(self._theta, self._root))
+        posterior = self._posterior
         slopes = posterior.row_means(posterior.slopes)
         of_ratio = -posterior.row_means(posterior.slopes, posterior.z)
         scores = np.vstack([slopes * self._columns, of_ratio])

@@ -96,24 +96,22 @@ class MixedKind(OutcomeKind):
     def cov_type(
         self, asked: str | None, has_survey: bool, weighted: bool, repeated: bool
     ) -> str:
-        if asked not in (None, "nonrobust", "cluster"):
+        if asked not in (None, "CR2", "nonrobust", "cluster"):
             raise ValueError(
-                f"A mixed model has no cov_type={asked!r}. Leave it out for the "
-                "model's own covariance, or choose 'cluster' for the sandwich over its "
-                "groups."
+                f"A mixed model has no cov_type={asked!r}. Leave it out for robust "
+                "errors, or choose 'nonrobust' for the model's own covariance."
             )
-        return asked or "nonrobust"
+        return asked or "CR2"
 
     def checked(self, solved: Solved, cov: Array) -> Checked:
         people = solved.rows.people
-        if people is None or solved.choice.cov_type == "cluster":
+        if people is None or solved.choice.cov_type != "nonrobust":
             return Checked(cov)
         if not solved.outcome.groups.max() < people.max() < len(people) - 1:
             return Checked(cov)
         warning = InferenceWarning(
             "People have several rows within the groups, and the model takes those "
-            "rows as no more alike than any two of a group. Use "
-            "fit(cov_type='cluster'), or make the people the groups and put the "
-            "present groups in the formula."
+            "rows as no more alike than any two of a group. Leave cov_type out, which "
+            "allows for that."
         )
         return Checked(cov, (warning,))

@@ -34,21 +34,51 @@ class TwoStepFit:
     # Of a mixed model: the groups used, and their random effects' covariance.
     groups: int = 0
     cov_re: Array | None = None
-    # The changes in `cov` by each independent error in it, if it is that model's own.
+    # If each contrast has its own df: the changes in `cov` by each independent error
+    # in it, (errors, columns, columns).
     cov_noise: Array | None = None
+    # For CR2, the mean of `cov` under the model's own variances, to which that noise
+    # belongs. Without it the noise belongs to `cov` itself.
+    cov_expected: Array | None = None
+
+    @classmethod
+    def of(cls, outcome: Outcome, cov: Array, exact_rows: int = 0) -> TwoStepFit:
+        """Set a covariance beside an outcome model's estimates."""
+        return cls(
+            params=outcome.params,
+            cov=cov,
+            df_resid=outcome.nobs - len(outcome.exog),
+            exact_rows=exact_rows,
+            iterations=outcome.iterations,
+            scale=outcome.scale,
+            **outcome.variance_components()._asdict(),
+        )
 
     def df_of(self, matrix: Array, df: float) -> Array:
         """Return t's df for each row of a matrix: Satterthwaite's, or else `df`."""
         if self.cov_noise is None:
             return np.full(len(matrix), float(df))
-        variances = (matrix @ self.cov * matrix).sum(axis=1)
-        noise = ((matrix @ self.cov_noise * matrix).sum(axis=2) ** 2).sum(axis=0)
-        return np.nan_to_num(2 * variances**2 / (noise + 1e-300)).clip(1, self.df_resid)
+        cov, most = self.cov, float(self.df_resid)
+        if self.cov_expected is not None:
+            cov, most = self.cov_expected, df
+        variances, noise = (matrix @ cov * matrix).sum(axis=1), np.zeros(len(matrix))
+        for change in self.cov_noise:
+            noise += (matrix @ change * matrix).sum(axis=1) ** 2
+        return np.nan_to_num(2 * variances**2 / (noise + 1e-300)).clip(1, most)
 
     def joint_df(self, matrix: Array, df: float) -> float:
-        """Return F's denominator df for all the rows together, as R's lmerTest does."""
+        """Return the df of the covariance of all the rows of a matrix together.
+
+        For a mixed model's own covariance they are those of R's lmerTest. For CR2 they
+        are those of the Wishart distribution with the same total variance.
+        """
         if self.cov_noise is None:
             return df
+        if self.cov_expected is not None:
+            matrix = _orthonormal(matrix, self.cov_expected)
+            noise, size = matrix @ self.cov_noise @ matrix.T, len(matrix)
+            total = np.sum(noise.trace(axis1=1, axis2=2) ** 2) + np.sum(noise**2)
+            return float(np.clip(2 * size * (size + 1) / (total + 1e-300), 1, df))
         each = self.df_of(
             np.linalg.eigh(matrix @ self.cov @ matrix.T)[1].T @ matrix, df
         )
@@ -57,17 +87,18 @@ class TwoStepFit:
         return float(2 + len(each) / (1 / (each - 2)).sum())
 
 
-def total_influence(
-    outcome: Outcome, steps: Mapping[Any, Step], formula: Formula, cov_type: str
-) -> Influence:
-    """Make a function that gives F, the rows' influence on the params by both steps.
+def _orthonormal(matrix: Array, cov: Array) -> Array:
+    """Recombine some contrasts into independent ones of variance 1: (rank, columns)."""
+    matrix = matrix / np.sqrt((matrix @ cov * matrix).sum(axis=1) + 1e-300)[:, None]
+    values, vectors = np.linalg.eigh(matrix @ cov @ matrix.T)
+    kept = values > 1e-12
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ matrix
 
-    `steps` are keyed as `formula` knows their variables.
-    """
-    bread = outcome.bread(cov_type)
-    by_steps = step_influences(
-        bread, outcome.scores, steps, formula, cov_type, outcome.score_slopes
-    )
+
+def total_influence(
+    outcome: Outcome, by_steps: list[Influence], cov_type: str
+) -> Influence:
+    """Make a function that gives F, the rows' influence on the params by both steps."""
     by_outcome = outcome.influence(cov_type)
     return lambda part: sum((by_step(part) for by_step in by_steps), by_outcome(part))
 
@@ -80,7 +111,10 @@ def step_influences(
     cov_type: str,
     slopes: ScoreSlopes | None = None,
 ) -> list[Influence]:
-    """Return the rows' influence, by each step, on `bread` times the total score."""
+    """Return the rows' influence, by each step, on `bread` times the total score.
+
+    `steps` are keyed as `formula` knows their variables.
+    """
     derivatives = (
         ScoreDerivatives(scores, formula, s, v, slopes) for v, s in steps.items()
     )
@@ -95,7 +129,7 @@ def with_covariance(
 ) -> TwoStepFit:
     """Turn the rows' influence into a covariance, and set it beside the estimates.
 
-    A mixed model's default is its own covariance, and the sandwich only of step 1.
+    A mixed model's "nonrobust" is its own covariance, and the sandwich only of step 1.
     """
     parts = list(short_chunks(len(outcome.endog)))
     chunks = map(influence, parts)
@@ -109,15 +143,7 @@ def with_covariance(
             own = sampling.narrowed(outcome.weights > 0)
             cov *= own.units / own.df
     exact = outcome.exact_influence(cov_type)
-    fit = TwoStepFit(
-        params=outcome.params,
-        cov=cov + exact @ exact.T,
-        df_resid=outcome.nobs - len(outcome.exog),
-        exact_rows=exact.shape[1],
-        iterations=outcome.iterations,
-        scale=outcome.scale,
-        **outcome.variance_components()._asdict(),
-    )
+    fit = TwoStepFit.of(outcome, cov + exact @ exact.T, exact.shape[1])
     if own_noise is None or sampling is None:
         return fit
     noise = np.array([*own_noise, np.sqrt(2 / sampling.df) * cov])

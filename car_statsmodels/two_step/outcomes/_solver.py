@@ -60,6 +60,7 @@ class Outcome(ABC):
     nobs: int  # the rows of positive weight
     # R's coxph and statsmodels' PHReg make no correction for few clusters.
     corrects_for_few_clusters = False
+    has_shared_baseline = False  # whether it estimates a level that is no parameter
     is_canonical = False  # whether its information is that of `residuals`' precisions
     _unchanged: tuple[Any, ...]  # its arguments before `exog`, which a refit keeps
 
@@ -96,6 +97,14 @@ class Outcome(ABC):
     @abstractmethod
     def influence(self, cov_type: str) -> Callable[[slice], Array]:
         """Make a function that gives rows' influence, with step 1 taken as known."""
+
+    @abstractmethod
+    def information_rows(self) -> Array:
+        """Split the information among the rows, for the leverages of clusters.
+
+        The result A is a new array, (columns, rows). Over the dispersion, ``A A'`` is
+        the information on the coefficients of ``whitening @ exog``, or is close to it.
+        """
 
     def bread(self, cov_type: str) -> Array:
         """Return the inverse information, (columns, columns)."""

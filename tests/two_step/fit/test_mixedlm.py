@@ -42,7 +42,7 @@ def test_with_nothing_distorted_it_is_lmer(case):
         "confounder": None,
     }
     model = mixed(panel(), f"{response} ~ age + visit + arm", distorted=[], **options)
-    fit, r = assert_quiet(model.fit), R[case]
+    fit, r = assert_quiet(lambda: model.fit(cov_type="nonrobust")), R[case]
     assert_allclose([fit.params, fit.bse], [r["estimate"], r["se"]], rtol=1e-5)
     assert_allclose(
         [fit.scale, *fit.cov_re.values.flat], r["scale"] + r["cov_re"], 2e-5
@@ -86,7 +86,7 @@ def test_its_members_are_statsmodels():
 def test_the_errors_are_the_bootstraps(formula, lod):
     model = mixed(visits(effect=3), formula, lod=lod)
     spread = model.fit(2).bootstrap(150, 0).bse
-    for cov_type in (None, "cluster"):
+    for cov_type in (None, "nonrobust", "cluster"):
         assert_allclose(model.fit(2, cov_type).bse, spread, rtol=0.22)
 
 
@@ -112,15 +112,18 @@ def test_centres_have_few_degrees_of_freedom_and_no_warning():
     data = visits(300).query("visit == 0").assign(centre=lambda d: d["id"] % 6)
     data["y"] += 2 * np.sin(data["centre"] ** 2)
     model = mixed(data, "y ~ np.log(x) + male", groups="centre")
-    fit = assert_quiet(model.fit)
+    assert (assert_quiet(model.fit).t_test(np.eye(3)).df_denom < 5).all()
+    fit = assert_quiet(lambda: model.fit(cov_type="nonrobust"))
     assert (
         fit.t_test("male = 0").df_denom < 5 and fit.t_test("np.log(x)").df_denom > 200
     )
     assert car.pool([fit, fit]).df["np.log(x)"] > 200
     with pytest.warns(car.InferenceWarning, match="only 6 clusters"):
         model.fit(cov_type="cluster")
+    nested = mixed(visits().eval("centre = id % 12"), groups="centre", repeated="id")
+    assert_quiet(nested.fit)
     with pytest.warns(car.InferenceWarning, match="People have several rows"):
-        mixed(visits().eval("centre = id % 12"), groups="centre", repeated="id").fit()
+        nested.fit(cov_type="nonrobust")
 
 
 def test_the_advice_for_lme4s_notation_runs():

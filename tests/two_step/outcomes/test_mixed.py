@@ -156,6 +156,10 @@ def test_linear_scores_against_dense_matrices():
     u, a = precision @ (y - model.params @ x), x @ precision
     assert_allclose(model.influence("HC0")(ALL), model.inverse @ (x * u), atol=1e-9)
     assert_allclose(model.residuals()[0], u * model.scale, atol=1e-9)
+    rows = np.linalg.solve(model.whitening, model.information_rows())
+    for own in (groups == g for g in range(8)):
+        information = model.scale * a[:, own] @ x[:, own].T
+        assert_allclose(rows[:, own] @ rows[:, own].T, information, atol=1e-7)
     dx, dy = np.cos(x), np.sin(y)
     expected = (x + dx) * u + a * (dy - model.params @ dx)
     part = slice(50, 90)
