@@ -95,6 +95,13 @@ class Analysis(ABC):
     def notes(self) -> Iterator[str]:
         """Yield what else a reader of the summary should know of this estimator."""
 
+    def ranges(self, alpha: float, use_t: bool) -> pd.DataFrame | None:
+        """Tabulate the terms that the data cannot settle, if there are any.
+
+        The columns are the estimates under each assumption, conf_low and conf_high.
+        """
+        return None
+
     @abstractmethod
     def refitter(self) -> Callable[[Array], Array]:
         """Make a function from how often a resample draws each row, to its params."""

@@ -32,6 +32,7 @@ from ..outcomes._solver import Outcome
 from ..variants._changes import resampled
 from ..variants._corrections import uncorrected
 from ._calibration_analysis import CalibrationAnalysis
+from ._ranges import range_table, route_estimates
 from ._step_two import fit_outcome
 from ._summary import calibration_notes, curves_note, people_items, variance_items
 
@@ -50,6 +51,7 @@ class TwoStepAnalysis(Analysis):
         default_factory=dict
     )
     known_within: dict[str, Any] = field(default_factory=dict)
+    known_routes: dict[str, Any] = field(default_factory=dict)
     known_unadjusted: Unadjusted | None = None
     known_typical: dict[str, tuple[Any, ...]] = field(default_factory=dict)
 
@@ -190,6 +192,17 @@ class TwoStepAnalysis(Analysis):
         if self.curves:
             yield from self.schema.kind.calibration_notes(extras, given)
 
+    def _route_estimates(self) -> dict[str, Any]:
+        """Refit the routes of any unsettled terms, once, while there are rows."""
+        if self.fit.unsettled and not self.known_routes and self.data is not None:
+            self.known_routes = route_estimates(
+                self.rows("summary"), self.refit_covariance, self.fit, self.df_inference
+            )
+        return self.known_routes
+
+    def ranges(self, alpha: float, use_t: bool) -> pd.DataFrame | None:
+        return range_table(self._route_estimates(), alpha, use_t)
+
     def refitter(self) -> Callable[[Array], Array]:
         rows, outcome = self.rows("bootstrap"), self.outcome("bootstrap")
         if reason := self.schema.kind.resampling_error(self.sampling):
@@ -289,6 +302,7 @@ class TwoStepAnalysis(Analysis):
         # Compute these now, because they need the rows that are about to be dropped.
         with suppress(ValueError):
             self.unadjusted()
+        self._route_estimates()
         for name in variables:
             with suppress(ValueError):
                 self.typical(name)

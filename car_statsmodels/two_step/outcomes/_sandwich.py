@@ -30,6 +30,7 @@ class TwoStepFit:
     scale: float  # the dispersion
     cautions: tuple[CARWarning, ...] = ()
     notes: tuple[str, ...] = ()
+    unsettled: tuple[str, ...] = ()  # terms that depend on what the confounder measures
     as_named: bool = True  # as in `CovarianceChoice`
     # Of a mixed model: the groups used, and their random effects' covariance.
     groups: int = 0
