@@ -187,7 +187,8 @@ def subgroups(
                 p_interaction=np.nan,
                 note=note,
             )
-        pvalue = interaction_pvalue(fits, analysis.sampling, analysis.df_inference)
+        df = _interaction_df(analysis, matrix, fits)
+        pvalue = interaction_pvalue(fits, analysis.sampling, df)
         tables |= {key: x.assign(p_interaction=pvalue) for key, x in block.items()}
     if not tables:
         raise ValueError("groups is empty: name a column, or a condition.")
@@ -199,6 +200,25 @@ def subgroups(
         )
     warn_of_each("subgroup", cautions)
     return stacked(tables, ["group", "level"], analysis, style)
+
+
+def _interaction_df(
+    analysis: TwoStepAnalysis, matrix: Array, fits: list[Fitted]
+) -> Any:
+    """Return the df for comparing subgroups, given the whole fit's contrasts.
+
+    Under CR2 a level may rest on very few clusters. The levels' df are then combined as
+    Welch does, up to those of the whole fit.
+    """
+    if not (analysis.takes_hotelling and fits):
+        return analysis.df_inference
+    variances, dfs = np.empty((2, len(fits)))
+    for level, fitted in enumerate(fits):
+        own, fit = exposure_contrasts(fitted.rows)[1], fitted.estimates
+        variances[level] = np.sum(own @ fit.cov * own)
+        dfs[level] = fit.joint_df(own, fitted.df)
+    welch = variances.sum() ** 2 / np.sum(variances**2 / dfs)
+    return min(welch, analysis.fit.joint_df(matrix, analysis.df_inference))
 
 
 def compare_corrections(analysis: TwoStepAnalysis, style: Style) -> pd.DataFrame:

@@ -198,3 +198,14 @@ def test_it_serves_clusters_that_the_fit_names():
     assert_allclose(named.conf_int(), own.conf_int())
     with pytest.raises(ValueError, match="cov_type='CR2' needs cov_kwds"):
         two_step(data, FORMULA).fit(cov_type="CR2")
+
+
+def test_subgroups_of_few_people_are_compared_by_welchs_test():
+    data = clusters([30] * 40)
+    fit = two_step(data, "y ~ np.log(x)", repeated="id", **PLAIN).fit()
+    table = fit.subgroups("id < 3")
+    variances = table["std_error"].to_numpy() ** 2
+    df = variances.sum() ** 2 / np.sum(variances**2 / df_of(table))
+    t = np.ptp(table["estimate"]) / np.sqrt(variances.sum())
+    assert df < 5
+    assert_allclose(table["p_interaction"], 2 * stats.t.sf(t, df), rtol=0.01)
