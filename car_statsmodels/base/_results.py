@@ -40,6 +40,8 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
     """A subclass adds its own members, and names the maker of its analysis."""
 
     model: Any
+    # Whether a survey's F has Hotelling's scaling. Fits saved without it keep their F.
+    _scales_survey_tests = True
 
     @staticmethod
     def _analysis_of(model: Any, parts: dict[str, Any]) -> Analysis:
@@ -295,6 +297,12 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.ContrastResults
             The test's statistic and pvalue.
+
+        Notes
+        -----
+        Under a survey or CR2, the covariance has few degrees of freedom, d. With k
+        constraints, F is then multiplied by ``(d - k + 1) / d``, and its denominator
+        has ``d - k + 1`` degrees of freedom. That is Hotelling's scaling.
         """
         constraints = _contrasts.parse_constraints(self._analysis.schema, r_matrix)
         _contrasts.check_testable(self._analysis, constraints[0])
@@ -308,7 +316,8 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         if test.distribution != "F" or df is None:
             return test
         factor = 1.0
-        if self._analysis.takes_hotelling:
+        is_survey = self._analysis.schema.has_survey and self._scales_survey_tests
+        if is_survey or self._analysis.takes_hotelling:
             size = df_constraints or np.linalg.matrix_rank(constraints[0])
             factor, df = hotelling_scaling(size, df)
         return type(test)(F=test.fvalue * factor, df_num=test.df_num, df_denom=df)
@@ -547,7 +556,12 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
             "partitions",
         }
         saved = {name: getattr(self._analysis, name) for name in sorted(names)}
-        return _format.pack(model=self.model, use_t=self.use_t, analysis=saved)
+        return _format.pack(
+            model=self.model,
+            use_t=self.use_t,
+            analysis=saved,
+            scales_survey_tests=self._scales_survey_tests,
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         content = _format.unpack(state)
@@ -555,6 +569,7 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         analysis = self._analysis_of(model, parts)
         complete_analysis(analysis, state["format_version"])
         type(self).__init__(self, model, analysis, content["use_t"])
+        self._scales_survey_tests = content.get("scales_survey_tests", False)
 
 
 class BaseWrapper(LikelihoodResultsWrapper):

@@ -36,7 +36,7 @@ def test_design_degrees_of_freedom(people, fit_of):
     fit = fit_of(people, survey=SURVEY)
     assert_allclose(fit.params, fit_of(people, weights="w").params)
     assert_allclose(fit.conf_int()[1], fit.params + stats.t.ppf(0.975, 15) * fit.bse)
-    assert fit.wald_test(np.eye(3)[1:]).df_denom == 15
+    assert fit.wald_test(np.eye(3)[1:]).df_denom == 14
     for part in (
         "No. Strata: 15",
         "No. PSUs: 30",

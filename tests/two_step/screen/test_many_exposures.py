@@ -173,9 +173,7 @@ def test_a_screen_is_a_loop_of_single_fits(panel, model, formula, options):
         assert_allclose(table.loc[name].iloc[:, :6], fit.tidy().loc[terms], rtol=1e-7)
         assert (table.loc[name, "nobs"] == fit.nobs).all()
         test = fit.wald_test(np.eye(len(fit.params))[fit.params.index.isin(terms)])
-        k, df = len(terms), fit.df_resid_inference
-        scaled = stats.f.sf(test.statistic * (df - k + 1) / df, k, df - k + 1)
-        pvalues.append(scaled if fit.use_t else test.pvalue)
+        pvalues.append(test.pvalue)
     assert_allclose(
         table["q_value"].groupby("exposure", sort=False).first(),
         stats.false_discovery_control(pvalues),
