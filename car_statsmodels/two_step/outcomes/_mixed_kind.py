@@ -11,6 +11,7 @@ from statsmodels.genmod import families
 
 from ...core._types import Array
 from ...exceptions import InferenceWarning
+from ...inputs.formulas._names import as_code
 from ...inputs.tables._tally import few_values
 from ._cox_floor import Checked
 from ._kinds import CensoredResponse, OutcomeKind, OutcomeRows, Solved
@@ -73,11 +74,14 @@ class MixedKind(OutcomeKind):
             )
         kind, amount = response.reaction
         is_one_sample = len(response.variables) == 1 and not response.is_averaged
-        if not is_one_sample or kind not in ("power", "shift") or amount <= 0:
+        if not is_one_sample or kind != "shift" or amount <= 0:
             raise ValueError(
-                "With undetected values, a mixed model's response must be one sample's "
-                f"analyte, or its log or power, and it is {response.name!r}"
-                f"{', averaged' * response.is_averaged}. Use {_CLUSTERED}."
+                "With undetected values, a mixed model's response must be the log of "
+                f"one sample's analyte, and it is {response.name!r}"
+                f"{', averaged' * response.is_averaged}. The model takes it as normal "
+                "under the limit, which on another scale biases every estimate. Write "
+                f"np.log({as_code(response.variables[0])}), or keep this response and "
+                f"use {_CLUSTERED}."
             )
 
     def random_effect_names(self, extras: Mapping[str, str]) -> list[str]:

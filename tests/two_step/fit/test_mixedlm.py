@@ -108,6 +108,29 @@ def test_an_undetected_response_survives_dropout():
     ].max() < 0.55
 
 
+@pytest.mark.parametrize(
+    "response", ["x", "np.sqrt(x)", "I(1000 * x)", "I(x**0.1)", "np.log(x + 1)"]
+)
+def test_an_undetected_response_must_be_a_log(response):
+    data, formula = visits(1000), f"{response} ~ male"
+    with pytest.raises(ValueError, match=r"Write np.log\(x\), or .*car.ols"):
+        mixed(data, formula, lod=0.7)
+    whole = mixed(data, formula).fit()
+    advised = two_step(data, formula, lod=0.7, repeated="id").fit()
+    assert (abs(advised.params - whole.params) < whole.bse / 2).all()
+    assert_same_fit(mixed(data, formula, lod=data["x"].min() / 2).fit(), whole)
+
+
+def test_any_log_may_be_an_undetected_response():
+    data = visits().assign(logged=lambda d: np.log(d["x"]))
+    natural = mixed(data, RESPONSE, lod=0.7).fit().tvalues["male"]
+    tenfold = mixed(data, "np.log10(1000 * x) ~ visit + male", lod=0.7).fit()
+    assert tenfold.tvalues["male"] == pytest.approx(natural, rel=1e-4)
+    options = {"distorted": "logged", "distortion": "additive", "lod": np.log(0.7)}
+    stored = mixed(data, "logged ~ visit + male", **options).fit()
+    assert stored.tvalues["male"] == pytest.approx(natural, abs=0.05)
+
+
 def test_centres_have_few_degrees_of_freedom_and_no_warning():
     data = visits(300).query("visit == 0").assign(centre=lambda d: d["id"] % 6)
     data["y"] += 2 * np.sin(data["centre"] ** 2)
@@ -144,7 +167,7 @@ def test_the_advice_for_lme4s_notation_runs():
         (EXPOSURE, {"weights": "u"}, "no weights or survey"),
         (EXPOSURE, {"survey": car.Survey(psu="id")}, "no weights or survey"),
         (RESPONSE, {"re_formula": "~visit", "lod": 0.6}, "no random slope"),
-        ("I(1 / x) ~ visit", {"lod": 0.6}, "or its log or power"),
+        ("I(1 / x) ~ visit", {"lod": 0.6}, "must be the log"),
         ("I(y > 0) ~ x", {}, "car.logit"),
         (EXPOSURE, {"groups": np.arange(600)}, "Use car.ols"),
         (EXPOSURE, {"groups": np.ones(600)}, "at least 2"),
