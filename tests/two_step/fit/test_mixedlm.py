@@ -42,7 +42,7 @@ def test_with_nothing_distorted_it_is_lmer(case):
         "confounder": None,
     }
     model = mixed(panel(), f"{response} ~ age + visit + arm", distorted=[], **options)
-    fit, r = assert_quiet(model.fit), R[case]
+    fit, r = assert_quiet(lambda: model.fit(cov_type="nonrobust")), R[case]
     assert_allclose([fit.params, fit.bse], [r["estimate"], r["se"]], rtol=1e-5)
     assert_allclose(
         [fit.scale, *fit.cov_re.values.flat], r["scale"] + r["cov_re"], 2e-5
@@ -86,7 +86,7 @@ def test_its_members_are_statsmodels():
 def test_the_errors_are_the_bootstraps(formula, lod):
     model = mixed(visits(effect=3), formula, lod=lod)
     spread = model.fit(2).bootstrap(150, 0).bse
-    for cov_type in (None, "cluster"):
+    for cov_type in (None, "nonrobust", "cluster"):
         assert_allclose(model.fit(2, cov_type).bse, spread, rtol=0.22)
 
 
@@ -108,19 +108,45 @@ def test_an_undetected_response_survives_dropout():
     ].max() < 0.55
 
 
+@pytest.mark.parametrize(
+    "response", ["x", "np.sqrt(x)", "I(1000 * x)", "I(x**0.1)", "np.log(x + 1)"]
+)
+def test_an_undetected_response_must_be_a_log(response):
+    data, formula = visits(1000), f"{response} ~ male"
+    with pytest.raises(ValueError, match=r"Write np.log\(x\), or .*car.ols"):
+        mixed(data, formula, lod=0.7)
+    whole = mixed(data, formula).fit()
+    advised = two_step(data, formula, lod=0.7, repeated="id").fit()
+    assert (abs(advised.params - whole.params) < whole.bse / 2).all()
+    assert_same_fit(mixed(data, formula, lod=data["x"].min() / 2).fit(), whole)
+
+
+def test_any_log_may_be_an_undetected_response():
+    data = visits().assign(logged=lambda d: np.log(d["x"]))
+    natural = mixed(data, RESPONSE, lod=0.7).fit().tvalues["male"]
+    tenfold = mixed(data, "np.log10(1000 * x) ~ visit + male", lod=0.7).fit()
+    assert tenfold.tvalues["male"] == pytest.approx(natural, rel=1e-4)
+    options = {"distorted": "logged", "distortion": "additive", "lod": np.log(0.7)}
+    stored = mixed(data, "logged ~ visit + male", **options).fit()
+    assert stored.tvalues["male"] == pytest.approx(natural, abs=0.05)
+
+
 def test_centres_have_few_degrees_of_freedom_and_no_warning():
     data = visits(300).query("visit == 0").assign(centre=lambda d: d["id"] % 6)
     data["y"] += 2 * np.sin(data["centre"] ** 2)
     model = mixed(data, "y ~ np.log(x) + male", groups="centre")
-    fit = assert_quiet(model.fit)
+    assert (assert_quiet(model.fit).t_test(np.eye(3)).df_denom < 5).all()
+    fit = assert_quiet(lambda: model.fit(cov_type="nonrobust"))
     assert (
         fit.t_test("male = 0").df_denom < 5 and fit.t_test("np.log(x)").df_denom > 200
     )
     assert car.pool([fit, fit]).df["np.log(x)"] > 200
     with pytest.warns(car.InferenceWarning, match="only 6 clusters"):
         model.fit(cov_type="cluster")
+    nested = mixed(visits().eval("centre = id % 12"), groups="centre", repeated="id")
+    assert_quiet(nested.fit)
     with pytest.warns(car.InferenceWarning, match="People have several rows"):
-        mixed(visits().eval("centre = id % 12"), groups="centre", repeated="id").fit()
+        nested.fit(cov_type="nonrobust")
 
 
 def test_the_advice_for_lme4s_notation_runs():
@@ -141,7 +167,7 @@ def test_the_advice_for_lme4s_notation_runs():
         (EXPOSURE, {"weights": "u"}, "no weights or survey"),
         (EXPOSURE, {"survey": car.Survey(psu="id")}, "no weights or survey"),
         (RESPONSE, {"re_formula": "~visit", "lod": 0.6}, "no random slope"),
-        ("I(1 / x) ~ visit", {"lod": 0.6}, "or its log or power"),
+        ("I(1 / x) ~ visit", {"lod": 0.6}, "must be the log"),
         ("I(y > 0) ~ x", {}, "car.logit"),
         (EXPOSURE, {"groups": np.arange(600)}, "Use car.ols"),
         (EXPOSURE, {"groups": np.ones(600)}, "at least 2"),
