@@ -78,7 +78,7 @@ class Sensitivity:
         )
 
     def refit(self, route: str) -> Fitted:
-        """Fit the model under a route. An added covariate comes last."""
+        """Fit the model under a route. Added covariates come last."""
         return fit_outcome(self.routes.rows_of(route), self._choice)
 
     def contrasts(self, rows: PreparedRows) -> Array:
@@ -212,11 +212,10 @@ def _remedies(rows: PreparedRows) -> str:
     """Say what could settle a finding about a distorted response."""
     if not rows.schema.reactions:
         return ""
-    within = ", and so could car.Repeated(id, within=True) for a change within people"
     return (
-        " Urine alone, or diet alone, cannot settle this. Another marker could"
-        f"{'' if rows.calibration.within else within}. If you mean a comparison at an "
-        "equal value of the confounder, as at equal energy intake, the fit stands."
+        " Urine alone, or diet alone, cannot settle this. Another marker could. If you "
+        "mean a comparison at an equal value of the confounder, as at equal energy "
+        "intake, the fit stands."
     )
 
 

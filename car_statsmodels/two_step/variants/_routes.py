@@ -2,9 +2,9 @@
 
 The confounder U only marks the true distortion d, and has a level m of its own:
 ``log W = log X + k d`` and ``log U = d + m``. An outcome that follows m or d then
-follows the adjusted exposure too, and each route adds one covariate that takes this up.
-If the response is distorted, each route divides by something other than the fitted
-curve.
+follows the adjusted exposure too, and each route adds a covariate that takes this up. A
+mixed model gets two, one within its groups and one between them. If the response is
+distorted, each route divides by something other than the fitted curve.
 """
 
 from __future__ import annotations
@@ -29,8 +29,9 @@ from ..design._step_one import StepOne
 from ..inputs._copies import SAMPLE_KEY
 from ._changes import with_columns_added, with_columns_kept, with_step_one
 from ._corrections import amounts_of
+from ._levels import residuals_by_level
 
-_ADDED = "(the confounder's part)"
+_ADDED = "(the confounder's part, {})"
 # The bounds of the default reliability. Under the lower one, a slope says that the
 # distortion is weak, and not that its marker is nearly all noise.
 _RELIABILITIES = 0.25, 0.9
@@ -146,8 +147,16 @@ class Routes:
     @cached_property
     def reliability(self) -> float:
         """The share of the marker's variance that is taken to be true distortion."""
-        largest = max(map(self._size, self.rows.steps))
-        return self._reliability or float(np.clip(largest, *_RELIABILITIES))
+        steepest = max(self.rows.steps, key=self._size)
+        least, most = _RELIABILITIES
+        if steepest.data.within:
+            # The upper bound allows for the marker's own level. A curve within people
+            # is free of its stable part, which is what flattens the slope across them.
+            within = self._slope(steepest)
+            adjusted = _observed_log(steepest, steepest.distortion)
+            across = within + float(self._slope_weights @ adjusted)
+            most /= np.clip(across / within, most, 1)
+        return self._reliability or float(np.clip(self._size(steepest), least, most))
 
     @cached_property
     def _logs(self) -> Array:
@@ -198,18 +207,26 @@ class Routes:
     def _with_residuals(
         self, rows: PreparedRows, target: Array, divisors: Mapping[str, Array | float]
     ) -> PreparedRows:
-        """Add the residuals of `_columns` as the last predictor, with their error.
+        """Add the residuals of `_columns` as the last predictors, with their error.
 
         In that regression, strata and matched sets each have a constant of their own.
+        With no `divisors` they are only to be tested, so there is one predictor.
         """
         columns, variances = self._columns(target, divisors)
         columns = np.vstack([columns, self._given[1:]])
         if (baselines := rows.spec.kind.baselines(rows.extras)) is not None:
             columns = less_group_means(columns, self._weights, baselines)
-        variances = np.vstack([variances, np.zeros(self._given[1:].shape)])
-        step = ResidualStep(columns[0], columns[1:], self._weights, variances)
-        rows = with_columns_added(rows, {_ADDED: step.adjusted.values})
-        regressed = rows.step_one.regressed | {_ADDED: step}
+        variances = np.pad(variances, [(1, len(self._given) - 1), (0, 0)])
+        if rows.spec.kind.models_clusters and divisors:
+            weights, groups = rows.outcome_rows.weights, rows.extras["groups"]
+            steps = residuals_by_level(columns, variances, weights, groups)
+        else:
+            step = ResidualStep(columns[0], columns[1:], self._weights, variances[1:])
+            steps = {"whole": step}
+        steps = {_ADDED.format(level): step for level, step in steps.items()}
+        added = {name: step.adjusted.values for name, step in steps.items()}
+        rows = with_columns_added(rows, added)
+        regressed = rows.step_one.regressed | steps
         return replace(rows, step_one=replace(rows.step_one, regressed=regressed))
 
 
@@ -225,14 +242,12 @@ class ResponseRoutes(Routes):
     def _own_level_fit(self, step: FirstStep) -> tuple[ResidualStep, Array]:
         """Regress the marker's log curve on the undistorted predictors, by sample.
 
-        The second result is the fitted values. A curve within people rests on each
-        person's own level being stable, so only people's means can then differ in it.
+        The second result is the fitted values. A curve within people is no exception,
+        since a person's own level can change between visits too.
         """
-        rows, data = self.rows, self.rows.calibration
+        rows = self.rows
         curve = step.functions.combined(step.curve.coefficients * _is_marker(step))
         predictors = rows.step_one.in_samples(rows.exog[self.is_plain])
-        if data.within:
-            predictors = data.person_means(predictors)
         weights = rows.step_one.in_samples(rows.outcome_rows.weights)
         fit = ResidualStep(curve, predictors, weights)
         return fit, curve - fit.adjusted.values - np.average(curve, weights=weights)

@@ -73,9 +73,7 @@ def test_a_false_finding_warns_and_the_range_holds_zero(response, options, term)
     options = options | (BOTH if "z" in term else {})
     model = two_step(data, f"{response} ~ {term}", **options)
     if "z" not in term:
-        with pytest.warns(
-            car.SensitivityWarning, match=f"'{term}'.*Urine alone.*within=True"
-        ):
+        with pytest.warns(car.SensitivityWarning, match=f"'{term}'.*Urine alone"):
             model.fit()
     table = model.fit().sensitivity().droplevel("term")
     route = "own_level" if term == "male" else "dilution"
