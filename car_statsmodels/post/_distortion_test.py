@@ -20,7 +20,7 @@ class DistortionTestResults:
         a two-step model, for each distorted variable.
     within_between : DataFrame or None
         With repeated samples, the same four for each variable's test that its curve is
-        the same within people as between them. If it is not, use ``within=True``.
+        the same within people as between them.
     """
 
     __module__ = "car_statsmodels.results"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -22,7 +23,12 @@ from ..curves._candidates import (
     sign_test,
 )
 from ..curves._curve import ADDITIVE, LOG, MAGNITUDE, Bases, Curve
-from ..curves._regression import DivergenceError, Regression
+from ..curves._regression import (
+    DivergenceError,
+    Regression,
+    invert_gram,
+    with_person_means,
+)
 from ..curves._rows import CalibrationData
 from ..limits._censored import across_people, checked_errors, regression_of
 from ..limits._filled_values import filled_values
@@ -45,34 +51,35 @@ def estimate_curves(
         )
     named, curves = list(variables), dict[int, Curve]()
     names = [name for name, _ in named]
-    for kind, group in _groups_sharing_work(data, [adds for _, adds in named]):
+    for kind, group in groups_sharing_work(data, [adds for _, adds in named]):
         rows = data.of_variables(group)
         if rows.within:
-            _check_within(rows, kind, names[group[0]])
+            _check_within(rows, names[group[0]])
         curves |= zip(group, _grown_curves(rows, kind, names[group[0]], spline_df))
     return tuple(curves[v] for v in range(len(names)))
 
 
-def _groups_sharing_work(
+def groups_sharing_work(
     data: CalibrationData, additive: list[bool]
 ) -> Iterator[tuple[str, list[int]]]:
     """Group the variables that least squares fits alike, on the same rows."""
     groups: dict[tuple[str, bytes | int], list[int]] = {}
     for v, (values, adds) in enumerate(zip(data.values, additive)):
         kind = ADDITIVE if adds else LOG if np.nanmin(values) > 0 else MAGNITUDE
-        apart = kind == MAGNITUDE or data.is_censored(v)
+        apart = _is_fitted_alone(data, v, kind)
         rows = v if apart else np.packbits(data.present(v)).tobytes()
         groups.setdefault((kind, rows), []).append(v)
     return ((kind, group) for (kind, _), group in groups.items())
 
 
-def _check_within(data: CalibrationData, kind: str, name: str) -> None:
-    """Refuse what differences within people cannot calibrate."""
-    if kind == MAGNITUDE:
-        raise FitError(
-            f"within=True takes differences of logs, and {name!r} has zeros or "
-            "negative values. If it is a log already, pass distortion='additive'."
-        )
+def _is_fitted_alone(data: CalibrationData, variable: int, kind: str) -> bool:
+    """Tell whether a curve needs more than the cross-products that variables share."""
+    is_special = data.is_censored(variable) or data.is_partly_within(variable)
+    return kind == MAGNITUDE or is_special
+
+
+def _check_within(data: CalibrationData, name: str) -> None:
+    """Refuse samples that are too few for differences within people."""
     if data.df <= len(data.covariates) + 3:
         raise FitError(
             f"within=True needs at least {len(data.covariates) + 3} samples of "
@@ -85,8 +92,8 @@ def _grown_curves(
     data: CalibrationData, kind: str, name: str, spline_df: int | None
 ) -> list[Curve]:
     """Fit curves to complete rows, doubling an automatic basis until it fits."""
-    ordered = _sorted_confounders(data, name)
-    largest = _largest_size(data, ordered, name)
+    ordered = sorted_confounders(data, name)
+    largest = largest_size(data, ordered, name)
     size = spline_df or min(starting_size(data.df), largest)
     if not 1 <= size <= largest:
         raise FitError(
@@ -99,11 +106,10 @@ def _grown_curves(
     straight = kind == ADDITIVE and spline_df == 1
     pending, curves = list(range(len(data.values))), dict[int, Curve]()
     while pending:
-        candidates = partial(
-            Candidates, data.of_variables(pending), ordered, size, straight
-        )
+        rows = data.of_variables(pending)
+        candidates = partial(_candidates, rows, ordered, size, straight)
         try:
-            curves |= zip(pending, _curves_of_one_size(candidates, kind))
+            curves |= zip(pending, _curves_of_one_size(rows, candidates, kind))
         except DivergenceError as error:
             if spline_df or size == 1:
                 raise FitError(f"{name!r}: {error}") from None
@@ -116,7 +122,7 @@ def _grown_curves(
     return [curves[v] for v in range(len(data.values))]
 
 
-def _sorted_confounders(data: CalibrationData, name: str) -> list[Array]:
+def sorted_confounders(data: CalibrationData, name: str) -> list[Array]:
     """Sort each confounder, for its knots, over the rows with a detected value.
 
     Knots among undetected values only would let the curve run off there.
@@ -140,11 +146,25 @@ def _sorted_confounders(data: CalibrationData, name: str) -> list[Array]:
     return ordered
 
 
-def _curves_of_one_size(make: Callable[..., Candidates], kind: str) -> list[Curve]:
+def _candidates(
+    data: CalibrationData,
+    ordered: list[Array],
+    size: int,
+    straight: bool,
+    refined: bool = False,
+) -> Candidates:
+    """Make the candidate bases, on rows in which every confounder's can be judged."""
+    if data.is_partly_within(0):
+        first = Candidates(data, ordered, size, straight)
+        data = with_person_means(data, first.bases(first.usual))
+    return Candidates(data, ordered, size, straight, refined)
+
+
+def _curves_of_one_size(
+    data: CalibrationData, make: Callable[..., Candidates], kind: str
+) -> list[Curve]:
     """Choose each variable's scales, then fit its curve and test it."""
-    candidates = make()
-    data = candidates.data
-    iterative = kind == MAGNITUDE or data.is_censored(0)  # then there is one variable
+    candidates, iterative = make(), _is_fitted_alone(data, 0, kind)
 
     @cache
     def regression(v: int, choice: Choice) -> Regression:
@@ -184,6 +204,10 @@ def _curves_of_one_size(make: Callable[..., Candidates], kind: str) -> list[Curv
         coefficients = fit.theta[len(data.covariates) :, variables].T
         if iterative:
             coefficients = regression(0, choice).coefficients[None]
+        determined = fit.determined
+        if data.is_partly_within(0):  # people's means are no covariates of the user's
+            x = replace(data, within=False).regressors(bases, slice(None))
+            determined = invert_gram(data, x * data.weights @ x.T)[1]
         offsets = _offsets(data, bases, coefficients, means, kind)
         for v, slopes, offset in zip(variables, coefficients, offsets):
             # The covariance then needs no second pass for this.
@@ -209,7 +233,7 @@ def _curves_of_one_size(make: Callable[..., Candidates], kind: str) -> list[Curv
                 lack_of_fit=lack_of_fit(candidates, finer, regression(v, choice))
                 if suspect[v]
                 else 1.0,
-                determined=fit.determined,
+                determined=determined,
                 signs=signs,
                 errors=errors,
                 filled=filled,
@@ -234,7 +258,7 @@ def _offsets(
     return -centre - np.log(total / data.nobs)
 
 
-def _largest_size(data: CalibrationData, ordered: list[Array], name: str) -> int:
+def largest_size(data: CalibrationData, ordered: list[Array], name: str) -> int:
     """Return the largest spline size that leaves three rows a coefficient."""
     levels = 0
     for values, categorical, confounder in zip(

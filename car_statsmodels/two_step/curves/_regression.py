@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...core._covariance import residual_scale
 from ...core._newton import Derivatives, newton_iterates
 from ...core._rows import short_chunks
 from ...core._types import Array, FitError
+from ...core._whitening import with_constant
 from ._curve import ADDITIVE, LOG, Bases, transformed
 from ._error_model import ErrorModel
 from ._rows import CalibrationData
@@ -180,6 +182,34 @@ class Regression:
             return self.inverse
         gram = sum((x * self.weights[part]) @ x.T for part, x, _, _ in self.chunks())
         return invert_gram(self.data, np.asarray(gram))[0]
+
+
+def with_person_means(data: CalibrationData, bases: Bases) -> CalibrationData:
+    """Add people's means of the regressors as covariates, as in Mundlak's regression.
+
+    A plain regression on the result gives the curve within people. The functions of a
+    stable confounder get no means, so that its part is still across people.
+    """
+    varies = ~np.repeat(data.stable_for(0), [basis.size for basis in bases])
+    if varies.all():
+        Regression(data, bases, ADDITIVE)  # refuses what never varies in people
+    functions = data.basis_values(bases).whole()[varies]
+    means = data.person_means(np.vstack([data.covariates[1:], functions]))
+    covariates = with_constant([*data.covariates[1:], *means], data.weights)
+    return replace(data, covariates=covariates, within=False)
+
+
+class MeansRegression(Regression):
+    """A curve within people, where differences cannot give it: `with_person_means`.
+
+    That is so if the variable has no log, or if some confounder is stable.
+    """
+
+    def __init__(
+        self, data: CalibrationData, bases: Bases, kind: str, start: Array | None = None
+    ) -> None:
+        """`start` is not used, since the added covariates depend on the weights."""
+        super().__init__(with_person_means(data, bases), bases, kind)
 
 
 def rows_spanned(covariates: Array, informative: Array) -> Array:

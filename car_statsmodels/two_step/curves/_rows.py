@@ -69,11 +69,23 @@ class CalibrationData:
     people: Array | None = None  # with repeated samples, numbered from 0 with no gaps
     units: SamplingUnits | None = None  # the clusters or PSUs that checks allow for
     within: bool = False  # whether regressions see only differences within people
+    # For each variable: the confounders that vary too little for that, if any do.
+    stable: tuple[tuple[bool, ...], ...] = ()
     _cache: dict[Any, Any] = field(default_factory=dict, metadata={"saved": False})
 
     def __post_init__(self) -> None:
         if not self.limits:
             object.__setattr__(self, "limits", (None,) * len(self.values))
+
+    def stable_for(self, variable: int) -> tuple[bool, ...]:
+        """Mark the confounders whose part of a variable's curve is across people."""
+        if self.within and self.stable:
+            return self.stable[variable]
+        return (not self.within,) * len(self.confounders)
+
+    def is_partly_within(self, variable: int) -> bool:
+        """Tell whether a curve is within people in only some of the confounders."""
+        return len(set(self.stable_for(variable))) > 1
 
     @property
     def nobs(self) -> int:
@@ -100,12 +112,17 @@ class CalibrationData:
         return transformed(values, kind), censored
 
     def of_variables(self, variables: Sequence[int]) -> CalibrationData:
-        """Keep variables that are missing in the same rows, less those rows."""
+        """Keep variables that are missing in the same rows, less those rows.
+
+        Their curves must be alike too in being within people or across them.
+        """
         keep = self.present(variables[0])
         chosen = replace(
             self,
             values=tuple(self.values[v] for v in variables),
             limits=tuple(self.limits[v] for v in variables),
+            within=not all(self.stable_for(variables[0])),
+            stable=tuple(map(self.stable_for, variables)),
         )
         return chosen if keep.all() else chosen.narrowed(keep)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from ...inputs.tables._categories import Categories, Value
 from ...inputs.tables._frames import Table
 from ...inputs.tables._text import lookalike_levels
 from ..calibration._repeats import SampleRows
+from ..calibration._within import choose_within
 from ..curves._rows import CalibrationData
 from ..inputs._columns import read_confounders, read_distorted, read_weights
 from ..inputs._schema import CalibrationSchema, CovariateCoding
@@ -90,11 +92,12 @@ def default_given(
 
 
 def calibration_data(
-    spec: CalibrationSpec, samples: Samples, given: Given
+    spec: CalibrationSpec, samples: Samples, given: Given, spline_df: int | None
 ) -> tuple[CalibrationSchema, CalibrationData]:
     """Gather the distorted variables, the confounders and the covariates as arrays.
 
-    `given` is used if the spec has none.
+    `given` is used if the spec has none. Whether curves are within people is settled
+    here, once, so every refit that starts from these arrays keeps that choice.
     """
     rows, columns, repeated = samples.rows, samples.rows.columns, spec.repeated
     weights = read_weights(spec.weights, rows)
@@ -138,7 +141,7 @@ def calibration_data(
     limits = {name: columns[limit_key(name)].to_numpy() for name in limited}
     for name in limited:
         check_share_undetected(name, columns[name].to_numpy(), limits[name])
-    return schema, CalibrationData(
+    data = CalibrationData(
         values=tuple(read_distorted(columns[name], name) for name in spec.distorted),
         confounders=confounders,
         confounder_names=tuple(axis.name for axis in axes),
@@ -150,6 +153,10 @@ def calibration_data(
         units=samples.units,
         within=schema.within,
     )
+    if repeated and repeated.within is None:
+        data, note = choose_within(data, spec.distorted, spline_df)
+        schema = replace(schema, within_note=note)
+    return schema, data
 
 
 def check_share_undetected(name: str, values: Array, limits: Array | None) -> None:

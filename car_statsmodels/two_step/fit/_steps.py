@@ -119,7 +119,9 @@ def prepare_rows(
 
     # Step 1: estimate each distortion, and divide it out.
     given = default_given(spec, covariates, extras, used.columns).of_samples(row_map)
-    calibrated, calibration = calibration_data(spec.calibration, samples, given)
+    calibrated, calibration = calibration_data(
+        spec.calibration, samples, given, spline_df
+    )
     curves = estimate_curves(calibration, calibrated.distorted.items(), spline_df)
     step_one = StepOne.of(spec, calibration, curves, row_map)
 
@@ -187,7 +189,7 @@ def fit_calibration(
     samples = find_samples(spec, rows, _survey(arguments, spec, rows, parser))
     cautions = *spec.cautions, *misspelt_levels(spec.required, rows.columns)
     spec = replace(spec, cautions=(*cautions, *dilute_blanks(spec, rows, parser)))
-    schema, data = calibration_data(spec, samples, Given())
+    schema, data = calibration_data(spec, samples, Given(), spline_df)
     curves = estimate_curves(data, schema.distorted.items(), spline_df)
     if schema.limits:  # the variables' correlations are part of the fit
         steps = apply_curves(data, curves, together=range(len(curves)))

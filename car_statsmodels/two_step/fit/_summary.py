@@ -64,7 +64,9 @@ def calibration_notes(analysis: CalibrationAnalysis) -> Iterator[str]:
                 f"Some values of {some(plain)} are zero or negative, so every "
                 "person's mean is arithmetic and not geometric."
             )
-    if schema.within:
+    if schema.within_note:
+        yield schema.within_note
+    elif schema.within:
         yield "The curves are estimated from differences within people."
     elif any(curve.repeats for curve in curves.values()):
         yield "test_distortion() compares the curves within and between people."

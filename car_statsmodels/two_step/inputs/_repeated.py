@@ -33,9 +33,11 @@ class Repeated:
         Fit one outcome a person, on the geometric mean of their calibrated samples, or
         the mean if the distortion adds or a value is not positive. Only the distorted
         variables, the confounders and ``given`` may then vary within a person.
-    within : bool
-        Estimate the curves from how each person's own samples differ. The exposure
-        may then be related to the confounder between people.
+    within : bool, optional
+        Whether to estimate the curves from how each person's own samples differ, so
+        that a stable trait such as muscle cannot bend them. By default they are if a
+        third of the people, or 300, have a second sample, for each confounder that has
+        a quarter of its variance within people. The summary says what was chosen.
     sample : str, array_like or list, optional
         Each row's sample, such as its visit. It need only differ within a person.
 
@@ -54,15 +56,18 @@ class Repeated:
 
     id: ColumnsLike
     average: bool = False
-    within: bool = False
+    within: bool | None = None
     sample: ColumnsLike | None = None
 
     def __post_init__(self) -> None:
         if self.id is None:
             raise ValueError("Repeated needs the column that says who each row is.")
-        for option in ("average", "within"):
-            if not isinstance(value := getattr(self, option), bool | np.bool_):
-                raise ValueError(f"{option} must be True or False, not {value!r}.")
+        if not isinstance(self.average, bool | np.bool_):
+            raise ValueError(f"average must be True or False, not {self.average!r}.")
+        if not isinstance(self.within, bool | np.bool_ | None):
+            raise ValueError(
+                f"within must be True or False, or None to choose, not {self.within!r}."
+            )
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,7 @@ class RepeatedSpec:
 
     factors: tuple[Factor, ...]
     average: bool
-    within: bool
+    within: bool | None  # none if the data are to choose
     sample: tuple[Factor, ...] = ()
 
     @property
@@ -88,7 +93,8 @@ def parse_repeated(repeated: Any, parser: Parser) -> RepeatedSpec | None:
     given = repeated if isinstance(repeated, Repeated) else Repeated(repeated)
     factors = parse_grouping(given.id, "repeated", parser)
     sample = parse_grouping(given.sample, "sample", parser)
-    return RepeatedSpec(factors, bool(given.average), bool(given.within), sample)
+    within = None if given.within is None else bool(given.within)
+    return RepeatedSpec(factors, bool(given.average), within, sample)
 
 
 def check_one_a_person(people: Categories, columns: Mapping[str, Any]) -> None:

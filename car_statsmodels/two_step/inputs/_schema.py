@@ -44,9 +44,10 @@ class CalibrationSchema:
     repeated: str | None = None  # the name of the people's id
     people: int = 0
     average: bool = False
-    within: bool = False
+    within: bool = False  # whether within=True was passed
     notes: tuple[str, ...] = ()  # on how the columns were read
     copies_note: str = ""  # what was done with rows that may copy a sample
+    within_note: str = ""  # what the data chose, if within= was not passed
 
     def without_data(self) -> CalibrationSchema:
         """Drop whatever the expressions took from the caller that could hold rows."""

@@ -237,7 +237,7 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
     named = {role: factor.name for role, factor in extras.items()}
     kind.check_arguments(arguments.groups, named, weighted)
     if kind.models_clusters:
-        groups = RepeatedSpec(tuple(extras.values()), average=False, within=False)
+        groups = RepeatedSpec(tuple(extras.values()), average=False, within=None)
         calibration = replace(calibration, repeated=calibration.repeated or groups)
     if arguments.re_formula is not None:
         extras |= parse_slopes(arguments.re_formula, calibration.distorted, parser)

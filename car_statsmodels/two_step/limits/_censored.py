@@ -13,11 +13,11 @@ from ...core._dependence import design_effects
 from ...core._newton import Derivatives, newton_iterates
 from ...core._rows import CHUNK, short_chunks
 from ...core._types import Array, FitError
-from ...core._whitening import with_constant
-from ..curves._curve import LOG, Bases, Curve
+from ..curves._curve import LOG, MAGNITUDE, Bases, Curve
 from ..curves._error_model import ErrorModel, family_misfit, mills_ratio
 from ..curves._regression import (
     DivergenceError,
+    MeansRegression,
     Regression,
     rows_spanned,
     unseen_directions,
@@ -258,23 +258,8 @@ class CensoredRegression(Regression):
         return x, np.vstack([x * scores[0], scores[1:]])
 
 
-class WithinCensoredRegression(CensoredRegression):
-    """The same for a curve within people.
-
-    A censored value cannot be differenced. People's means of the basis and of the
-    covariates are added as covariates instead, as in Mundlak's regression.
-    """
-
-    def __init__(
-        self, data: CalibrationData, bases: Bases, kind: str, start: Array | None = None
-    ) -> None:
-        """`start` is not used, since the added covariates depend on the weights."""
-        Regression(data, bases, kind)  # refuses what never varies in people
-        columns = np.vstack([data.covariates[1:], data.basis_values(bases).whole()])
-        added = with_constant(
-            [*data.covariates[1:], *data.person_means(columns)], data.weights
-        )
-        super().__init__(replace(data, covariates=added, within=False), bases, kind)
+class WithinCensoredRegression(MeansRegression, CensoredRegression):
+    """The same for a curve within people, since a censored value has no difference."""
 
 
 def checked_errors(regression: Regression) -> ErrorModel:
@@ -341,9 +326,11 @@ def _misstated(
 
 def regression_of(data: CalibrationData, bases: Bases, kind: str) -> Regression:
     """Fit the one variable of `data` by the regression that suits it."""
-    censored = WithinCensoredRegression if data.within else CensoredRegression
-    fit = censored if data.is_censored(0) else Regression
-    return fit(data, bases, kind)
+    if data.is_censored(0):
+        censored = WithinCensoredRegression if data.within else CensoredRegression
+        return censored(data, bases, kind)
+    needs_means = data.is_partly_within(0) or (data.within and kind == MAGNITUDE)
+    return (MeansRegression if needs_means else Regression)(data, bases, kind)
 
 
 def across_people(

@@ -109,7 +109,7 @@ def test_with_nothing_distorted_it_is_gee(visits, response, family):
 def test_average_by_hand(visits):
     fit = two_step(visits, repeated=AVERAGE, given="age + male + C(visit)").fit()
     calibration = car.calibrate(
-        visits, "x", confounder="u", given="age + male + C(visit)"
+        visits, "x", confounder="u", given="age + male + C(visit)", repeated="id"
     )
     means = (
         calibration.transform(visits)
@@ -148,7 +148,8 @@ def test_within_sees_through_body_build():
     )
     data["x"] *= np.random.default_rng(1).lognormal(0, 0.2, len(data))
     between, within = (
-        car.calibrate(data, "x", confounder="u", repeated=r) for r in ("id", WITHIN)
+        car.calibrate(data, "x", confounder="u", repeated=r)
+        for r in (car.Repeated("id", within=False), "id")
     )
     exponents = [
         np.log(c.distortions([60, 60 * np.e])["x"]).diff().iloc[1]

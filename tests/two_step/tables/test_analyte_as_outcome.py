@@ -13,6 +13,7 @@ import car_statsmodels as car
 from ...helpers import assert_quiet, flat, two_step
 
 BOTH = {"distorted": ["x", "z"]}
+ACROSS = car.Repeated("id", within=False)
 
 
 def urine(people=1000, own=0.0, shift=0.0, effect=0.0, seed=0):
@@ -60,8 +61,8 @@ def test_two_analytes_have_the_instrumented_slope():
 @pytest.mark.parametrize(
     "options",
     [
-        {"repeated": "id"},
-        {"repeated": "id", "lod": {"x": 0.6}},
+        {"repeated": ACROSS},
+        {"repeated": ACROSS, "lod": {"x": 0.6}},
         {"survey": car.Survey(psu="id")},
     ],
 )
@@ -99,10 +100,7 @@ def test_a_true_effect_that_is_unrelated_to_the_marker_is_quiet():
 @pytest.mark.parametrize("share", [0, 0.006, 0.3])
 def test_the_curve_within_people_cures_a_shift(share):
     data = urine(4000, shift=0.5)
-    options = {
-        "repeated": car.Repeated("id", within=True),
-        "lod": data["x"].quantile(share),
-    }
+    options = {"repeated": "id", "lod": data["x"].quantile(share)}
     fit = assert_quiet(two_step(data, "np.log(x) ~ after", **options).fit)
     assert abs(fit.params["after"]) < 3 * fit.bse["after"] < 0.04
     ends = np.log(fit.distortions([0.5, 2]).to_numpy())
