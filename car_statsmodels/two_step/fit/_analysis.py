@@ -32,6 +32,7 @@ from ..outcomes._solver import Outcome
 from ..variants._changes import resampled
 from ..variants._corrections import uncorrected
 from ._calibration_analysis import CalibrationAnalysis
+from ._ranges import range_table, route_estimates
 from ._step_two import fit_outcome
 from ._summary import calibration_notes, curves_note, people_items, variance_items
 
@@ -50,6 +51,7 @@ class TwoStepAnalysis(Analysis):
         default_factory=dict
     )
     known_within: dict[str, Any] = field(default_factory=dict)
+    known_routes: dict[str, Any] = field(default_factory=dict)
     known_unadjusted: Unadjusted | None = None
     known_typical: dict[str, tuple[Any, ...]] = field(default_factory=dict)
 
@@ -100,6 +102,10 @@ class TwoStepAnalysis(Analysis):
     @property
     def clusters(self) -> SamplingUnits | None:
         return self.sampling if self.fit.cov_noise is None else None
+
+    @property
+    def takes_hotelling(self) -> bool:
+        return self.fit.cov_expected is not None
 
     @property
     def cov_type(self) -> str:
@@ -159,9 +165,15 @@ class TwoStepAnalysis(Analysis):
         yield from self.fit.notes
         if self.fit.cov_noise is not None:
             df = self.fit.df_of(np.eye(len(self.fit.params)), self.df_inference)
+            source = "The covariance is the model's own."
+            if self.fit.cov_expected is not None:
+                source = (
+                    f"The errors are robust over {self.df_inference + 1} clusters, and "
+                    "allow for their being few or uneven."
+                )
             yield (
-                "The covariance is the model's own. Each t has Satterthwaite's degrees "
-                f"of freedom, from {df.min():.0f} to {df.max():.0f}."
+                f"{source} Each t has Satterthwaite's degrees of freedom, from "
+                f"{df.min():.0f} to {df.max():.0f}."
             )
         if self.fit.cov_re is not None and _is_singular(self.fit.cov_re, self.scale):
             yield (
@@ -179,6 +191,17 @@ class TwoStepAnalysis(Analysis):
             )
         if self.curves:
             yield from self.schema.kind.calibration_notes(extras, given)
+
+    def _route_estimates(self) -> dict[str, Any]:
+        """Refit the routes of any unsettled terms, once, while there are rows."""
+        if self.fit.unsettled and not self.known_routes and self.data is not None:
+            self.known_routes = route_estimates(
+                self.rows("summary"), self.refit_covariance, self.fit, self.df_inference
+            )
+        return self.known_routes
+
+    def ranges(self, alpha: float, use_t: bool) -> pd.DataFrame | None:
+        return range_table(self._route_estimates(), alpha, use_t)
 
     def refitter(self) -> Callable[[Array], Array]:
         rows, outcome = self.rows("bootstrap"), self.outcome("bootstrap")
@@ -279,6 +302,7 @@ class TwoStepAnalysis(Analysis):
         # Compute these now, because they need the rows that are about to be dropped.
         with suppress(ValueError):
             self.unadjusted()
+        self._route_estimates()
         for name in variables:
             with suppress(ValueError):
                 self.typical(name)
