@@ -74,13 +74,29 @@ def _coefficients(
 ) -> pd.DataFrame:
     table = results.tidy(alpha).rename_axis(None)
     statistic = "t" if results.use_t else "z"
-    bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    table.columns = [*first_headers, statistic, f"P>|{statistic}|", *bounds]
+    table.columns = [*first_headers, statistic, f"P>|{statistic}|", *_bounds(alpha)]
     if xname is not None:
         if len(xname) != len(table):
             raise ValueError(f"xname must hold {len(table)} names, not {len(xname)}.")
         table.index = xname
     return table
+
+
+def _bounds(alpha: float) -> list[str]:
+    """Write the headers of an interval's two ends."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _ranges(
+    results: Reported, xname: list[str] | None, alpha: float
+) -> pd.DataFrame | None:
+    """Tabulate the terms that the data cannot settle, under their printed names."""
+    analysis: Analysis = results._analysis
+    if (table := analysis.ranges(alpha, results.use_t)) is None:
+        return None
+    table.columns = [*table.columns[:-2], *_bounds(alpha)]
+    names = dict(zip(analysis.schema.exog_names, () if xname is None else xname))
+    return table.rename(lambda term: f"Range of {names.get(term, term)}")
 
 
 def _notes(results: Reported) -> list[str]:
@@ -128,18 +144,23 @@ def _plain(name: str) -> str:
     return re.sub(r"Interval\(([^,]+), ([^,]+), closed='(\w+)'\)", printed, name)
 
 
-def summary_of(
-    header: tuple[Items, Items], title: str, table: pd.DataFrame, notes: list[str]
-) -> Summary:
-    """`table` holds text."""
-    body = TextTable(
+def _body(table: pd.DataFrame, stub_width: int = 10) -> TextTable:
+    """Lay out a table of text. Its rows' names take `stub_width` at the least."""
+    widths = [stub_width, *[fmt_params["colwidths"]] * table.shape[1]]
+    return TextTable(
         table.to_numpy().tolist(),
         list(table),
         [_plain(str(name)) for name in table.index],
-        txt_fmt=fmt_params,
+        txt_fmt=fmt_params | {"colwidths": widths},
     )
+
+
+def summary_of(
+    header: tuple[Items, Items], title: str, table: pd.DataFrame, notes: list[str]
+) -> Summary:
+    """Lay out a summary, from a `table` that holds text."""
     report = Summary()
-    report.tables = [_top(header, title), body]
+    report.tables = [_top(header, title), _body(table)]
     report.add_notes(_numbered(notes))
     return report
 
@@ -170,7 +191,34 @@ def summary(
         for b, se, z, p, *ci in table.to_numpy()
     ]
     table = pd.DataFrame(cells, table.index, table.columns, object)
-    return summary_of(_header(results, yname), title or _TITLE, table, _notes(results))
+    report = summary_of(
+        _header(results, yname), title or _TITLE, table, _notes(results)
+    )
+    if (ranges := _ranges(results, xname, alpha)) is not None:
+        report.tables.append(_range_rows(ranges, report.tables[1]))
+    return report
+
+
+def _range_rows(ranges: pd.DataFrame, above: TextTable) -> TextTable:
+    """Lay out the ranges, with their bounds under those of the table `above`."""
+    cells = [
+        [*(_number(b, 4) for b in estimates), _number(low, 3), _number(high, 3)]
+        for *estimates, low, high in ranges.to_numpy()
+    ]
+    table = pd.DataFrame(cells, ranges.index, ranges.columns, object)
+    stub_width = _body(table).get_colwidths("txt")[0]
+    spare = _width(above) - _width(_body(table))
+    return _body(table, stub_width + spare)
+
+
+def _width(table: TextTable) -> int:
+    """Count the characters in a line of a table, as text."""
+    return len(table.as_text().splitlines()[0])
+
+
+def _row_label(name: Any) -> Any:
+    """Write a term's name for `summary2`."""
+    return one_line(_plain(name)) if isinstance(name, str) else name
 
 
 def summary2(
@@ -187,8 +235,9 @@ def summary2(
     report.add_array(cells, align="l")
     report.settings[0]["float_format"] = float_format
     table = _coefficients(results, xname, alpha, ["Coef.", "Std.Err."])
-    table = table.rename(lambda x: one_line(_plain(x)) if isinstance(x, str) else x)
-    report.add_df(table, float_format=float_format)
+    report.add_df(table.rename(_row_label), float_format=float_format)
+    if (ranges := _ranges(results, xname, alpha)) is not None:
+        report.add_df(ranges.rename(_row_label), float_format=float_format)
     report.add_title(one_line(title or _TITLE))
     for note in _numbered(_notes(results)):
         report.add_text(note)

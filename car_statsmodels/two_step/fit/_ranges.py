@@ -27,17 +27,15 @@ def route_estimates(
     The result names the "routes" and the "terms". Its "estimates", "errors" and "df"
     are (routes, terms).
     """
-    sensitivity, fits = Sensitivity(rows, choice), {"fitted": (rows, fit, df)}
+    sensitivity = Sensitivity(rows, choice)
     try:
-        for route in sensitivity.routes.names:
-            refit = sensitivity.refit(route)
-            fits[route] = refit.rows, refit.estimates, refit.df
+        fits = sensitivity.fits(rows, fit, df)
     except FitError:  # the rows cannot carry the route's covariates
         return {}
     chosen = [sensitivity.terms.index(term) for term in fit.unsettled]
     estimates, errors, dfs = np.empty((3, len(fits), len(chosen)))
-    for r, (own_rows, own, own_df) in enumerate(fits.values()):
-        matrix = sensitivity.contrasts(own_rows)[chosen]
+    for r, (own, contrasts, own_df) in enumerate(fits.values()):
+        matrix = contrasts[chosen]
         estimates[r], dfs[r] = matrix @ own.params, own.df_of(matrix, own_df)
         errors[r] = np.sqrt((matrix @ own.cov * matrix).sum(axis=1))
     names = {"routes": tuple(fits), "terms": fit.unsettled}

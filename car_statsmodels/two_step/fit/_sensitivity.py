@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +20,7 @@ from ..cautions._findings import Fitted, Note
 from ..design._exposures import exposure_contrasts
 from ..design._model_rows import PreparedRows
 from ..outcomes._kinds import CovarianceChoice
+from ..outcomes._sandwich import TwoStepFit
 from ..variants._corrections import logged_confounder
 from ..variants._routes import (
     ResponseRoutes,
@@ -34,6 +37,20 @@ _FOLLOWS = 0.01
 # The score test leaves out step 1, so under this p-value a closer look decides.
 _WORTH_A_LOOK = 0.02
 _ALPHA = 0.05
+
+
+class RouteFit(NamedTuple):
+    """A model's estimates under one route, and its terms as (terms, columns)."""
+
+    estimates: TwoStepFit
+    contrasts: Array
+    df: int
+
+
+class UnsettledNote(Note):
+    """The note that some `terms` depend on the route. A summary shows their range."""
+
+    terms: tuple[str, ...]
 
 
 class Sensitivity:
@@ -81,6 +98,16 @@ class Sensitivity:
         """Fit the model under a route. Added covariates come last."""
         return fit_outcome(self.routes.rows_of(route), self._choice)
 
+    def fits(self, rows: PreparedRows, fit: TwoStepFit, df: int) -> dict[str, RouteFit]:
+        """Return the model's own `fit` as "fitted", and then each route's refit."""
+        fits = {"fitted": RouteFit(fit, self.contrasts(rows), df)}
+        for route in self.routes.names:
+            refit = self.refit(route)
+            fits[route] = RouteFit(
+                refit.estimates, self.contrasts(refit.rows), refit.df
+            )
+        return fits
+
     def contrasts(self, rows: PreparedRows) -> Array:
         """Return the terms in the fit's or a route's design, as (terms, columns)."""
         by_term = dict(zip(*exposure_contrasts(rows, self.of_response)))
@@ -127,10 +154,12 @@ def confounded_findings(fitted: Fitted) -> Iterator[CARWarning | Note]:
     except FitError:  # the rows cannot carry one more covariate
         return
     yield from logged_confounder(rows)
-    yield Note(
+    note = UnsettledNote(
         f"{_cause(sensitivity, suspect)}. Depending on why, the estimates differ: see "
-        f"sensitivity(). {sensitivity.note}".strip()
+        f"their range, and sensitivity(). {sensitivity.note}".strip()
     )
+    note.terms = tuple(compress(sensitivity.terms, suspect))
+    yield note
     if not (lost := (found != 0) & (greatest <= 1)).any():
         return
     turns, stays = (greatest[lost] < -1).all(), (least[lost] >= -1).all()

@@ -60,7 +60,7 @@ from ..inputs._spec import (
 )
 from ..outcomes._kinds import CovarianceChoice
 from ._apart import values_apart
-from ._sensitivity import confounded_findings
+from ._sensitivity import UnsettledNote, confounded_findings
 from ._step_two import fit_outcome
 
 # The checks of a fitted model. Those of the user's table run in `read_model`.
@@ -164,10 +164,14 @@ def fit_model(
     cautions = [x for x in found if isinstance(x, CARWarning)]
     cautions += fitted.estimates.cautions
     notes = tuple(str(x) for x in found if isinstance(x, Note))
+    unsettled = [
+        term for x in found if isinstance(x, UnsettledNote) for term in x.terms
+    ]
     estimates = replace(
         fitted.estimates,
         cautions=tuple({str(caution): caution for caution in cautions}.values()),
         notes=fitted.estimates.notes + notes,
+        unsettled=tuple(unsettled),
     )
     return replace(fitted, estimates=estimates)
 

@@ -35,13 +35,10 @@ def sensitivity_table(
         raise ValueError(
             "The formula has no predictor, so there is nothing to compare."
         )
-    fits = {"fitted": (rows, analysis.fit, analysis.df_inference)}
-    for route in sensitivity.routes.names:
-        refit = sensitivity.refit(route)
-        fits[route] = refit.rows, refit.estimates, refit.df
+    fits = sensitivity.fits(rows, analysis.fit, analysis.df_inference)
     tables = {
-        route: style.tidy(fit, sensitivity.contrasts(own), terms, df)
-        for route, (own, fit, df) in fits.items()
+        route: style.tidy(fit, matrix, terms, df)
+        for route, (fit, matrix, df) in fits.items()
     }
     tables["either"] = _range_over(list(tables.values()))
     table = stacked(tables, ["route"], analysis, style)

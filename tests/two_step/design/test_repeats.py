@@ -66,7 +66,7 @@ def test_split_follow_up_gives_the_unsplit_fit(people, terms, lod):
     parts = cox_of(
         split(people), f"years ~ {terms}", entry="start", repeated="id", lod=lod
     )
-    fit = parts.fit()
+    fit = parts.fit(cov_type="cluster")
     assert_allclose(fit.params, whole.params, rtol=1e-6)
     assert_allclose(fit.bse, whole.bse, rtol=0.03)
     assert "No. People: 600" in flat(fit.summary())
@@ -99,7 +99,7 @@ def test_with_nothing_distorted_it_is_gee(visits, response, family):
     formula, family = f"{response} ~ np.log(x) + age", getattr(sm.families, family)()
     ours = two_step(
         visits, formula, car.glm, distorted=[], repeated="id", family=family
-    ).fit()
+    ).fit(cov_type="cluster")
     theirs = smf.gee(formula, "id", visits, family=family).fit(ctol=1e-10)
     factor = 200 / 199 * (len(visits) - 1) / (len(visits) - 3)
     assert_allclose(ours.params, theirs.params, rtol=1e-7)
