@@ -60,7 +60,7 @@ from ..inputs._spec import (
 )
 from ..outcomes._kinds import CovarianceChoice
 from ._apart import values_apart
-from ._sensitivity import confounded_findings
+from ._sensitivity import UnsettledNote, confounded_findings
 from ._step_two import fit_outcome
 
 # The checks of a fitted model. Those of the user's table run in `read_model`.
@@ -119,7 +119,9 @@ def prepare_rows(
 
     # Step 1: estimate each distortion, and divide it out.
     given = default_given(spec, covariates, extras, used.columns).of_samples(row_map)
-    calibrated, calibration = calibration_data(spec.calibration, samples, given)
+    calibrated, calibration = calibration_data(
+        spec.calibration, samples, given, spline_df
+    )
     curves = estimate_curves(calibration, calibrated.distorted.items(), spline_df)
     step_one = StepOne.of(spec, calibration, curves, row_map)
 
@@ -162,10 +164,14 @@ def fit_model(
     cautions = [x for x in found if isinstance(x, CARWarning)]
     cautions += fitted.estimates.cautions
     notes = tuple(str(x) for x in found if isinstance(x, Note))
+    unsettled = [
+        term for x in found if isinstance(x, UnsettledNote) for term in x.terms
+    ]
     estimates = replace(
         fitted.estimates,
         cautions=tuple({str(caution): caution for caution in cautions}.values()),
         notes=fitted.estimates.notes + notes,
+        unsettled=tuple(unsettled),
     )
     return replace(fitted, estimates=estimates)
 
@@ -187,7 +193,7 @@ def fit_calibration(
     samples = find_samples(spec, rows, _survey(arguments, spec, rows, parser))
     cautions = *spec.cautions, *misspelt_levels(spec.required, rows.columns)
     spec = replace(spec, cautions=(*cautions, *dilute_blanks(spec, rows, parser)))
-    schema, data = calibration_data(spec, samples, Given())
+    schema, data = calibration_data(spec, samples, Given(), spline_df)
     curves = estimate_curves(data, schema.distorted.items(), spline_df)
     if schema.limits:  # the variables' correlations are part of the fit
         steps = apply_curves(data, curves, together=range(len(curves)))
