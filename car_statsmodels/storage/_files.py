@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import copy
-import os
 import pickle
-import shutil
-import uuid
 from collections.abc import Callable
 from datetime import timedelta, timezone, tzinfo
-from pathlib import Path
 from typing import Any
 
 from statsmodels.iolib.openfile import get_file_obj
 
+from ..post._writing import draft_of
 from ._values import time_zone
 
 # What pytz's zones are pickled as. Files of format versions 1 and 2 may hold them.
@@ -48,37 +45,10 @@ def save_file(saved: Any, target: Any, remove_data: bool) -> None:
     if remove_data:
         twin.remove_data()
     content = pickle.dumps(twin, -1)
-    if _is_replaceable(target):
-        _replace_file(Path(target).resolve(), content)
-    else:
-        with get_file_obj(target, "wb") as file:
-            file.write(content)
+    with draft_of(target) as draft, get_file_obj(draft, "wb") as file:
+        file.write(content)
     if remove_data:
         vars(saved).update(vars(twin))
-
-
-def _is_replaceable(target: Any) -> bool:
-    """Tell an ordinary path from an open file, a device, and what cannot be written."""
-    if not isinstance(target, str | Path):
-        return False
-    path = Path(target).resolve()
-    is_free = not path.exists() or (path.is_file() and os.access(path, os.W_OK))
-    return is_free and os.access(path.parent, os.W_OK)
-
-
-def _replace_file(path: Path, content: bytes) -> None:
-    """Write a draft beside a file, and then replace the file by it."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 class Copied:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import os
 import textwrap
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pandas.io.common import get_handle
 
+from .._writing import draft_of
 from ..reports import _escaping
 from ..reports._markup import html_notes, latex_notes
 from ._texts import escaped, escaped_frame, escaped_options, with_marks
@@ -19,14 +19,17 @@ _NO_MATH = "tex2jax_ignore mathjax_ignore"
 _NOTE_WIDTH = 80
 
 
-def _deliver(text: str, buf: Any, encoding: str | None = None) -> str | None:
+def _deliver(
+    text: str, buf: Any, encoding: str | None = None, mode: str = "w", **options: Any
+) -> str | None:
     """Return text, or write it to a path or an open file, as pandas does."""
     if buf is None:
         return text
-    if isinstance(buf, str | os.PathLike):
-        Path(buf).expanduser().write_text(text, encoding or "utf-8")
-    else:
-        buf.write(text)
+    with (
+        draft_of(buf, mode) as draft,
+        get_handle(draft, mode, encoding=encoding, **options) as opened,
+    ):
+        opened.handle.write(text)
     return None
 
 
@@ -42,6 +45,7 @@ class _Exports:
     def to_latex(self, buf: Any = None, **options: Any) -> Any:
         """Write LaTeX as pandas does, but escaped unless ``escape=False``."""
         frame, notes = with_marks(pd.DataFrame(self), options.get("columns"))
+        encoding = options.pop("encoding", None)
         if options.pop("escape", None) is not False:
             frame = escaped_frame(frame, _escaping.for_latex)
             options = escaped_options(options, _escaping.for_latex)
@@ -55,9 +59,16 @@ class _Exports:
             table, end, rest = latex.rpartition("\\end{table}")
             under = f"\n\\smallskip\n{latex_notes(notes)}\n"
             latex = table + under + end + rest if end else latex + under
-        return _deliver(_escaping.with_engine(latex), buf, options.get("encoding"))
+        return _deliver(_escaping.with_engine(latex), buf, encoding)
 
-    def to_markdown(self, buf: Any = None, **options: Any) -> Any:
+    def to_markdown(
+        self,
+        buf: Any = None,
+        *,
+        mode: str = "wt",
+        storage_options: Any = None,
+        **options: Any,
+    ) -> Any:
         """Write Markdown as pandas does, but escaped."""
         frame, notes = with_marks(pd.DataFrame(self))
         if frame.index.nlevels > 1 and options.get("index", True):
@@ -67,21 +78,22 @@ class _Exports:
         frame = escaped_frame(frame, _escaping.for_markdown)
         # Otherwise 0.050 would be read as a number, and written as 0.05.
         options.setdefault("disable_numparse", True)
-        if not notes:
-            return frame.to_markdown(buf, **options)
         parts = [frame.to_markdown(**options), *map(_escaping.for_markdown, notes)]
-        return _deliver("\n\n".join(parts), buf)
+        text = "\n\n".join(parts)
+        return _deliver(text, buf, mode=mode, storage_options=storage_options)
 
     def to_excel(self, excel_writer: Any, *args: Any, **options: Any) -> None:
         """Write a workbook as pandas does, in which no text is a formula."""
         frame = escaped_frame(pd.DataFrame(self), _escaping.for_excel)
         options = escaped_options(options, _escaping.for_excel)
-        frame.to_excel(excel_writer, *args, **options)
+        with draft_of(excel_writer) as draft:
+            frame.to_excel(draft, *args, **options)
 
     def to_csv(self, path_or_buf: Any = None, **options: Any) -> Any:
         """Write CSV as pandas does, in which no text is a formula."""
         frame = escaped_frame(pd.DataFrame(self), _escaping.for_csv)
-        return frame.to_csv(path_or_buf, **escaped_options(options, _escaping.for_csv))
+        with draft_of(path_or_buf, options.get("mode", "w")) as draft:
+            return frame.to_csv(draft, **escaped_options(options, _escaping.for_csv))
 
 
 class FormattedColumn(_Exports, pd.Series):
@@ -94,6 +106,10 @@ class FormattedColumn(_Exports, pd.Series):
     @property
     def _constructor_expanddim(self) -> type[FormattedTable]:
         return FormattedTable
+
+    def to_string(self, buf: Any = None, *args: Any, **options: Any) -> Any:
+        """Write plain text as pandas does."""
+        return _deliver(pd.Series(self).to_string(None, *args, **options), buf)
 
 
 class FormattedTable(_Exports, pd.DataFrame):

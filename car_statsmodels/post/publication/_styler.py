@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from pandas.io.formats.style import Styler
 
+from .._writing import draft_of
 from ..reports import _escaping
 from ._texts import escaped_frame, escaped_options
 
@@ -40,7 +41,18 @@ class TextStyler(Styler):
 
     def to_latex(self, buf: Any = None, **options: Any) -> Any:
         """Write LaTeX as pandas does, but with no need of the multirow package."""
-        return super().to_latex(buf, **{"multirow_align": "naive"} | options)
+        with draft_of(buf) as draft:
+            return super().to_latex(draft, **{"multirow_align": "naive"} | options)
+
+    def to_html(self, buf: Any = None, **options: Any) -> Any:
+        """Write HTML as pandas does. A failure leaves an earlier file as it was."""
+        with draft_of(buf) as draft:
+            return super().to_html(draft, **options)
+
+    def to_string(self, buf: Any = None, **options: Any) -> Any:
+        """Write text as pandas does. A failure leaves an earlier file as it was."""
+        with draft_of(buf) as draft:
+            return super().to_string(draft, **options)
 
     def to_excel(self, excel_writer: Any, *args: Any, **options: Any) -> None:
         """Write a workbook as pandas does, in which no text is a formula."""
@@ -49,4 +61,5 @@ class TextStyler(Styler):
         done._compute = lambda: done
         done.data = escaped_frame(pd.DataFrame(self.data), _escaping.for_excel)
         options = escaped_options(options, _escaping.for_excel)
-        Styler.to_excel(done, excel_writer, *args, **options)
+        with draft_of(excel_writer) as draft:
+            Styler.to_excel(done, draft, *args, **options)
