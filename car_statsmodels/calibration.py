@@ -69,10 +69,12 @@ def calibrate(
         which is seldom best: name age and sex, and any groups that you will compare.
     distortion : {"multiplicative", "additive"} or dict
         How the confounder distorts the variables: one for all, or by name.
-    lod : float, str, array_like, LimitFlag or dict, optional
+    lod : float, str, array_like, LimitFlag, False or dict, optional
         The detection limit, under which values are censored whatever they hold: a
         number, a column, an expression, a vector, or a `LimitFlag`. With several
-        distorted variables, a dict of these. Text such as ``"<0.05"`` needs none.
+        distorted variables, a dict of these. Text such as ``"<0.05"`` needs none, and
+        nor do values that a laboratory filled in, which are found and censored.
+        ``False`` takes those as measured.
     repeated : str, array_like, list or Repeated, optional
         Who each row is, if people have several rows. See `Repeated`.
     weights : str or array_like, optional

@@ -1,4 +1,4 @@
-"""Detection limits in real analytes: a hidden lower half, and undeclared limits."""
+"""Detection limits in real analytes: a hidden lower half."""
 
 import warnings
 from functools import partial
@@ -34,7 +34,7 @@ def synthetic():
 
 def calibrated(data, x):
     data = data[["u", "age", "male"]].assign(x=x)
-    found = car.calibrate(data, "x", confounder="u", given="age + male")
+    found = car.calibrate(data, "x", confounder="u", given="age + male", lod=False)
     return found.transform(data)["x"].to_numpy()
 
 
@@ -124,23 +124,3 @@ def hidden_half(analytes, seed):
                 row[method] = f"{np.mean(sizes**2) ** 0.5:.1f} ({sizes.max():.1f})"
             rows.append(row)
     return pd.DataFrame(rows)
-
-
-def warns_of_a_limit(data):
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
-        car.calibrate(data, "x", confounder="u")
-    return any("limit is filled in" in str(warning.message) for warning in raised)
-
-
-def undeclared(analytes):
-    """How many analytes draw the warning when ``lod=`` is left out."""
-    shares = pd.cut(
-        [data["below"].mean() for data in analytes],
-        [0, 0.05, 0.25, np.inf],
-        right=False,
-        labels=["under 5%", "5 to 25%", "25% or more"],
-    )
-    warned = pd.Series([warns_of_a_limit(data) for data in analytes])
-    table = warned.groupby(shares, observed=True).agg(Analytes="size", Warned="sum")
-    return table.rename_axis("Undetected").reset_index()

@@ -3,7 +3,7 @@
     python docs/scripts/limits_study.py --out docs/results
 
 Without CDC's files the cohort is synthetic. Without $CAR_NHANES/pooled_*.csv.gz, one
-synthetic analyte is hidden, and undeclared limits are not counted.
+synthetic analyte is hidden.
 """
 
 import warnings
@@ -36,7 +36,7 @@ def hidden(study, share, declared):
         name: study.data[name].where(study.data[name] >= limit, limit / 2**0.5)
         for name, limit in limits.items()
     }
-    options = (study.options or {}) | {"lod": limits if declared else None}
+    options = (study.options or {}) | {"lod": limits if declared else False}
     return study._replace(data=study.data.assign(**filled), options=options)
 
 
@@ -125,7 +125,7 @@ def main():
     parser = parser_for(__doc__)
     add_nhanes(parser)
     add_pooled(parser)
-    parts = ["coverage", "hidden", "undeclared"]
+    parts = ["coverage", "hidden"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     parser.add_argument("--runs", type=int, default=400)
@@ -133,14 +133,11 @@ def main():
     if "coverage" in args.parts:
         simulate(args)
     real = list(analytes.pooled(args.pooled))
-    if args.quick:  # one that is always detected, and one that seldom is
-        real.sort(key=lambda data: data["below"].mean())
-        real = real[:1] + real[-1:]
+    if args.quick:  # one that is always detected
+        real = sorted(real, key=lambda data: data["below"].mean())[:1]
     if "hidden" in args.parts:
         table = analytes.hidden_half(real or [analytes.synthetic()], args.seed)
         report(table, "limits_hidden", args)
-    if "undeclared" in args.parts and real:
-        report(analytes.undeclared(real), "limits_undeclared", args)
 
 
 if __name__ == "__main__":

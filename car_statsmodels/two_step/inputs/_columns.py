@@ -172,12 +172,16 @@ def read_variables(
     limits, cautions = {}, list(spec.cautions)
     for name, reading in readings.items():
         # Copies are no evidence, so a limit is learned and checked without them.
-        if samples is not rows and (
-            reading := read(name, samples, spec.limits.get(name))
-        ):
-            columns |= limit_columns(name, read(name, rows, reading.limit))
+        if samples is not rows:
+            columns.pop(limit_key(name), None)
+            columns[name] = rows.columns[name]
+            if reading := read(name, samples, spec.limits.get(name)):
+                columns |= limit_columns(name, read(name, rows, reading.limit))
         column, additive = samples.columns[name], spec.distorted[name]
-        cautions += value_cautions(name, column, reading, additive, spec, samples)
+        given = spec.limits.get(name)
+        cautions += value_cautions(
+            name, column, given, reading, additive, spec, samples
+        )
         if reading is not None:
             limits[name] = reading.limit
     spec = replace(spec, limits=limits, cautions=tuple(cautions))
@@ -236,7 +240,7 @@ def read_exposure(
     limit, column = parse_limits({"x": lod}, ["x"], parser).get("x"), table.column(name)
     reading = read_limits(name, column, limit, additive, table, parser.vectors)
     cautions = list(
-        value_cautions(name, column, reading, additive, spec.calibration, rows)
+        value_cautions(name, column, limit, reading, additive, spec.calibration, rows)
     )
     limits = None
     if reading is not None:

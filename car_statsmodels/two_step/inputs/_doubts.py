@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..._messages import n_rows
+from ..._messages import n_rows, some
 from ...core._types import Array
 from ...exceptions import CARWarning, DataWarning, DetectionLimitWarning
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.tables._dtypes import is_missing
 from ...inputs.tables._text import as_numbers
 from ..limits._declared import Limit
-from ..limits._filled_values import negative_codes, share_at_ceiling
+from ..limits._filled_values import find_fills, negative_codes, share_at_ceiling
 from ..limits._reading import NO_UPPER_LIMIT, Reading
 from ._spec import CalibrationSpec
 
+_MANY_FILLED = 0.05  # the share of rows that look filled in which is warned of
 _MANY_AT_TOP = 0.01  # the share of rows tied at an upper limit that is warned of
 
 
@@ -61,6 +62,7 @@ def blanks_are_dilute(column: pd.Series, ranks: Array) -> bool:
 def value_cautions(
     name: str,
     column: Any,
+    given: Limit | None,
     reading: Reading | None,
     additive: bool,
     spec: CalibrationSpec,
@@ -68,7 +70,7 @@ def value_cautions(
 ) -> Iterator[CARWarning]:
     """Caution against values that are not what they are taken for.
 
-    Every route reads a distorted variable through here.
+    Every route reads a distorted variable through here. `given` is its ``lod=``.
     """
     if not isinstance(column, pd.Series):
         return
@@ -86,10 +88,26 @@ def value_cautions(
             f"{NO_UPPER_LIMIT} "
             'If it is a code for "not measured", set it to NaN.'
         )
+    if given is None or given.is_declared:  # and so not lod=False
+        yield from _uncensored_fill_cautions(name, values, len(written), additive)
     if reading is not None:
         yield from _implied_limit_cautions(name, reading)
         if not additive:
             yield from _unmeasured_cautions(name, reading, confounder_ranks(spec, rows))
+
+
+def _uncensored_fill_cautions(
+    name: str, detected: Array, nrows: int, additive: bool
+) -> Iterator[CARWarning]:
+    """Caution against fills that a flag misses, or whose limit the data do not show."""
+    fills = [fill for fill, _ in find_fills(detected, additive)]
+    if fills and (share := np.isin(detected, fills).sum() / nrows) >= _MANY_FILLED:
+        yield DetectionLimitWarning(
+            f"{share:.0%} of the values of {name!r} are tied at {some(fills)}, as when "
+            "a detection limit is filled in, and they are taken as measured. If they "
+            "are undetected, that biases the fit: give lod= each row's own limit, or a "
+            "flag that marks them all. If they were measured, pass lod=False."
+        )
 
 
 def low_value_cautions(

@@ -16,6 +16,7 @@ from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import spelled
 from ...inputs.formulas._parsing import Parser
 from ...inputs.tables._frames import Table
+from ._filled_values import Fills
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ Lod: TypeAlias = (
 
 @dataclass(frozen=True)
 class Limit:
-    """One variable's ``lod=``, parsed. With no field set, its text holds the limits."""
+    """One variable's ``lod=``, parsed. With no level or flag, its values show it."""
 
     level: float | Factor | None = None
     flag: Factor | None = None
@@ -80,6 +81,15 @@ class Limit:
     floor: float | None = 0.0
     inclusive: bool | None = None  # whether a value at its limit is under it, if known
     unit: str = ""  # as the text gave it
+    # The values that were found to be filled in, or None if they are yet to be sought.
+    fills: Fills | None = ()
+    # The higher limit that the detected values showed, if the stated one was too low.
+    raised: float | None = None
+
+    @property
+    def is_declared(self) -> bool:
+        """Whether the user gave a limit, or an earlier reading found one."""
+        return not (self.level is None and self.flag is None and self.floor is None)
 
     def in_table(self, name: str, table: Table) -> Limit:
         """Find the limit's columns in new rows. A vector is looked up by its name."""
@@ -101,11 +111,9 @@ class Limit:
     def restated(self, given: Limit) -> Limit:
         """Return the limit `given` for new rows, with what is known if it is ours."""
         levels = [getattr(x.level, "name", x.level) for x in (self, given)]
-        if levels[0] != levels[1]:
-            return given
-        return replace(
-            given, floor=self.floor, inclusive=self.inclusive, unit=self.unit
-        )
+        if levels[0] != levels[1] or not given.is_declared:
+            return replace(given, fills=())
+        return replace(self, level=given.level, flag=given.flag, filled=given.filled)
 
     def without_data(self) -> Limit:
         """Drop whatever the expressions took from the caller that could hold rows."""
@@ -114,8 +122,34 @@ class Limit:
         )
         return replace(self, level=level, flag=self.flag and self.flag.without_data())
 
+    @property
+    def is_inferred(self) -> bool:
+        """Whether the data showed a limit that the user did not state."""
+        return bool(self.floor or self.fills) or self.raised is not None
+
     def described(self) -> str:
         """Say where the limits came from."""
+        sources = [] if self.fills and not self._is_stated else [self._stated()]
+        if self.fills:
+            found = ", ".join(
+                f"{x:.4g} for under {limit:.4g}" for x, limit in self.fills
+            )
+            sources.append(f"found filled in, as {found}")
+        if self.raised is not None:
+            sources.append(
+                f"raised to {self.raised:.4g}, since too few detected values lie under "
+                "that: check the limit with the laboratory"
+            )
+        if self.fills and not self._is_stated:
+            sources.append("lod=False takes them as measured")
+        return "; ".join(sources)
+
+    @property
+    def _is_stated(self) -> bool:
+        return bool(self.level is not None or self.flag is not None or self.floor)
+
+    def _stated(self) -> str:
+        """Say where the limits that the user or the text gave came from."""
         is_column = isinstance(self.level, Factor)
         level = self.level.name if isinstance(self.level, Factor) else self.level
         if self.floor:
@@ -130,10 +164,16 @@ class Limit:
         return f"under {level}" if is_column else f"under {level:g}"
 
 
+# The limit of a variable with no ``lod=``, before its rows are read.
+UNSTATED = Limit(floor=None, fills=None)
+
+
 def parse_limits(lod: Any, names: Collection[str], parser: Parser) -> dict[str, Limit]:
     """Parse ``lod=`` into a limit for each variable that it names."""
     if lod is None:
         return {}
+    if lod is False or lod is np.False_:
+        lod = dict.fromkeys(names, lod)
     if isinstance(lod, pd.Series) and len(lod) and set(lod.index) <= set(names):
         lod = lod.to_dict()
     if not isinstance(lod, Mapping):
@@ -152,20 +192,27 @@ def parse_limits(lod: Any, names: Collection[str], parser: Parser) -> dict[str, 
             f"{some(names, 12)}."
         )
     return {
-        name: replace(_parse_limit(value, name, parser), floor=None)
+        name: _parse_limit(value, name, parser)
         for name, value in lod.items()
         if value is not None
     }
 
 
 def _parse_limit(value: Any, name: str, parser: Parser) -> Limit:
-    """Parse one variable's limit: a number, a column, a vector or a flag."""
+    """Parse one variable's limit: a number, a column, a vector, a flag or False."""
     if isinstance(value, LimitFlag):
         flag = parser.condition(value.flag, f"flag of {name}")
-        level = None if value.limit is None else _parse_limit(value.limit, name, parser)
-        return Limit(level.level if level else None, flag, float(value.filled))
+        level = None if value.limit is None else _parse_level(value.limit, name, parser)
+        return Limit(level, flag, float(value.filled), floor=None)
+    if value is False or value is np.False_:
+        return Limit(floor=None)
+    return replace(UNSTATED, level=_parse_level(value, name, parser))
+
+
+def _parse_level(value: Any, name: str, parser: Parser) -> float | Factor:
+    """Parse a limit itself: a number, a column, an expression or a vector."""
     if isinstance(value, bool | np.bool_):
         raise ValueError(f"The lod of {name!r} must be the limit itself, not {value}.")
     if isinstance(value, Real):
-        return Limit(float(value))
-    return Limit(parser.argument(value, f"lod of {name}"))
+        return float(value)
+    return parser.argument(value, f"lod of {name}")

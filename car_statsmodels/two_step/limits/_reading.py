@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,8 +19,8 @@ from ...inputs.tables._dtypes import check_finite, plain, recast
 from ...inputs.tables._frames import Table
 from ...inputs.tables._laboratory import Result, read_result
 from ...inputs.tables._text import COMMA_ADVICE, as_numbers, decoded, factorized
-from ._declared import Limit
-from ._filled_values import negative_codes
+from ._declared import UNSTATED, Limit
+from ._filled_values import Fills, find_fills, limits_in_rows, negative_codes
 from ._flags import check_flagged, flagged_rows, limits_from_filled
 
 NO_UPPER_LIMIT = (
@@ -30,6 +31,7 @@ NO_UPPER_LIMIT = (
 )
 # The values that a stretch with none must be expected to hold, for it to be a gap.
 _PLAIN_GAP = 5
+_OTHER_LIMIT = 1.25  # a limit that is found to be this many times the stated is another
 _PILE = 4  # rounding alone does not make one value this many times as frequent
 
 
@@ -51,15 +53,20 @@ def read_limits(
     table: Table,
     vectors: Mapping[str, Any],
 ) -> Reading | None:
-    """Find a variable's censored rows, or None if no limit is declared or written."""
+    """Find a variable's censored rows, or None if it has no limit, stated or found."""
     label = f"The distorted variable {name!r}"
     if not isinstance(column, pd.Series):
         return None
     column = plain(column, label)
-    is_declared, limit = limit is not None, limit or Limit(floor=None)
+    limit = limit or UNSTATED
     text = split_off_text(column, label, None if limit.floor is None else limit.unit)
-    if not is_declared and not (text and text.is_qualified):
-        return None
+    if not limit.is_declared and not (text and text.is_qualified):
+        if limit.fills is None:
+            with suppress(ValueError):  # the model says what else the column holds
+                numbers = as_numbers(text.rest if text else column, label)
+                limit = replace(limit, fills=_known_fills(numbers, additive))
+        if not limit.fills:
+            return None
     values = as_numbers(text.rest if text else column, label)
     check_finite(np.fmax(values, 0), label)  # the log of a zero is under any limit
     stated = text.stated if text else np.full(len(values), np.nan)
@@ -98,8 +105,42 @@ def read_limits(
         limit = replace(limit, floor=floor, unit=text.unit if text else "")
     if limit.floor:
         limits = np.where(censored, np.fmax(limits, limit.floor * scale), np.nan)
+
+    if limit.fills is None:
+        fills = _fills_beside(limit.level, values, censored, additive)
+        limit = replace(limit, fills=fills)
+    limits = _with_inferred_limits(limits, values, limit)
+    censored = ~np.isnan(limits)
     filled = np.where(censored, limits / (1 if additive else np.sqrt(2)), values)
     return Reading(filled, limits, limit, values, int(missed.sum()))
+
+
+def _with_inferred_limits(limits: Array, values: Array, limit: Limit) -> Array:
+    """Censor the filled values too, and all that lies under a limit that was raised."""
+    if limit.fills:
+        limits = np.fmax(limits, limits_in_rows(values, limit.fills))
+    if (raised := limit.raised) is not None:
+        is_under = ~np.isnan(limits) | (values < raised - 1e-9 * abs(raised))
+        limits = np.where(is_under, np.fmax(limits, raised), np.nan)
+    return limits
+
+
+def _fills_beside(
+    level: float | Factor | None, values: Array, censored: Array, additive: bool
+) -> Fills:
+    """Return the fills of higher limits than those stated, as another batch's may be.
+
+    Half of such a limit can lie under the one that was stated for all the rows.
+    """
+    if not isinstance(level, float) or additive or (values <= 0).any():
+        return _known_fills(np.where(censored, np.nan, values), additive)
+    fills = _known_fills(values, additive)
+    return tuple((x, limit) for x, limit in fills if limit > _OTHER_LIMIT * level)
+
+
+def _known_fills(values: Array, additive: bool) -> Fills:
+    """Return the filled values whose limits the data show."""
+    return tuple(x for x in find_fills(values, additive) if not np.isnan(x[1]))
 
 
 def _reporting_limit(detected: Array, limits: Array, unquantified: bool) -> float:

@@ -75,9 +75,9 @@ class Batch:
         lod = {
             other: own_option(self.lod, other, self.table)
             for other in others
-            if isinstance(self.lod, Mapping)
+            if isinstance(self.lod, Mapping) or self.lod is False
         }
-        if name is not None:
+        if name is not None and (adjusted or self.lod is not False):
             lod[STAND_IN] = own_option(self.lod, name, self.table)
         exposure = self.names[0] if name is None else name
         for key in options.keys() & SAMPLING_OPTIONS:

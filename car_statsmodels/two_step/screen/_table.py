@@ -71,7 +71,7 @@ def screened(
 
     curve = dict(zip(schema.calibration.distorted, analysis.curves)).get(STAND_IN)
     sentences = list(map(str, notes))
-    if limit is not None and limit.floor:  # a single fit says so under its summary
+    if limit is not None and limit.is_inferred:  # as a fit's summary says
         sentences.append(f"Censored {limit.described()}.")
     return Screened(
         note=" ".join(sentences),

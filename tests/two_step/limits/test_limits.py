@@ -172,32 +172,9 @@ def test_warnings(people, hidden):
     assert fit.adjusted_data()["x"].min() > 0.01
 
 
-def test_an_undeclared_limit_shows_what_to_write(people):
-    limit = np.where(people["psu"] == 1, 0.3, 0.6)
-    people["x"] = people["x"].mask(people["x"] < limit, limit / 2**0.5)
-    with pytest.warns(car.CARWarning, match="detection limit is filled in") as raised:
-        two_step(people).fit()
-    lod = eval(str(raised[0].message).split("lod=")[-1][:-1])
-    assert_same_fit(
-        two_step(people, lod=lod).fit(), two_step(people, lod=limit).fit(), 1e-7
-    )
+def test_zeros_are_no_fill(people):
     zeros = people.assign(x=people["z"] * (people.index % 2))
     assert "limit" not in flat(two_step(zeros, "y ~ x").fit().summary())
-
-
-def test_undeclared_limits_in_real_analytes(shared):
-    caught = {True: [], False: []}
-    for path in shared.glob("pooled_*.csv.gz"):
-        data = pd.read_csv(path).query("age >= 20")
-        for name in (name for name in data if f"{name}_below" in data):
-            share = (data[f"{name}_below"][data[name].notna()] == 1).mean()
-            if not 0.05 <= share < 0.25:
-                report = car.calibrate(data, name, confounder="creatinine").summary()
-                caught[share >= 0.25].append(
-                    "DetectionLimitWarning: Many values" in flat(report)
-                )
-    assert sum(caught[True]) >= 19
-    assert sum(caught[False]) <= 2
 
 
 @pytest.mark.parametrize("rho", [0.5, 0.95])
@@ -265,9 +242,8 @@ def test_it_works_with_everything(hidden):
     fit = two_step(
         hidden, "y ~ cr(np.log(x), 3) + g", lod=car.LimitFlag("below"), survey=SURVEY
     ).fit()
-    usual = (
-        two_step(hidden, fit.model.formula, survey=SURVEY).fit().compare_corrections()
-    )
+    measured = two_step(hidden, fit.model.formula, survey=SURVEY, lod=False).fit()
+    usual = measured.compare_corrections()
     assert_allclose(fit.compare_corrections()[:-5], usual[:-5], rtol=1e-7)
     assert_allclose(fit.bootstrap(150, 0).bse, fit.bse, rtol=0.3)
     assert len(fit.plot_diagnostics().axes) == 7
@@ -332,8 +308,6 @@ def test_other_ways_of_filling_in(hidden, filled):
     expected = two_step(hidden, lod=LIMIT).fit()
     hidden["x"] = hidden["x"].mask(hidden["below"] == 1, filled * LIMIT)
     assert_same_fit(two_step(hidden, lod=LIMIT).fit(), expected)
-    with pytest.warns(car.CARWarning, match=f"filled={filled}"):
-        two_step(hidden).fit()
     with pytest.warns(car.CARWarning, match="detected values start at"):
         two_step(hidden, lod=car.LimitFlag("below")).fit()
 

@@ -359,39 +359,6 @@ def test_the_advice_on_blanks_runs(people):
     assert_same_fit(fitted(data, lod=LOD), right)
 
 
-@pytest.mark.parametrize("additive", [False, True])
-def test_the_advice_on_an_odd_fill_runs(people, additive):
-    x = people["x"].mask(people["x"] < LOD, LOD / 10)
-    options = {"formula": "y ~ x", "distortion": "additive"} if additive else {}
-    x, limit = (np.log(x), np.log(LOD)) if additive else (x, LOD)
-    with pytest.warns(car.CARWarning) as raised:
-        fitted(people, x, **options)
-    lod = code_in(" ".join(str(w.message) for w in raised), r"lod=(\{.*\})")
-    fits = (fitted(people, x, lod=given, **options) for given in (lod, limit))
-    assert_same_fit(*fits, 0.01)
-
-
-@pytest.mark.parametrize("fill", [0.5, 2**-0.5])
-@pytest.mark.parametrize("batches", [False, True])
-def test_the_advice_on_two_fills(people, fill, batches):
-    """They stand for "<LOD" and "<LOQ", or for two batches' limits."""
-    x = people["x"]
-    limit = np.where(people["psu"] == 1 if batches else x < LOD, LOD, LOQ)
-    filled = x.mask(x < limit, limit * fill)
-    lod = code_in(said(lambda: fitted(people, filled)), r"lod=(\{.*\})")
-    fit = assert_quiet(lambda: fitted(people, filled, lod=lod))
-    assert_same_fit(fit, fitted(people, lod=limit if batches else LOQ), 0.02)
-
-
-def test_ties_beside_a_limit_get_no_flag_that_would_replace_it(people):
-    x, limit = people["x"], np.where(people["psu"] == 1, LOD, LOQ)
-    with pytest.warns(car.DetectionLimitWarning) as raised:
-        fitted(people, x.clip(lower=limit), lod=LOD)
-    (message,) = [str(w.message) for w in raised if "tied at a few" in str(w.message)]
-    assert "each row's own limit" in message
-    assert "LimitFlag" not in message
-
-
 def test_minus_one_beside_zeros_is_a_code(people):
     x = people["x"].mask(people["x"] < 0.3, 0).mask(people.index % 10 == 0, -1)
     with pytest.warns(car.DataWarning, match="is -1 in 60 rows"):
