@@ -9,7 +9,12 @@ from tqdm import tqdm
 
 import car_statsmodels as car
 
-SIGNS = "far from its other values", "is negative only in", "the same measurements as"
+SIGNS = (
+    "far from its other values",
+    "is negative only in",
+    "the same measurements as",
+    "samples are not dilute",
+)
 COVARIATES = "age + sex + race + income"
 MODELS = {
     "Obesity, log exposure": (car.logit, "I(bmi >= 30) ~ np.log2({x})"),

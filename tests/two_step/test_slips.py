@@ -51,7 +51,7 @@ def test_other_values_that_stand_apart(people):
     thousandfold = changed(people, "x", 30, 1000 * people["x"])
     highest = people.sort_values("x", ascending=False, ignore_index=True)
     for model in (
-        two_step(changed(people, "x", 12, 1e-20)),
+        two_step(changed(people, "x", 12, 1e-20), lod=False),
         two_step(thousandfold, "disease ~ np.log(x) + age", car.logit),
         two_step(changed(highest, "u", 1, 0), "y ~ x + age"),
         two_step(changed(highest, "y", 10, 0)),
@@ -68,7 +68,7 @@ def test_a_covariate_of_another_model_and_of_a_screen_is_checked(people):
     table = car.screen(
         car.ols,
         "y ~ np.log({x}) + age",
-        changed(people, "x", 10, 1e-20),
+        changed(people, "x", 10, 1e-20 * people["x"]),
         exposures=["x", "z"],
         confounder="u",
     )

@@ -92,6 +92,7 @@ def value_cautions(
         yield from _uncensored_fill_cautions(name, values, len(written), additive)
     if reading is not None:
         yield from _implied_limit_cautions(name, reading)
+        yield from _undiluted_fill_cautions(name, reading, confounder_ranks(spec, rows))
         if not additive:
             yield from _unmeasured_cautions(name, reading, confounder_ranks(spec, rows))
 
@@ -108,6 +109,35 @@ def _uncensored_fill_cautions(
             "are undetected, that biases the fit: give lod= each row's own limit, or a "
             "flag that marks them all. If they were measured, pass lod=False."
         )
+
+
+def _undiluted_fill_cautions(
+    name: str, reading: Reading, ranks: Iterable[Array]
+) -> Iterator[CARWarning]:
+    """Caution against a lowest fill whose samples are not dilute, as a code's are not.
+
+    Undetected samples are at least as dilute as those with the lowest detected values.
+    `ranks` are those of the confounders, and are read only if a fill was found.
+    """
+    if not reading.limit.fills:
+        return
+    fill = reading.limit.fills[0][0]
+    detected = np.where(np.isnan(reading.limits), reading.written, np.nan)
+    if not fill < np.nanmin(detected):
+        return
+    filled, lowest = reading.written == fill, detected <= np.nanquantile(detected, 0.05)
+    noise = np.sqrt((1 / filled.sum() + 1 / lowest.sum()) / 12)
+    for u in ranks:
+        expected = abs(u[lowest].mean())
+        lacking = expected - u[filled].mean() * np.sign(u[lowest].mean())
+        if lacking > max(0.7 * expected, 2.5 * noise):
+            yield DataWarning(
+                f"{name!r} is {fill:g} in {n_rows(filled.sum())}, under its other "
+                "values, and that is taken as undetected. But those samples are not "
+                'dilute. If it is a code for "not measured", that biases the fit: set '
+                "it to NaN."
+            )
+            return
 
 
 def low_value_cautions(

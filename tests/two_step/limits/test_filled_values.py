@@ -114,6 +114,11 @@ def test_fills_beside_zeros_or_a_flag_are_only_warned_of(people):
         fitted(people, x, lod=car.LimitFlag(x == x.min()))
 
 
+def test_a_fill_in_samples_that_are_not_dilute_may_be_a_code(people):
+    with pytest.warns(car.DataWarning, match="0.001 in 30 rows.*not dilute"):
+        fitted(people, people["x"].mask(people.index < 30, 0.001))
+
+
 def test_copies_of_a_sample_are_no_fill(people):
     data = people[:60].assign(id=range(60))
     copies = data.loc[data.index.repeat(np.where(data["x"] == data["x"].min(), 30, 2))]
