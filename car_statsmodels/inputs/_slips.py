@@ -39,7 +39,8 @@ def _bulk(values: Array) -> tuple[float, float, float]:
 def _beyond_gap(values: Array, end: float, gap: float, logs: bool) -> float:
     """Return the first value above the bulk's `end` that follows a wide gap, or inf.
 
-    A gap may hold stragglers: one for every five values that lie beyond it.
+    A gap may hold stragglers: one, and one more for every five values beyond it. So a
+    lesser outlier does not hide a greater.
     """
     start, reach = np.exp([end, end + gap]) if logs else (end, end + gap)
     if not (far := np.count_nonzero(values > reach)):
@@ -50,11 +51,12 @@ def _beyond_gap(values: Array, end: float, gap: float, logs: bool) -> float:
         start = max(start, np.partition(values[::stride], -count)[-count])
     tail = np.r_[start, np.sort(values[values > start])]
     scaled, places = np.log(tail) if logs else tail, np.arange(1, len(tail))
-    before = np.maximum(places - 1 - (len(tail) - places) // 5, 0)
+    before = np.maximum(places - 2 - (len(tail) - places) // 5, 0)
     if not len(wide := np.flatnonzero(scaled[places] - scaled[before] > gap)):
         return np.inf
     first, last = before[wide[0]], places[wide[0]]
-    return tail[first + 1 + np.diff(scaled[first : last + 1]).argmax()]
+    steps = np.diff(scaled[first : last + 1])
+    return tail[first + 1 + np.argmax(steps >= steps.max() / 2)]
 
 
 @np.errstate(all="ignore")
@@ -86,13 +88,24 @@ def standing_apart(values: Array, is_divisor: bool = False) -> Array:
     return apart
 
 
+def robust_scores(values: Array, rows: Array) -> Array:
+    """Return how many robust standard deviations some rows lie above the median."""
+    some_values = values[:: -(-len(values) // _ENOUGH_ROWS)]
+    return (values[rows] - np.median(some_values)) / (_bulk(some_values)[2] or np.inf)
+
+
 def apart_cautions(
-    name: str, values: Array, fitted: Estimates, refit: Callable[[], Estimates]
+    name: str,
+    values: Array,
+    fitted: Estimates,
+    refit: Callable[[], Estimates],
+    besides: Sequence[tuple[str, Array]] = (),
 ) -> Iterator[CARWarning]:
     """Caution if leaving out some `values` moves an estimate by more than its error.
 
     `refit` gives the estimates without their rows. The first of the `fitted` terms that
     moves is named. The error is the refit's, since a wild value inflates the fit's.
+    `besides` names any other columns and values that the refit leaves out.
     """
     try:
         without = refit()
@@ -101,17 +114,21 @@ def apart_cautions(
     for term, (estimate, _) in fitted.items():
         other, error = without.get(term, (estimate, 0.0))
         if abs(other - estimate) > max(error, 1e-8 * abs(estimate)):
-            ends = " to ".join(
-                dict.fromkeys(f"{x:.4g}" for x in (min(values), max(values)))
-            )
+            found = " and ".join(_quoted(*x) for x in ((name, values), *besides))
             yield DataWarning(
-                f"{name!r} is {ends} in {n_rows(len(values))}, far from "
+                f"{found}, far from "
                 f"its other values. The coefficient of {term!r} is {estimate:.3g} with "
                 f"them and {other:.3g} without them, with an error of {error:.2g}. "
                 "They are in the fit. Set a code for a missing value to NaN, and "
                 "correct a slip or another unit. If they are real, report both fits."
             )
             return
+
+
+def _quoted(name: str, values: Array) -> str:
+    """Say that a column has some values, by their range."""
+    ends = " to ".join(dict.fromkeys(f"{x:.4g}" for x in (min(values), max(values))))
+    return f"{name!r} is {ends} in {n_rows(len(values))}"
 
 
 def negative_code_cautions(label: str, values: Array) -> Iterator[CARWarning]:

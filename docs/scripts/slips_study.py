@@ -43,6 +43,9 @@ def with_slips(data):
     yield "6 ages of 999", changed("age", 6, 999)
     yield "6 ages of -9", changed("age", 6, -9)
     yield "1% of responses are 999", changed("pressure", 30, 999)
+    most_exposed = data["true_exposure"].rank(ascending=False) <= 12
+    coded = data["pressure"].mask(most_exposed, 999)
+    yield "The 12 most exposed have responses of 999", data.assign(pressure=coded)
     yield "2% of exposures are 1e-20", changed("exposure", 60, 1e-20)
     for factor in (1000, 100):
         moved = changed("exposure", 150, factor * data["exposure"])
@@ -60,6 +63,18 @@ def slips(runs):
     table = pd.DataFrame(rows, columns=["Slip", "Slope (true: 3)", "Warned, %"])
     means = table.groupby("Slip", sort=False).mean().round(2)
     return means.astype({"Warned, %": int}).reset_index()
+
+
+def real_tails(runs):
+    """How often a real response to a heavy-tailed exposure is taken for a slip."""
+    warned = []
+    for rng in map(np.random.default_rng, range(4 * runs)):
+        true, u = np.exp(0.4 * rng.gamma(4, size=1000)), rng.lognormal(0, 0.5, 1000)
+        data = {"x": true * u, "creatinine": u, "y": rng.normal(true - 3)}
+        warned.append(fitted(car.ols, "y ~ quantiles(x, 4)", data, distorted="x")[1])
+    return pd.DataFrame(
+        {"Model": ["Synthetic: a strong effect of a heavy tail"], "Fits": len(warned)}
+    ).assign(Warned=sum(warned))
 
 
 def alarms(folder, most):
@@ -84,4 +99,6 @@ if __name__ == "__main__":
     args = parser.parse_args()
     report(slips(1 if args.quick else 50), "slips", args)
     if args.pooled:
-        report(alarms(args.pooled, 1 if args.quick else None), "slips_real", args)
+        real = alarms(args.pooled, 1 if args.quick else None)
+        tails = real_tails(1 if args.quick else 50)
+        report(pd.concat([real, tails]), "slips_real", args)

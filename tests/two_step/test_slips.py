@@ -75,6 +75,34 @@ def test_a_covariate_of_another_model_and_of_a_screen_is_checked(people):
     assert table["note"].str.contains(APART).tolist() == [True, False]
 
 
+@pytest.mark.parametrize("code", [-99, 999])
+@pytest.mark.parametrize("rows", [1, 12])
+def test_a_code_among_the_most_exposed(people, code, rows):
+    data = people.assign(y=(people["y"] - 125) / 15, ratio=people["x"] / people["u"])
+    data = data.sort_values("ratio", ascending=False, ignore_index=True)
+    message = message_of(two_step(changed(data, "y", rows, code)).fit, APART)
+    assert message.startswith(f"'y' is {code} in {rows} row")
+
+
+def test_two_outliers_do_not_hide_each_other(people):
+    data = people.sort_values("true_exposure", ascending=False, ignore_index=True)
+    # They pull opposite ways.
+    opposed = data["y"].mask(data.index == 0, 2125).mask(data.index == 1, -2000.5)
+    assert message_of(two_step(data.assign(y=opposed)).fit, APART)
+    # The lesser bridges the gap to the greater.
+    values = stats.norm.ppf(np.linspace(0.001, 0.999, 600))
+    assert standing_apart(np.r_[5.2, 7.4, values]).nonzero()[0].tolist() == [0, 1]
+
+
+def test_outliers_in_two_columns_are_left_out_together(people):
+    data = people.assign(t=np.cos(people.index), s=np.sin(people.index))
+    data.loc[0, ["y", "t"]] = data["y"].mean(), 500
+    data.loc[1, ["y", "s"]] = data["y"].mean(), 500
+    data["y"] += 20 * (data["t"] + data["s"]) * (data.index > 1)
+    message = message_of(two_step(data, "y ~ np.log(x) + I(t + s)").fit, APART)
+    assert "'t' is 500 in 1 row and 's' is 500 in 1 row" in message
+
+
 def test_a_value_apart_that_moves_nothing_is_quiet(people):
     assert_quiet(
         two_step(changed(people, "x", 1, 1e4), "y ~ quantiles(x, 4) + age").fit

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from ...inputs._slips import (
     Estimates,
     apart_cautions,
     negative_code_cautions,
+    robust_scores,
     standing_apart,
 )
 from ..cautions._findings import Fitted
@@ -22,31 +24,63 @@ from ..variants._changes import without_rows
 from ._step_two import fit_outcome
 
 
+class Outliers(NamedTuple):
+    """Some values of one column that lie beyond a gap."""
+
+    name: str
+    values: Array
+    rows: Array  # marks them among the outcome's rows
+
+
 def values_apart(fitted: Fitted) -> Iterator[CARWarning]:
-    """Caution against a few values that lie beyond a gap and move an estimate."""
-    rows = fitted.rows
+    """Caution against a few values that lie beyond a gap and move an estimate.
+
+    Outliers can hide each other, by pulling opposite ways or by inflating the error.
+    So each end of each column is left out by itself, and failing that, all together.
+    """
+    rows, groups = fitted.rows, list[Outliers]()
     for name, values in _covariates(rows).items():
         if codes := list(negative_code_cautions(repr(name), values)):
             yield from codes
-        elif (apart := standing_apart(values)).any():
+            continue
+        for end in _ends(values, standing_apart(values)):
             is_response = name in rows.spec.response.variables
-            if not (is_response and _have_extreme_exposures(rows, apart)):
-                yield from _cautions(fitted, name, values[apart], apart)
+            if not (is_response and _follow_an_exposure(rows, values, end)):
+                groups.append(Outliers(name, values[end], end))
     tried = np.zeros(rows.calibration.nobs, bool)
     for name, values, apart in _measured(rows):
-        if (apart & ~tried).any():  # a wild confounder makes a wild adjusted value
-            tried |= apart
-            in_rows = rows.columns_in_rows(1.0 * apart[None])[0] > 0
-            yield from _cautions(fitted, name, values[apart], in_rows)
+        for end in _ends(values, apart):
+            if (end & ~tried).any():  # a wild confounder makes a wild adjusted value
+                tried |= end
+                in_rows = rows.columns_in_rows(1.0 * end[None])[0] > 0
+                groups.append(Outliers(name, values[end], in_rows))
+    cautions = [caution for group in groups for caution in _cautions(fitted, [group])]
+    yield from cautions if cautions or len(groups) < 2 else _cautions(fitted, groups)
 
 
-def _have_extreme_exposures(rows: PreparedRows, apart: Array) -> bool:
-    """Tell whether most of some rows are in the top 2% of an exposure.
+def _ends(values: Array, apart: Array) -> list[Array]:
+    """Split the rows that are `apart` into the high and the low, if there are any."""
+    if not apart.any():
+        return []
+    is_high = values > np.median(values)
+    return [end for end in (apart & is_high, apart & ~is_high) if end.any()]
 
-    A wild response is then a real effect of it, since a slip would fall anywhere.
+
+def _follow_an_exposure(rows: PreparedRows, response: Array, apart: Array) -> bool:
+    """Tell whether wild responses are what their rows' wild exposures would give.
+
+    They must lie the way that the other rows slope, and not much farther out than the
+    exposure does. Equal values are a code, wherever they fall.
     """
-    exposures = (adjusted.values for adjusted in rows.adjusted.values())
-    return any(np.mean(x > np.median(x[apart])) < 0.02 for x in exposures)
+    if len(np.unique(response[apart])) <= apart.sum() / 2:
+        return False
+    wild, rest = robust_scores(response, apart), response[~apart]
+    for x in (adjusted.values for adjusted in rows.adjusted.values()):
+        direction = np.sign((x[~apart] > np.median(x)) @ (rest - rest.mean()))
+        expected = np.median(robust_scores(x, apart) * direction / wild)
+        if expected > 0.5 and np.mean(x > np.median(x[apart])) < 0.02:
+            return True
+    return False
 
 
 def _covariates(rows: PreparedRows) -> dict[str, Array]:
@@ -88,16 +122,18 @@ def _measured(rows: PreparedRows) -> Iterator[tuple[str, Array, Array]]:
         yield name, step.values, apart
 
 
-def _cautions(
-    fitted: Fitted, name: str, values: Array, apart: Array
-) -> Iterator[CARWarning]:
-    """Compare a fit with its refit without the rows that are `apart`."""
+def _cautions(fitted: Fitted, groups: list[Outliers]) -> Iterator[CARWarning]:
+    """Compare a fit with its refit without the rows of some outliers."""
+    apart = np.logical_or.reduce([group.rows for group in groups])
 
     def refit() -> Estimates:
         return _slopes(fit_outcome(without_rows(fitted.rows, apart), fitted.choice))
 
     if fitted.rows.used is None or (apart & fitted.rows.used).any():
-        yield from apart_cautions(name, values, _slopes(fitted), refit)
+        first, *others = groups
+        besides = [(group.name, group.values) for group in others]
+        slopes = _slopes(fitted)
+        yield from apart_cautions(first.name, first.values, slopes, refit, besides)
 
 
 def _slopes(fitted: Fitted) -> Estimates:
