@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,12 @@ from ._types import Array, FitError
 _COLLINEAR = 1e-10
 # Cross-products keep eleven digits while their correlations' eigenvalues exceed this.
 _WELL_CONDITIONED = 1e-4
+
+
+class CollinearError(FitError):
+    """Some columns of a design are collinear."""
+
+    names: tuple[str, ...] = ()
 
 
 def whitening(
@@ -65,11 +72,13 @@ def design_whitening(
     """Return the `whitening` of a design, or refuse it if it is collinear."""
     matrix, redundant = whitening(exog, weights, centre)
     if redundant.any():
-        raise FitError(
+        error = CollinearError(
             f"The predictors {some(np.array(names, object)[redundant], 10)} are "
             "collinear or constant in the rows used: one is a linear combination of "
             "the others. Remove one of them."
         )
+        error.names = tuple(compress(names, redundant))
+        raise error
     return matrix
 
 

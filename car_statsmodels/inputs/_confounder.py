@@ -15,21 +15,32 @@ from ..exceptions import CalibrationWarning, CARWarning
 from .tables._categories import Categories
 from .tables._dtypes import as_dates, as_series, check_finite, plain
 from .tables._frames import Table
+from .tables._spellings import check_spellings, with_one_spelling
 from .tables._tally import Tally
-from .tables._text import as_numbers, lookalike_levels, read_text
+from .tables._text import as_numbers, read_text
 
 _EPOCH = pd.Timestamp("1970-01-01")
 _DAY = pd.Timedelta(days=1)
 
 
-def read_confounder(value: Any, name: str) -> pd.Series | Categories:
-    """Decide whether a complete confounder is a quantity or a set of categories."""
-    if isinstance(value, Categories):
-        return value
+def read_confounder(
+    value: Any, name: str, strict: bool = True
+) -> pd.Series | Categories:
+    """Decide whether a complete confounder is a quantity or a set of categories.
+
+    If `strict`, levels that look alike are refused.
+    """
     label = f"The confounder {name!r}"
-    column = plain(as_series(value, label), label)
-    column = read_text(column, label, codes_allowed=True)
-    return Categories.of(column) if column.dtype.kind in "Ob" else column
+    if not isinstance(value, Categories):
+        column = plain(as_series(value, label), label)
+        column = with_one_spelling(column) if strict else column
+        column = read_text(column, label, codes_allowed=True)
+        if column.dtype.kind not in "Ob":
+            return column
+        value = Categories.of(column)
+    if strict and not value.ordered:
+        check_spellings(label, value.levels)
+    return value
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,7 @@ class Axis:
         return self.kind == "category"
 
     def cautions(self) -> Iterator[CARWarning]:
-        return lookalike_levels(f"The confounder {self.name!r}", self.levels)
+        return iter(())
 
     def encode(self, values: Any, computed: bool = False) -> Array:
         """Return `numbers`, checked to be finite."""

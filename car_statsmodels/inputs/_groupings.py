@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import some, warn
+from .._messages import some
 from ..core._types import Array
 from ._confounder import several_columns
 from .formulas._factor import Factor
@@ -20,8 +20,8 @@ from .formulas._probes import examined
 from .formulas._syntax import names_in, tree_of, without_tilde
 from .tables._categories import Categories
 from .tables._dtypes import as_series, plain
+from .tables._spellings import check_no_placeholder, check_spellings
 from .tables._tally import Tally
-from .tables._text import lookalike_levels
 
 _MOST_LEVELS = 30  # of a grouping whose levels are reported apart
 _PEOPLE = ("groups", "repeated")  # the roles that are never a condition
@@ -105,12 +105,21 @@ def read_grouping(
                 value = plain(as_series(value, label), label)
         if not isinstance(value, Categories):
             value = Categories.of(value)
-            for caution in lookalike_levels(label, value.levels):
-                warn(caution)
+        if factor.strict:
+            _check_ids(value, label, role)
         if not whole:
             examined(factor, columns, value, whole)
         parts.append(value)
     return crossed(parts)
+
+
+def _check_ids(ids: Categories, label: str, role: str) -> None:
+    """Refuse ids that may be one, and a placeholder that would join many."""
+    if not ids.ordered:
+        check_spellings(label, ids.levels)
+    # Among a few subgroups or baseline hazards, "unknown" is a level like any other.
+    if role not in ("group", "strata") or len(ids.levels) > _MOST_LEVELS:
+        check_no_placeholder(label, ids.counts, ids.ordered)
 
 
 def crossed(parts: Sequence[Categories]) -> Categories:

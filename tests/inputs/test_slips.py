@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -117,19 +116,16 @@ def answers(people):
         "I(said == 'yes')",
         "I('yes' != said)",
         "C(`said` == 'YES')",
-        "said.isin(['yes', 'Yes'])",
-        "np.where(said.str.lower() == 'yes', 1, 0)",
+        "said.isin(['yes', 'Yes '])",
+        "np.where(said == 'Yes', 1, 0)",
     ],
 )
 def test_a_comparison_that_misses_a_spelling(answers, model, term):
-    with pytest.warns(car.DataWarning, match="'yes '.* in column 'said'"):
-        fit = model(f"y ~ x + {term}", answers).fit()
-    assert "spell them alike" in " ".join(str(fit.summary()).split())
+    with pytest.raises(ValueError, match="in column 'said'.*spell them alike"):
+        model(f"y ~ x + {term}", answers)
 
 
-@pytest.mark.parametrize(
-    "convert", [lambda c: c, pd.Categorical, lambda c: c.str.encode("ascii")]
-)
+@pytest.mark.parametrize("convert", [lambda c: c, lambda c: c.str.encode("ascii")])
 def test_comparisons_in_every_role(answers, convert):
     data, test = answers.assign(said=convert(answers["said"])), "said == 'yes'"
     fit = car.ols("y ~ x", data, **ROLES).fit()
@@ -142,18 +138,27 @@ def test_comparisons_in_every_role(answers, convert):
         lambda: fit.compare_models({"full": f"I({test})"}),
         lambda: fit.subgroups(test),
     ):
-        assert len(warned(call, "in column 'said'")) == 1
+        with pytest.raises(ValueError, match="'Yes' in column 'said' from 'yes'"):
+            call()
 
 
 @pytest.mark.parametrize(
-    ("term", "count"),
+    "term",
     [
-        ("I(said == 'no')", 0),
-        ("said.isin(['yes', 'Yes', 'yes '])", 0),
-        ("I(said.str.strip().str.upper() == 'YES')", 0),
-        ("C(said)", 1),
+        "I(said != 'no')",
+        "said.isin(['yes', 'Yes'])",
+        "I(said.str.upper() == 'YES')",
     ],
 )
-def test_spellings_that_do_not_matter_or_are_reported_already(answers, term, count):
-    found = warned(lambda: MODELS[1](f"y ~ x + {term}", answers).fit(), "spell them")
-    assert len(found) == count
+def test_spellings_that_do_not_matter(answers, term):
+    fits = (MODELS[1](f"y ~ {t} + x", answers).fit() for t in (term, "disease"))
+    assert_allclose(*(fit.params for fit in fits))
+
+
+def test_a_categoricals_spellings_are_meant(answers):
+    data = answers.astype({"said": "category"})
+    data["lower"] = data["said"].isin(["yes", "yes "])
+    fits = (
+        MODELS[1](f"y ~ {t} + x", data).fit() for t in ("I(said == 'yes')", "lower")
+    )
+    assert_allclose(*(fit.params for fit in fits))

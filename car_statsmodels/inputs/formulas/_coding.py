@@ -80,6 +80,8 @@ def _level(given: Any, tally: Tally) -> Any:
     given, offered, used = decoded(given), tally.offered, tally.levels
     if given is None or given in used:
         return given
+    if isinstance(given, str) and given.strip() in used:
+        return given.strip()
     numeric = all(isinstance(level, Real) for level in offered)
     is_position = isinstance(given, Integral) and given not in offered
     if is_position and -len(offered) <= given < (1 if numeric else len(offered)):

@@ -16,6 +16,7 @@ from ..tables._categories import Value
 from ..tables._dtypes import is_missing, plain
 from ..tables._frames import Table
 from ..tables._missing import Dropped, complete_rows, weighted_rows
+from ..tables._spellings import with_one_spelling
 from ..tables._tally import Tally
 from ._factor import Factor
 from ._syntax import exposed_calls, is_elementwise, is_passed_nan, names_in, tree_of
@@ -53,6 +54,8 @@ class CompleteRows:
         keep, dropped = complete_rows(masks, len(table), missing)
         rows = keep if dropped.total else None
         taken = {name: _take(column, rows, name) for name, column in columns.items()}
+        as_typed = {name for f in factors if not f.strict for name in f.variables}
+        taken |= {n: with_one_spelling(taken[n]) for n in taken if n not in as_typed}
         table = table if rows is None else table.narrowed(rows)
         selection = cls(table, taken, dropped, keep)
         if not len(selection):

@@ -15,8 +15,9 @@ from ..._messages import some
 from ...core._types import Array
 from ...exceptions import CARWarning, DataWarning
 from ..tables._categories import Categories, Value
+from ..tables._spellings import check_spellings
 from ..tables._tally import Tally
-from ..tables._text import lookalike_levels, numeric_levels
+from ..tables._text import numeric_levels
 from ._coding import contrast_for
 from ._factor import Factor
 from ._memory import MAX_COLUMNS
@@ -67,6 +68,9 @@ class Design:
         """Choose the columns for some terms, less those in `drop_cols`."""
         counts = {code: t.counts for code, t in tallies.items() if t.counts is not None}
         levels = {code: tallies[code].levels for code in counts}
+        for code, found in levels.items():
+            if factors[code].strict and not tallies[code].ordered:
+                check_spellings(repr(code), found)
         columns = code_columns(terms, tallies, levels)
         known = [name for column in columns for name in (column.name, column.term)]
         dropped = known_names("drop_cols", drop_cols, known, [c.name for c in columns])
@@ -88,9 +92,8 @@ class Design:
                 )
 
     def doubtful_levels(self) -> Iterator[CARWarning]:
-        """Caution against levels that look alike, or that look like amounts."""
+        """Caution against levels that look like amounts."""
         for code, levels in self.levels.items():
-            yield from lookalike_levels(repr(code), levels)
             if self.factors[code].bare:
                 yield from numeric_levels(repr(code), levels)
 

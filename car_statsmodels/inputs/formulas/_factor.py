@@ -20,7 +20,13 @@ from ...core._types import Array
 from ..tables._categories import Categories, Value
 from ..tables._dtypes import as_series, check_finite, plain, true_zeros
 from ..tables._frames import Table
-from ..tables._text import as_numbers, decoded, decoded_column, read_text
+from ..tables._text import (
+    as_numbers,
+    check_not_dates,
+    decoded,
+    decoded_column,
+    read_text,
+)
 from ._coding import Contrast
 from ._from_r import lacks_brackets, r_advice
 from ._memory import guarded_memory
@@ -53,6 +59,8 @@ class Factor:
     coupled: bool = False  # its value in a row depends on other rows
     # If it is coupled and just cuts a variable: the cuts, and the levels between.
     steps: tuple[Array, tuple[Any, ...]] | None = None
+    # Whether text is stripped, and refused if ambiguous. A saved fit keeps its own way.
+    strict: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the compiled code, which patsy will not have pickled or copied."""
@@ -60,7 +68,7 @@ class Factor:
 
     @classmethod
     def of_column(cls, column: str, name: str | None = None) -> Factor:
-        return cls(name or column, f"Q({column!r})", (column,))
+        return cls(name or column, f"Q({column!r})", (column,), strict=True)
 
     @classmethod
     def parse(
@@ -99,6 +107,7 @@ class Factor:
             bare=bare,
             reads_text=not bare and bool(words_in(tree) & _TEXTUAL),
             handled=tuple(v for v in variables if v in handled_names(tree)),
+            strict=True,
         )
         return factor, vectors
 
@@ -278,6 +287,8 @@ class Factor:
         label, result = repr(self.name), self.raw(columns)
         if isinstance(result, pd.Series):
             if categorical is None:
+                if self.bare and self.strict:
+                    check_not_dates(result, label)
                 result = result if self.reads_text else read_text(result, label)
                 categorical = result.dtype.kind in "Ob"
             if categorical:

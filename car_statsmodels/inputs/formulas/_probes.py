@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,9 +12,9 @@ import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
-from ...exceptions import CARWarning, DataWarning
+from ...exceptions import CARWarning
 from ..tables._categories import Categories, Value
-from ..tables._text import lookalike_levels, respellings
+from ..tables._spellings import AS_MEANT, check_spellings, respellings
 from ._factor import Factor
 from ._syntax import is_arithmetic, tree_of
 
@@ -125,23 +124,30 @@ def examined(
 def misspelt_levels(
     factors: Iterable[Factor], columns: Mapping[str, Any]
 ) -> Iterator[CARWarning]:
-    """Caution against a term that changes when look-alike levels are spelled alike."""
-    reads = {(f.code, v): f for f in factors if not f.bare for v in f.variables}
+    """Refuse a factor that changes when look-alike levels are spelled alike."""
+    reads = {(f.code, v): f for f in factors if f.strict for v in f.variables}
     for (code, name), factor in reads.items():
         written = [getattr(node, "value", None) for node in ast.walk(tree_of(code))]
-        with suppress(ValueError):  # the model itself gives the error
-            if not (alike := respellings(columns[name], written)):
+        try:
+            if not (
+                alike := respellings(columns[name], [] if factor.bare else written)
+            ):
                 continue
             value = (factor := factor.learn(columns)).evaluate(columns)
-            respelled = {**columns, name: columns[name].astype(object).replace(alike)}
-            # Levels that reach the design have a warning of their own.
-            is_seen = any(lookalike_levels(name, getattr(value, "levels", ())))
-            if not is_seen and not reproduces(factor, respelled, value):
-                yield DataWarning(
-                    f"{factor.name!r} tells {some(alike)} in column {name!r} from "
-                    f"{some(alike.values())}. They differ only by case, spaces, "
-                    "punctuation or Unicode form. If they are one, spell them alike."
-                )
+        except ValueError:  # the model itself gives the error
+            continue
+        if isinstance(value, Categories) and not value.ordered:
+            check_spellings(repr(factor.name), value.levels)
+        respelled = {**columns, name: columns[name].astype(object).replace(alike)}
+        is_listed = isinstance(value, Categories) and set(alike) <= set(value.levels)
+        if not is_listed and not reproduces(factor, respelled, value):
+            raise ValueError(
+                f"{factor.name!r} tells {some(alike)} in column {name!r} from "
+                f"{some(alike.values())}. They differ only by case, spaces, "
+                "punctuation, leading zeros or Unicode form. If they are the same, "
+                f"spell them alike. {AS_MEANT}"
+            )
+    return iter(())
 
 
 def comparable(confounder: pd.Series | Categories) -> Value | None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
+from ._spellings import usual_spelling
 from ._text import decoded, decoded_column, factorized
 
 
@@ -53,6 +54,10 @@ class Categories:
     def positions(self, levels: tuple[Any, ...], label: str) -> Array:
         """Return each row's position in `levels`, which must hold every one in use."""
         known = {decoded(level): position for position, level in enumerate(levels)}
+        if not known.keys() >= set(self.levels):  # new rows may hold '7' for 7
+            usual = {usual_spelling(level): place for level, place in known.items()}
+            spellings = {level: usual_spelling(level) for level in self.levels}
+            known = {k: usual[v] for k, v in spellings.items() if v in usual} | known
         unseen = [level for level, n in self.counts.items() if n and level not in known]
         if unseen:
             raise ValueError(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -29,8 +28,13 @@ COMMA_ADVICE = (
     "If it is a decimal comma, convert the column with .replace(',', '.', regex=True). "
     "If it separates thousands, use .replace(',', '', regex=True)."
 )
-# Punctuation that tells no two levels apart. That in 1.5, 1-2 and A- does.
-_PUNCTUATION = re.compile(r"[.,;:!'\"’_](?!\d)|(?<=[^\W\d])-(?=[^\W\d])")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?"
+    rf"|(?:\d\d?[-/ .]*{_MONTH}|{_MONTH}[ .]*\d\d?)[-/ ,]*\d\d(?:\d\d)?)"
+    r"(?:[T :].*)?",
+    re.IGNORECASE,
+)
 
 
 def decoded(value: Any) -> Any:
@@ -233,42 +237,25 @@ def as_numbers(column: pd.Series, label: str) -> Array:
     )
 
 
-def _folded(text: str) -> str:
-    """Take the case, spaces, idle punctuation and Unicode form out of some text."""
-    text = unicodedata.normalize("NFKC", text).casefold()
-    return "".join(_PUNCTUATION.sub("", text).split())
-
-
-def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:
-    """Caution against levels that differ only by case, spaces, punctuation or form."""
-    if (types := set(map(type, levels))) <= {int, float}:
+def check_not_dates(column: pd.Series, label: str) -> None:
+    """Refuse text that holds many dates, each of which would be a category."""
+    if (
+        column.dtype != object
+        or len(found := factorized(column, label)[1]) <= MOST_CODES
+    ):
         return
-    if types == {str}:  # thousands of ids are folded at once
-        forms = _folded("\0".join(levels)).split("\0")
-        if len(set(forms)) == len(forms) == len(levels):
-            return
-    spellings: dict[str, list[str]] = {}
-    for level in map(decoded, levels):
-        if isinstance(level, str):
-            spellings.setdefault(_folded(level), []).append(level)
-    alike = [found for found in spellings.values() if len(found) > 1]
-    if alike:
-        shown = "; ".join(" and ".join(map(repr, found)) for found in alike[:5])
-        yield DataWarning(
-            f"{label} has levels that differ only by case, spaces, punctuation or "
-            f"Unicode form: {shown}. They are kept apart. If they are the same, spell "
-            "them alike."
+    texts = [str(decoded(value)) for value in found[:200]]
+    if sum(bool(_DATE.fullmatch(text)) for text in texts) > len(texts) / 2:
+        raise ValueError(
+            f"{label} holds {len(found)} dates as text: {some(texts, 3)}. Convert it "
+            "to numbers, such as days since the first, with pandas.to_datetime and its "
+            f"format=. {_AS_CATEGORIES}"
         )
 
 
-def respellings(column: Any, written: Sequence[Any]) -> dict[Any, str]:
-    """Map levels to a look-alike: one that is `written` in a term, or the first."""
-    is_text = isinstance(column, pd.Series) and column.dtype.kind == "O"
-    first, usual = dict[str, str](), {}
-    for level in (*written, *factorized(column, "A column")[1]) if is_text else ():
-        if isinstance(text := decoded(level), str):
-            usual[level] = first.setdefault(_folded(text), text)
-    return {k: v for k, v in usual.items() if decoded(k) not in (v, *written)}
+def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:
+    """Yield nothing: levels that look alike are refused as the table is read."""
+    return iter(())
 
 
 def numeric_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:

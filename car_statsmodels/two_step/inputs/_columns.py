@@ -19,7 +19,7 @@ from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import as_code
 from ...inputs.formulas._parsing import Parser
 from ...inputs.formulas._probes import examined, examined_confounder
-from ...inputs.tables._dtypes import check_finite, plain
+from ...inputs.tables._dtypes import check_finite, is_missing, plain
 from ...inputs.tables._missing import Dropped
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import as_numbers, read_text
@@ -71,7 +71,7 @@ def read_confounders(
     numbers = np.empty((len(factors), len(rows)))
     for factor, target in zip(factors, numbers):
         factor = factor.learn(columns, weights)
-        values = read_confounder(factor.raw(columns), factor.name)
+        values = read_confounder(factor.raw(columns), factor.name, factor.strict)
         fitted.append(examined_confounder(factor, columns, values, rows.table.is_whole))
         axes.append(Axis.of(factor.name, values))
         target[:] = axes[-1].encode(values, not factor.bare)
@@ -141,6 +141,39 @@ def _distinct_samples(rows: CompleteRows, sample: Array) -> CompleteRows:
     return rows.narrowed(is_first, Dropped())
 
 
+def _check_filled_down(
+    spec: CalibrationSpec, rows: CompleteRows, parser: Parser
+) -> None:
+    """Refuse a column that is written on one row of each person, who has several."""
+    if spec.repeated is None or rows.dropped.missing < len(rows) / 2:
+        return
+    ids, table = spec.repeated.factors, parser.table
+    sampled = [*ids, *spec.confounders, *map(Factor.of_column, spec.distorted)]
+    offered = CompleteRows.of(table, sampled, parser.vectors, "drop")
+    people = read_grouping(ids, offered.columns, "repeated").codes
+    repeats = np.bincount(people) > 1
+    for name in (
+        name for name in rows.dropped.by_column if table.key(name) is not None
+    ):
+        if not repeats.any() and any(name in factor.variables for factor in ids):
+            raise ValueError(
+                f"{name!r} is blank in {n_rows(rows.dropped.by_column[name])}, and no "
+                "id is on two rows. If it is written only on each person's first row, "
+                f"and the rows are in order, write data[{name!r}] = data[{name!r}]"
+                ".ffill(). To fit only the rows that have it, use subset=."
+            )
+        written = np.bincount(people, ~is_missing(offered.table.column(name)))
+        if repeats.sum() >= 5 and np.mean(written[repeats] == 1) > 0.8:
+            keys = [variable for factor in ids for variable in factor.variables]
+            raise ValueError(
+                f"{name!r} is written on only one row of each person, so their other "
+                f"rows would be dropped ({rows.dropped.by_column[name]} in all). If it "
+                f"holds for all of them, write data[{name!r}] = data.groupby({keys})"
+                f"[{name!r}].transform('first'). To fit only the rows that have it, "
+                "use subset=."
+            )
+
+
 def read_variables(
     spec: CalibrationSpec, rows: CompleteRows, parser: Parser, split_times: bool = False
 ) -> tuple[CalibrationSpec, CompleteRows]:
@@ -154,6 +187,7 @@ def read_variables(
         column, additive = among.columns[name], spec.distorted[name]
         return read_limits(name, column, limit, additive, among.table, parser.vectors)
 
+    _check_filled_down(spec, rows, parser)
     columns = dict(rows.columns)
     for name in (name for name in spec.distorted if name not in columns):
         column = fetch(name, rows.table, parser.vectors)

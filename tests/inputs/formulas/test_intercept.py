@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-import car_statsmodels as car
 from car_statsmodels.inputs.formulas._parsing import parse_terms
-from car_statsmodels.inputs.tables._text import lookalike_levels
+from car_statsmodels.inputs.tables._spellings import check_spellings
 
 from ...helpers import assert_same_fit, model_of, two_step
 
@@ -27,12 +26,13 @@ def test_both_families(people, model):
         model(people, "y ~ x + Intercept")
     assert len(model(people, "y ~ x + Q('Intercept')").fit().params) == 3
     people["region"] = np.resize(["North", "North.", "South"], 600)
-    with pytest.warns(car.DataWarning, match=r"'North' and 'North\.'"):
+    with pytest.raises(ValueError, match=r"'North' and 'North\.'"):
         model(people, "y ~ x + region").fit()
 
 
 def test_punctuation_that_matters():
     for pair in [("U.S.", "US"), ("non-smoker", "Non smoker"), ("a_b", "a b")]:
-        assert list(lookalike_levels("g", pair))
+        with pytest.raises(ValueError, match="differ only by"):
+            check_spellings("g", pair)
     for pair in [("A+", "A-", "A"), ("1.5", "15"), ("1-2", "12"), ("<5", ">5", ".5")]:
-        assert not list(lookalike_levels("g", pair))
+        assert check_spellings("g", pair) is None

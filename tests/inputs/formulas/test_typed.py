@@ -130,7 +130,7 @@ def test_a_contrast_matrix(people, fit_of, kind):
         fit_of("y ~ C(race, matrix)", people)
 
 
-@pytest.mark.parametrize("term", ["I(g == 'B')", "I(age > 0)", "C(age // 99)"])
+@pytest.mark.parametrize("term", ["I(g == 'd')", "I(age > 0)", "C(age // 99)"])
 def test_a_term_with_one_value(people, fit_of, term):
     with pytest.warns(car.CARWarning, match="in every row used.*left out"):
         fit_of(f"y ~ x + {term}", people)

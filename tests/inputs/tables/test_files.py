@@ -168,12 +168,12 @@ def test_an_unused_label(people, fit_of):
         fit_of("z ~ x + age", people.astype({"age": float}).astype({"age": "category"}))
 
 
-@pytest.mark.parametrize("twin", ["É", "é ", unicodedata.normalize("NFD", "é")])
+@pytest.mark.parametrize("twin", ["É", "é.", unicodedata.normalize("NFD", "é")])
 def test_levels_that_look_alike(people, fit_of, twin):
     people["g"] = people["g"].map({"a": "é", "b": twin, "c": "c"})
     for formula, confounder in (("z ~ x + g", "u"), ("z ~ x", "g")):
-        with pytest.warns(
-            car.CARWarning, match="differ only by case, spaces, punctuation"
+        with pytest.raises(
+            ValueError, match="differ only by case, spaces, punctuation"
         ):
             fit_of(formula, people, confounder=confounder)
 
