@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from itertools import compress
 from typing import Any
@@ -15,6 +14,10 @@ from .._messages import some, warn
 from ..core._types import MODEL_COVARIANCES, Array
 from ..exceptions import InferenceWarning
 from ..inputs._schema import Schema
+from ..inputs.formulas._factor import Factor
+from ..inputs.formulas._probes import log_unit
+from ..inputs.formulas._syntax import names_in, tree_of
+from ..inputs.tables._frames import Table
 from ._analysis import Analysis, critical_value
 
 COEFFICIENT, EXPONENTIAL = "Coefficient", "exp(coefficient)"
@@ -144,8 +147,30 @@ def measure_of(schema: Schema, exponentiate: bool) -> str:
     if ratio := getattr(schema, "ratio_name", None):
         return str(ratio)
     is_linear = getattr(getattr(schema, "kind", None), "is_linear", True)
-    is_log = re.fullmatch(r"(np|numpy)\.log\([^()]*\)", schema.endog_name)
-    return "Ratio of geometric means" if is_linear and is_log else EXPONENTIAL
+    is_log = is_linear and response_log_unit(schema) == 1
+    return "Ratio of geometric means" if is_log else EXPONENTIAL
+
+
+def response_log_unit(schema: Schema) -> float | None:
+    """Return what turns a model's response into a natural log, if it is a log."""
+    try:
+        response = getattr(schema, "response", None) or _parsed_response(schema)
+        return response and log_unit(response)
+    except (SyntaxError, ValueError):  # it reads text, or its function is not at hand
+        return None
+
+
+def _parsed_response(schema: Schema) -> Factor | None:
+    """Parse the response of the paper's model, which keeps only its text."""
+    if schema.design is None:
+        return None
+    factors = schema.design.factors.values()
+    scope = {"np": np, "numpy": np} | {
+        k: v for f in factors for k, v in f.namespace.items()
+    }
+    names = names_in(tree_of(schema.endog_name))
+    columns = {n: () for n, is_called in names.items() if not (is_called or n in scope)}
+    return Factor.parse(schema.endog_name, Table(columns, 0, None), scope)[0]
 
 
 def compare_ols(analysis: Analysis, alpha: float, use_t: bool) -> pd.DataFrame:

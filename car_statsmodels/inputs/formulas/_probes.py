@@ -19,6 +19,7 @@ from ._factor import Factor
 from ._syntax import is_arithmetic, tree_of
 
 _SPECIMEN = 64
+_AMOUNTS = np.array([0.3, 2.0, 50.0])  # made-up values of a positive column
 
 
 def specimen_rows(columns: Mapping[str, Any], size: int = _SPECIMEN) -> Array:
@@ -220,6 +221,34 @@ def reaction(
         found.add(Reaction(kind, float(f"{amount / 2.2 / unit:.8g}")))
     # A coupled factor's unit can move with the distortions, as its amount then does.
     return found.pop() if len({kind for kind, _ in found}) == 1 else Reaction("other")
+
+
+def log_unit(factor: Factor) -> float | None:
+    """Return what turns a factor into a natural log, or None if it is no log.
+
+    That is 1 for ``np.log(a + b)`` and log(2) for ``np.log2(x)``. Doubling one of a
+    log's columns, or all, adds the same to every row, as it does not to ``log(x + 1)``.
+    It needs no rows, and raises `ValueError` if the code cannot be run.
+    """
+    if factor.bare or factor.coupled or factor.learned:
+        return None
+    count = len(factor.variables)
+    # Each scenario's multiple of each column: as it is, one doubled, all doubled, huge.
+    scales = np.vstack(
+        [np.ones(count), 1 + np.eye(count), np.full((2, count), [[2], [1e9]])]
+    )
+    columns = {
+        name: pd.Series(np.outer(scales[:, v], _AMOUNTS + v / 7).ravel())
+        for v, name in enumerate(factor.variables)
+    }
+    values = factor.numbers(columns, "").reshape(len(scales), -1)
+    *shifts, huge = values[1:] - values[0]
+    for shift in shifts:
+        if (size := abs(shift[0])) > 1e-9 and np.ptp(shift) < 1e-9 * size:
+            # A log plus another column as it is would have exploded.
+            is_log = np.abs(huge).max() < 100 * count * size
+            return float(f"{np.log(2) / size:.12g}") if is_log else None
+    return None
 
 
 def _numeric(column: Any) -> Any:

@@ -77,7 +77,7 @@ def _changes(distinct: list[Any]) -> dict[Any, Any]:
 
 
 def _folded(texts: Sequence[str]) -> list[str]:
-    """Take out case, spaces, idle punctuation, Unicode form, and zeros before digits."""
+    """Take out case, spaces, idle punctuation, Unicode form and leading zeros."""
     # Thousands of ids are folded at once.
     joined = "\0".join(["", *(text.replace("\0", "") for text in texts), ""])
     joined = unicodedata.normalize("NFKC", joined).casefold()
@@ -133,8 +133,8 @@ def respellings(column: Any, written: Sequence[Any]) -> dict[Any, str]:
 def check_no_placeholder(label: str, counts: dict[Any, int], is_declared: bool) -> None:
     """Refuse an id such as '.' or 'NA', which would make one group of many.
 
-    `counts` are the rows of each id. A word or a number counts as an id if the ids are declared,
-    as a categorical's are.
+    `counts` are the rows of each id. A word or a number counts as an id if the ids are
+    declared, as a categorical's are.
     """
     found: list[Any] = [x for x in _NUMERIC_CODES if counts.get(x) and not is_declared]
     if found and any(counts.get(x) for x in (-2, -98, "-2", "-98")):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +15,7 @@ from ...inputs._groupings import named_levels
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import as_names, spelled
 from ...inputs.tables._categories import Value
-from ...post._tables import means_table
+from ...post._tables import means_table, response_log_unit
 from ..cautions._findings import Fitted
 from ..curves._curve import functions_of
 from ..design._formula import FittedFormula
@@ -26,8 +25,6 @@ from ..fit._analysis import TwoStepAnalysis
 from ..fit._prediction import observed_mean
 from ..fit._step_two import fit_outcome
 from ..outcomes._sandwich import step_influences
-
-_LOGGED = re.compile(r"(?:np|numpy)\.log(2|10)?\((?:[^()]|\([^()]*\))*\)")
 
 
 def marginal_means(
@@ -46,9 +43,9 @@ def marginal_means(
         raise ValueError("variables is empty: name some of the formula's predictors.")
     stated = None if at is None else analysis.calibration.one_confounder(at)
     fitted, tables = fit_outcome(rows, analysis.refit_covariance), {}
-    logged = _LOGGED.fullmatch(schema.endog_name) if schema.kind.is_linear else None
+    logged = response_log_unit(schema) if schema.kind.is_linear else None
     link = "log" if logged else "logit" if schema.kind.is_binary else "identity"
-    unit = np.log(float(logged[1])) if logged and logged[1] else 1.0
+    unit = logged or 1.0
     for name in names:
         labels, counts, settings = _levels(rows, name)
         means, variances, gradient = _Averages(fitted, settings).estimates(stated)
