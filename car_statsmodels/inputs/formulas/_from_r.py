@@ -10,7 +10,8 @@ _TO_WRITE = {
     "strata": "pass strata= to car.phreg, or groups= to car.clogit",
     "offset": "pass offset='np.log(years)', or exposure='years', to car.glm",
     "cluster frailty": "pass repeated='id' to a two-step model, for clustered errors",
-    "cbind": "fit the share 'I(cases / total) ~ ...', or give each trial a row",
+    "cbind": "fit the share 'I(cases / total) ~ ...' with weights='total', or give "
+    "each trial a row",
     "factor as.factor ordered relevel": "write C(x), or C(x, Treatment('reference'))",
     "log log2 log10 log1p exp sqrt floor mean median": "write np.{}(x)",
     "ns rcs s pspline": "write cr(x, df=3, constraints='center'), a natural spline",

@@ -134,7 +134,7 @@ def test_exit_less_entry(people):
     ("formula", "advice"),
     [
         ("Surv(years, died) ~ x", "status="),
-        ("cbind(count, age - count) ~ x", "I(cases / total)"),
+        ("cbind(count, age - count) ~ x", "I(cases / total) ~ ...' with weights="),
         ("y ~ x + strata(g)", "strata="),
         ("y ~ x + offset(log(years))", "exposure="),
         ("y ~ x + cluster(id)", "repeated="),
