@@ -18,31 +18,56 @@ from .formulas._factor import Factor
 _LEAST_EXCESS, _MOST_EXCESS, _HALF_STEP = -0.0051, 0.06, 0.0005
 # A distortion is about the power 1 of an amount, and the power 4 of log creatinine.
 _STEEPEST_POWER = 2.0
+_FALLING_POWER = -0.2  # a weaker fall is no measure of dilution
+_LARGEST_LOG = 50.0  # that of 1e15, in base 2
 _FEW_READINGS = 0.02  # the share of rows
 _PROBE = np.array([2.0, 3.0, 5.0])
 
 
-def as_amount(factor: Factor | None, axis: Axis, values: Array) -> Array | None:
+def as_amount(
+    factor: Factor | None, axis: Axis, values: Array, rows: int | None = None
+) -> Array | None:
     """Return a confounder's `values` as a positive amount in any unit, or None.
 
     A log or a power of a column is undone. What an expression does is learned by
     doubling its columns twice. Specific gravity gives its excess over water. A few
-    readings of zero or less are raised to the least positive one.
+    readings of zero or less are raised to the least positive one. If `rows` is given,
+    only that many values are data. The rest, such as a grid, decide nothing.
     """
     if axis.kind != "number":
         return None
     if factor is not None and not factor.bare:
-        values = _undone(factor, values)
-    if (excess := _excess_over_water(values)) is not None:
+        values = _undone(factor, values, rows)
+    if (excess := _excess_over_water(values, rows)) is not None:
         # A reading of 1.000 is somewhere under the instrument's first step.
-        least = max(np.diff(np.unique(excess), prepend=-1).min() / 2, _HALF_STEP)
+        least = max(np.diff(np.unique(excess[:rows]), prepend=-1).min() / 2, _HALF_STEP)
         return np.where(excess > 0, excess, least)
     positive = values > 0
     if positive.all():
         return values
-    if positive.mean() < 1 - _FEW_READINGS:
+    if positive[:rows].mean() < 1 - _FEW_READINGS:
         return None
     return np.maximum(values, values[positive].min())
+
+
+def as_divisor(amount: Array, distortions: Iterable[Array]) -> Array:
+    """Return what the usual ratio divides by: the amount, or one over a flow.
+
+    Urine flow falls as the sample concentrates, so the usual correction multiplies by
+    it. `distortions` are the multiplying ones, at the first values of `amount`.
+    """
+    powers = _powers(amount, distortions)
+    return 1 / amount if powers and np.mean(powers) < _FALLING_POWER else amount
+
+
+def _powers(amount: Array, distortions: Iterable[Array]) -> list[float]:
+    """Return each distortion's log-log slope on the first values of an amount."""
+    slopes = []
+    for distortion in distortions:
+        logs = np.log(amount[: len(distortion)])
+        logs -= logs.mean()
+        slopes.append(float(np.log(distortion) @ logs / (logs @ logs)))
+    return slopes
 
 
 def zero_cautions(
@@ -70,10 +95,9 @@ def log_cautions(
 
     `distortions` are the multiplying ones, with one value for each of `amount`.
     """
-    if amount is None or not factor.bare:
+    if amount is None or not factor.bare or amount.max() > _LARGEST_LOG:
         return
-    logs = np.log(amount) - np.log(amount).mean()
-    powers = [np.log(distortion) @ logs / (logs @ logs) for distortion in distortions]
+    powers = _powers(amount, distortions)
     if powers and min(powers) > _STEEPEST_POWER:
         yield DataWarning(
             f"The distortion rises as the power {min(powers):.1f} of {factor.name!r}, "
@@ -122,24 +146,26 @@ def gravity_cautions(name: str, values: Array) -> Iterator[CARWarning]:
         )
 
 
-def _excess_over_water(values: Array) -> Array | None:
-    """Return SG - 1 if the values are specific gravity, and otherwise None.
+def _excess_over_water(values: Array, rows: int | None = None) -> Array | None:
+    """Return SG - 1 if the values, or their first `rows`, are specific gravity.
 
     It may be written as 1.020 or as 1020. As 0.020 it needs no help, unless some are 0.
     """
+    data = values[:rows]
     for water, unit in ((1, 1), (1000, 1000), (0, 1)):
         low, high = water + unit * _LEAST_EXCESS, water + unit * _MOST_EXCESS
-        if np.count_nonzero((values > low) & (values < high)) < 0.98 * len(values):
+        if np.count_nonzero((data > low) & (data < high)) < 0.98 * len(data):
             continue
         excess = ((values - water) / unit).round(9)
-        is_read = water or (excess.min() <= 0 and (excess == excess.round(4)).all())
-        if is_read and np.median(excess) > 0.004 and (excess < 0).mean() < 0.02:
+        own = excess[:rows]
+        is_read = water or (own.min() <= 0 and (own == own.round(4)).all())
+        if is_read and np.median(own) > 0.004 and (own < 0).mean() < 0.02:
             return excess
     return None
 
 
 @np.errstate(all="ignore")
-def _undone(factor: Factor, values: Array) -> Array:
+def _undone(factor: Factor, values: Array, rows: int | None) -> Array:
     """Undo what an expression does to its column. It is NaN if that cannot be done."""
     one_column = len(factor.variables) == 1
     # The other two origins are water's, as in np.log(sg - 1).
@@ -149,7 +175,7 @@ def _undone(factor: Factor, values: Array) -> Array:
         steps, powers = np.diff(doubled, axis=0), np.log2(doubled[1:] / doubled[:-1])
         if np.allclose(steps[1], 2 * steps[0], 1e-6, 1e-12):  # straight, as sg - 1 is
             column = _PROBE[0] * (1 + (values - doubled[0, 0]) / steps[0, 0])
-            is_gravity = one_column and _excess_over_water(column) is not None
+            is_gravity = one_column and _excess_over_water(column, rows) is not None
             return column if is_gravity else values
         if np.allclose(powers, powers[0, 0], 1e-6, 0):
             if not one_column:

@@ -139,6 +139,11 @@ def new_confounder(
         if axis.kind == "number" or confounder == axis.name:
             raise ValueError(f"The confounder {confounder!r} is not a column of exog.")
     if not pd.api.types.is_list_like(confounder):
+        if pd.isna(confounder):
+            raise ValueError(
+                f"The value given for the confounder {axis.name!r} is missing "
+                f"({confounder!r}). Give one in its range."
+            )
         return axis.encode([confounder]).repeat(len(table))
     return axis.encode(table.vector(confounder, "The confounder"))
 

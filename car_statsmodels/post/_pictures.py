@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core._types import Array
-from ..inputs._amounts import as_amount
+from ..inputs._amounts import as_amount, as_divisor
 from ..inputs._confounder import Axis
 from ..inputs.formulas._factor import Factor
 
@@ -51,10 +51,13 @@ class Band(NamedTuple):
         if self.rows is None or self.additive:
             return None
         values, weights = self.rows
-        amount = as_amount(self.confounder, self.axis, np.r_[values, self.at])
+        amount = as_amount(
+            self.confounder, self.axis, np.r_[values, self.at], len(values)
+        )
         if amount is None:
             return None
-        in_rows, on_grid = np.split(amount, [len(values)])
+        distortion = np.exp(np.interp(values, self.at, self.linear))
+        in_rows, on_grid = np.split(as_divisor(amount, [distortion]), [len(values)])
         return on_grid / np.average(in_rows, weights=weights)
 
     @property

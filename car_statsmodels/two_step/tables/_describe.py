@@ -12,7 +12,7 @@ from ..._messages import NotAvailableError, some, warn
 from ...core._types import Array
 from ...core._whitening import less_fit, with_constant
 from ...exceptions import DataWarning, DetectionLimitWarning
-from ...inputs._amounts import as_amount, log_cautions, zero_cautions
+from ...inputs._amounts import as_amount, as_divisor, log_cautions, zero_cautions
 from ...inputs._groupings import named_levels, parse_grouping
 from ...inputs._options import check_alpha
 from ...inputs.formulas._complete_rows import CompleteRows
@@ -40,7 +40,7 @@ def _scales(
     confounder = (
         data.confounders[0] if at is None else np.r_[data.confounders[0], at[0]]
     )
-    amount = as_amount(analysis.schema.confounders[0], axis, confounder)
+    amount = as_amount(analysis.schema.confounders[0], axis, confounder, data.nobs)
     has_ratio = not others and not curve.additive
     for caution in zero_cautions(axis, confounder, amount) if has_ratio else ():
         warn(caution)
@@ -48,6 +48,7 @@ def _scales(
         factor = analysis.schema.confounders[0]
         for caution in log_cautions(factor, amount[: data.nobs], [step.distortion]):
             warn(caution)
+        amount = as_divisor(amount, [step.distortion])
         level = np.average(amount, weights=data.weights) if at is None else amount[-1]
         scales["ratio"] = ScaledValues(
             Adjusted(step.values * level / amount[: data.nobs])

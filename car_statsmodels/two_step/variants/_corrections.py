@@ -12,7 +12,7 @@ from ..._messages import some, warn
 from ...core._types import Array, FitError
 from ...core._whitening import less_fit, whitening, with_constant
 from ...exceptions import CARWarning, DataWarning
-from ...inputs._amounts import as_amount, log_cautions, zero_cautions
+from ...inputs._amounts import as_amount, as_divisor, log_cautions, zero_cautions
 from ..calibration._correlation import correlation
 from ..calibration._repeats import step_in_rows
 from ..calibration._residual_step import ResidualStep
@@ -62,6 +62,8 @@ def usual_corrections(data: PreparedRows) -> Iterator[tuple[str, Correction]]:
         warn(caution)
     if confounder is None:
         return
+    distortions = [step.distortion for step in data.steps if not step.curve.additive]
+    confounder = as_divisor(confounder, distortions)
     variables = zip(data.schema.calibration.distorted.items(), observed.values)
     if logs := [
         name
