@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,13 +12,14 @@ import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
-from ...exceptions import CARWarning, DataWarning
+from ...exceptions import CARWarning
 from ..tables._categories import Categories, Value
-from ..tables._text import lookalike_levels, respellings
+from ..tables._spellings import AS_MEANT, check_spellings, respellings
 from ._factor import Factor
 from ._syntax import is_arithmetic, tree_of
 
 _SPECIMEN = 64
+_AMOUNTS = np.array([0.3, 2.0, 50.0])  # made-up values of a positive column
 
 
 def specimen_rows(columns: Mapping[str, Any], size: int = _SPECIMEN) -> Array:
@@ -125,23 +125,30 @@ def examined(
 def misspelt_levels(
     factors: Iterable[Factor], columns: Mapping[str, Any]
 ) -> Iterator[CARWarning]:
-    """Caution against a term that changes when look-alike levels are spelled alike."""
-    reads = {(f.code, v): f for f in factors if not f.bare for v in f.variables}
+    """Refuse a factor that changes when look-alike levels are spelled alike."""
+    reads = {(f.code, v): f for f in factors if f.strict for v in f.variables}
     for (code, name), factor in reads.items():
         written = [getattr(node, "value", None) for node in ast.walk(tree_of(code))]
-        with suppress(ValueError):  # the model itself gives the error
-            if not (alike := respellings(columns[name], written)):
+        try:
+            if not (
+                alike := respellings(columns[name], [] if factor.bare else written)
+            ):
                 continue
             value = (factor := factor.learn(columns)).evaluate(columns)
-            respelled = {**columns, name: columns[name].astype(object).replace(alike)}
-            # Levels that reach the design have a warning of their own.
-            is_seen = any(lookalike_levels(name, getattr(value, "levels", ())))
-            if not is_seen and not reproduces(factor, respelled, value):
-                yield DataWarning(
-                    f"{factor.name!r} tells {some(alike)} in column {name!r} from "
-                    f"{some(alike.values())}. They differ only by case, spaces, "
-                    "punctuation or Unicode form. If they are one, spell them alike."
-                )
+        except ValueError:  # the model itself gives the error
+            continue
+        if isinstance(value, Categories) and not value.ordered:
+            check_spellings(repr(factor.name), value.levels)
+        respelled = {**columns, name: columns[name].astype(object).replace(alike)}
+        is_listed = isinstance(value, Categories) and set(alike) <= set(value.levels)
+        if not is_listed and not reproduces(factor, respelled, value):
+            raise ValueError(
+                f"{factor.name!r} tells {some(alike)} in column {name!r} from "
+                f"{some(alike.values())}. They differ only by case, spaces, "
+                "punctuation, leading zeros or Unicode form. If they are the same, "
+                f"spell them alike. {AS_MEANT}"
+            )
+    return iter(())
 
 
 def comparable(confounder: pd.Series | Categories) -> Value | None:
@@ -214,6 +221,34 @@ def reaction(
         found.add(Reaction(kind, float(f"{amount / 2.2 / unit:.8g}")))
     # A coupled factor's unit can move with the distortions, as its amount then does.
     return found.pop() if len({kind for kind, _ in found}) == 1 else Reaction("other")
+
+
+def log_unit(factor: Factor) -> float | None:
+    """Return what turns a factor into a natural log, or None if it is no log.
+
+    That is 1 for ``np.log(a + b)`` and log(2) for ``np.log2(x)``. Doubling one of a
+    log's columns, or all, adds the same to every row, as it does not to ``log(x + 1)``.
+    It needs no rows, and raises `ValueError` if the code cannot be run.
+    """
+    if factor.bare or factor.coupled or factor.learned:
+        return None
+    count = len(factor.variables)
+    # Each scenario's multiple of each column: as it is, one doubled, all doubled, huge.
+    scales = np.vstack(
+        [np.ones(count), 1 + np.eye(count), np.full((2, count), [[2], [1e9]])]
+    )
+    columns = {
+        name: pd.Series(np.outer(scales[:, v], _AMOUNTS + v / 7).ravel())
+        for v, name in enumerate(factor.variables)
+    }
+    values = factor.numbers(columns, "").reshape(len(scales), -1)
+    *shifts, huge = values[1:] - values[0]
+    for shift in shifts:
+        if (size := abs(shift[0])) > 1e-9 and np.ptp(shift) < 1e-9 * size:
+            # A log plus another column as it is would have exploded.
+            is_log = np.abs(huge).max() < 100 * count * size
+            return float(f"{np.log(2) / size:.12g}") if is_log else None
+    return None
 
 
 def _numeric(column: Any) -> Any:
