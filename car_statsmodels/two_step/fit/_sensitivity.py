@@ -111,6 +111,9 @@ class Sensitivity:
     def contrasts(self, rows: PreparedRows) -> Array:
         """Return the terms in the fit's or a route's design, as (terms, columns)."""
         by_term = dict(zip(*exposure_contrasts(rows, self.of_response)))
+        # The groups of ``pd.qcut`` are named by their cuts, which a route moves.
+        own, names = self.routes.rows.schema.exog_names, rows.schema.exog_names
+        by_term |= {a: by_term[b] for a, b in zip(own, names) if a not in names}
         return np.reshape([by_term[term] for term in self.terms], (-1, len(rows.exog)))
 
     def relative_statistics(self, fitted: Fitted) -> Array:

@@ -117,7 +117,7 @@ def test_shares_of_mixed_sign(urine):
     "term",
     [
         "I(x - 3)",
-        "C(pd.qcut(x, 4, labels=False))",
+        "pd.qcut(x, 4)",
         "quantiles(x, 3)",
         "I(x > 1)",
         "I(1 * (x > 1))",
