@@ -285,8 +285,9 @@ class AdjustedPHReg(_TwoStepModel):
         As in `ols`.
     lod, repeated, weights, survey, missing, drop_cols, eval_env
         As in `ols`.
-    status : str or array_like, optional
-        1 for an event and 0 for censoring. By default every time is an event.
+    status : str or array_like
+        1 for an event and 0 for censoring. It must be passed by name. If nobody was
+        censored, pass ``np.ones(len(data))``.
     entry : str or array_like, optional
         The time of delayed entry. As in R, a row is at risk after it, and not at it.
     strata : str, array_like or list of these, optional
@@ -330,6 +331,13 @@ class AdjustedPHReg(_TwoStepModel):
         drop_cols: Sequence[str] | None = None,
         eval_env: Scope | None = None,
     ) -> None:
+        if status is None:
+            raise ValueError(
+                "Pass status= by name: the column that is 1 for an event, as in "
+                "status='died'. The third argument here is subset, and not status as "
+                "in statsmodels. If nobody was censored, pass "
+                "status=np.ones(len(data))."
+            )
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', not {ties!r}.")
         self._read(Arguments.of(locals(), kind=CoxKind(ties)))
@@ -500,10 +508,12 @@ def ols(
         formula's terms that hold no distorted variable and no confounder.
     distortion : {"multiplicative", "additive"} or dict
         How the confounder distorts the variables: one for all, or by name.
-    lod : float, str, array_like, LimitFlag or dict, optional
+    lod : float, str, array_like, LimitFlag, False or dict, optional
         The detection limit, under which values are censored whatever they hold: a
         number, a column, an expression, a vector, or a `LimitFlag`. With several
-        distorted variables, a dict of these. Text such as ``"<0.05"`` needs none.
+        distorted variables, a dict of these. Text such as ``"<0.05"`` needs none, and
+        nor do values that a laboratory filled in, which are found and censored.
+        ``False`` takes those as measured.
     repeated : str, array_like, list or Repeated, optional
         Who each row is, if people have several rows. See `Repeated`.
     weights : str or array_like, optional

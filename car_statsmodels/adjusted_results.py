@@ -66,10 +66,13 @@ class AdjustedResults(BaseResults):
         The covariance that was used.
     use_t : bool
         Whether tests and intervals use Student's t.
+    converged : bool
+        Always true, since a fit that does not converge raises an error.
     """
 
     _analysis: TwoStepAnalysis
     method = "two-step"
+    converged = True
 
     @staticmethod
     def _analysis_of(model: Any, parts: dict[str, Any]) -> TwoStepAnalysis:
@@ -95,6 +98,16 @@ class AdjustedResults(BaseResults):
     def random_effects(self) -> dict[Any, pd.Series]:
         """A mixed model's predicted random effects, by group."""
         return _fitted.random_effects(self._analysis)
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The fixed effects, as statsmodels' MixedLM names them. They are `params`."""
+        return pd.Series(self.params, self._analysis.schema.exog_names, copy=True)
+
+    @property
+    def bse_fe(self) -> pd.Series:
+        """The standard errors of `fe_params`. They are `bse`."""
+        return pd.Series(self.bse, self._analysis.schema.exog_names, copy=True)
 
     def adjusted_data(self) -> pd.DataFrame:
         """Give the formula's variables and the person's id, with no distortions.

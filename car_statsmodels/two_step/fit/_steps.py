@@ -24,6 +24,7 @@ from ..calibration._estimate import estimate_curves
 from ..cautions._approximation import strong_undetected_effects
 from ..cautions._curves import doubtful_calibration
 from ..cautions._findings import Check, Fitted, Note
+from ..cautions._people import people_notes
 from ..cautions._rows import (
     blank_cautions,
     few_clusters,
@@ -75,6 +76,7 @@ CHECKS: tuple[Check, ...] = (
     rows_counted_twice,
     values_apart,
     few_clusters,
+    people_notes,
     absorbed_terms,
     strong_undetected_effects,
     doubtful_calibration,

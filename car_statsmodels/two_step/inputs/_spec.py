@@ -266,7 +266,7 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
         extras=extras,
         missing=arguments.missing,
         drop_cols=as_names(arguments.drop_cols),
-        input_cautions=tuple(_status_cautions(arguments.status, extras, kind, parser)),
+        input_cautions=tuple(_status_cautions(arguments.status, extras, parser)),
     )
 
 
@@ -341,16 +341,10 @@ def _parse_extras(arguments: Arguments, parser: Parser) -> dict[str, Factor]:
 
 
 def _status_cautions(
-    status: Any, extras: Mapping[str, Factor], kind: OutcomeKind, parser: Parser
+    status: Any, extras: Mapping[str, Factor], parser: Parser
 ) -> Iterator[CARWarning]:
-    """Caution against no status, and against one that may mark the censored rows."""
+    """Caution against a status that may mark the censored rows."""
     factor = extras.get("status")
-    if factor is None and kind.event_role == "status":
-        yield DataWarning(
-            "There is no status=, so every time is taken as an event. If some people "
-            "were censored, name the column that is 1 for an event. If nobody was, "
-            "pass status=np.ones(len(data))."
-        )
     if factor is None or not factor.bare:
         return
     if parser.has_tilde(status):
