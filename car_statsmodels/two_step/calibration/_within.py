@@ -3,7 +3,8 @@
 A marker differs between people partly by their own level, such as muscle, which bends
 a curve that compares them. A curve from each person's own samples is free of that. It
 is taken for each confounder with enough of its variance within people, if enough people
-have a second sample. The choice reads no outcome, and no value of a distorted variable.
+have a second sample. Of a distorted variable, the choice reads only which values are
+missing, undetected or zero.
 """
 
 from __future__ import annotations
@@ -19,8 +20,8 @@ from scipy import special, stats
 from ..._messages import some
 from ...core._basis import LARGEST_AUTOMATIC
 from ...core._types import Array
-from ...core._whitening import fit_remover
-from ..curves._curve import Indicators
+from ...core._whitening import fit_remover, with_constant
+from ..curves._curve import MAGNITUDE, Indicators
 from ..curves._rows import CalibrationData
 from ._estimate import groups_sharing_work, largest_size, sorted_confounders
 
@@ -30,6 +31,8 @@ _LEAST_SHARE = 0.25
 # The people with a second sample must be this share of all, or else this many.
 _SHARE_REPEATED, _MANY_REPEATED = 1 / 3, 300
 _SMALLEST_SIZE = 2  # of an automatic spline
+# With fewer informative values for each coefficient, a likelihood may have no maximum.
+_VALUES_A_COEFFICIENT = 5
 
 
 class _Choice(NamedTuple):
@@ -50,9 +53,10 @@ def choose_within(
     if not names or data.people is None or data.people.max() + 1 == data.nobs:
         return data, ""
     choices: dict[int, _Choice] = {}
-    for _, group in groups_sharing_work(data, list(variables.values())):
+    for kind, group in groups_sharing_work(data, list(variables.values())):
         rows = replace(data.of_variables(group), within=True)
-        choices |= dict.fromkeys(group, _choose(rows, names[group[0]], spline_df))
+        choice = _choose(rows, kind, names[group[0]], spline_df)
+        choices |= dict.fromkeys(group, choice)
     stable = tuple(choices[v].stable for v in range(len(names)))
     by_description = defaultdict(list)
     for v, name in enumerate(names):
@@ -65,7 +69,9 @@ def choose_within(
     return replace(data, within=not all(map(all, stable)), stable=stable), note
 
 
-def _choose(data: CalibrationData, name: str, spline_df: int | None) -> _Choice:
+def _choose(
+    data: CalibrationData, kind: str, name: str, spline_df: int | None
+) -> _Choice:
     """Choose for the variables that have all these rows, of which `name` is one."""
     assert data.people is not None
     confounders, sizes = data.confounder_names, np.bincount(data.people)
@@ -73,9 +79,9 @@ def _choose(data: CalibrationData, name: str, spline_df: int | None) -> _Choice:
     too_few = _Choice(every, "across people, since there are too few repeated samples")
     if np.count_nonzero(sizes > 1) < min(_SHARE_REPEATED * len(sizes), _MANY_REPEATED):
         return too_few
-    ordered = sorted_confounders(data, name)
-    largest = largest_size(data, ordered, name)
-    if largest < max(spline_df or 0, _SMALLEST_SIZE):
+    largest = largest_size(data, sorted_confounders(data, name), name)
+    smallest = spline_df or _SMALLEST_SIZE
+    if largest < smallest or not _carries_means(data, kind, smallest):
         return too_few
     stable = tuple(share < _LEAST_SHARE for share in within_shares(data))
     if not any(stable):
@@ -83,14 +89,29 @@ def _choose(data: CalibrationData, name: str, spline_df: int | None) -> _Choice:
     steady = some(u for u, is_stable in zip(confounders, stable) if is_stable)
     across = f"across people, since {steady} varies little within them"
     # A stable confounder is fitted beside the people's means of every other regressor.
-    size = spline_df or min(largest, LARGEST_AUTOMATIC)
-    width = len(data.covariates) + sum(
-        len(np.unique(u)) - 1 if categorical else size
-        for u, categorical in zip(ordered, data.categorical)
-    )
-    if all(stable) or len(sizes) <= width:
+    functions = _count_functions(data, spline_df or min(largest, LARGEST_AUTOMATIC))
+    if all(stable) or len(sizes) <= len(data.covariates) + functions:
         return _Choice(every, across)
     return _Choice(stable, f"within people, and in part {across}")
+
+
+def _count_functions(data: CalibrationData, size: int) -> int:
+    """Count a curve's basis functions, if each spline has this `size`."""
+    return sum(
+        len(np.unique(u)) - 1 if categorical else size
+        for u, categorical in zip(data.confounders, data.categorical)
+    )
+
+
+def _carries_means(data: CalibrationData, kind: str, size: int) -> bool:
+    """Tell whether a likelihood can carry people's means, if the curve needs them."""
+    if kind != MAGNITUDE and not data.is_censored(0):
+        return True
+    informative = np.count_nonzero(~data.censored(0) & (data.values[0] != 0))
+    means = data.person_means(data.covariates)
+    covariates = with_constant([*data.covariates[1:], *means[1:]], data.weights)
+    width = len(covariates) + 2 * _count_functions(data, size)
+    return informative >= _VALUES_A_COEFFICIENT * width
 
 
 def within_shares(data: CalibrationData) -> list[float]:

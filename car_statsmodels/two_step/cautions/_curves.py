@@ -66,7 +66,9 @@ def calibration_warnings(
             f"repeated={schema.repeated} has only {schema.people} values, which is too "
             "few for clustered errors. It should say who each row is."
         )
-    few = [name for name, curve in curves.items() if curve.repeats < _FEW_REPEATS]
+    # If most people have a second sample, the errors allow for their being few.
+    least = min(_FEW_REPEATS, schema.people / 3)
+    few = [name for name, curve in curves.items() if curve.repeats < least]
     if schema.within and few:
         yield CalibrationWarning(
             f"Only {curves[few[0]].repeats} people have two or more samples of "
