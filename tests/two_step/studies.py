@@ -49,6 +49,8 @@ def frame_of(seed, repeats):
         start=0.0,
         chosen=rng.random(300)[person] < 0.93,
     )
+    if seed % 2 == 0:  # a confounder that never varies within people
+        data["batch"] = data.groupby("id")["batch"].transform("first")
     if seed % 3 == 0:  # so that some fits have a finding that depends on the confounder
         data["pressure"] += 8 * np.log(data["u1"]).groupby(person).transform("mean")
     data["level"] = data["pressure"] + 8 * np.sin(data["band"] ** 2)
@@ -73,6 +75,7 @@ class Study:
     missing: bool
     confounders: tuple[str, ...]
     is_twin: bool = False
+    within: bool | None = None  # as it is passed
 
     @classmethod
     def of(cls, seed):
@@ -82,7 +85,9 @@ class Study:
             drawn["model"] = "mixed response" if seed % 2 else "mixed"
             drawn["sampling"] = "clusters" if drawn["sampling"] == "clusters" else None
             drawn["limits"] &= not (seed % 2 and drawn["repeats"] == "average")
-        return cls(seed, **drawn)
+        is_possible = seed % 2 or "batch" not in drawn["confounders"]
+        within = True if drawn["repeats"] == "within" and is_possible else None
+        return cls(seed, **drawn, within=within)
 
     @property
     def twin(self):
@@ -165,9 +170,10 @@ class Study:
             if self.model == "mixed" and self.seed % 4 and self.repeats != "rows":
                 options["re_formula"] = "~visit" if has_visits else "~male"
         if self.repeats:
-            options["repeated"] = car.Repeated(
-                "id", self.repeats == "average", self.repeats == "within"
-            )
+            average = self.repeats == "average"
+            options["repeated"] = car.Repeated("id", average, self.within)
+        elif "mixed" in self.model and self.within is not None:
+            options["repeated"] = car.Repeated("band", within=self.within)
         if self.limits:
             options["lod"] = {self.named(v): f"{v}_limit" for v in self.variables}
         return options | {

@@ -8,6 +8,7 @@ import pickle
 import re
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -41,7 +42,7 @@ TABLES = {
 
 
 # These have combinations that the first few lack.
-RARE = {37, 41, 467}
+RARE = {37, 41, 467, 1019}
 COUNT = int(os.environ.get("CAR_STUDIES", 13))
 SEEDS = sorted({*range(COUNT), *range(FIRST_MIXED, FIRST_MIXED + COUNT // 2), *RARE})
 
@@ -85,6 +86,70 @@ def test_order_names_units_and_unused_rows_change_nothing(study, fitted):
             pd.testing.assert_frame_equal(
                 actual, expected, rtol=1e-4, atol=1e-5, obj=name
             )
+
+
+def choices_of(fit):
+    """Return what a fit chose from its data, under the first study's names."""
+    analysis, back = fit._analysis, {new: old for old, new in OTHER_NAMES.items()}
+    schema, rows = analysis.schema.calibration, analysis.data.calibration
+    chosen = {"samples": schema.nobs, "covariance": fit.cov_type}
+    for v, (name, curve) in enumerate(zip(schema.distorted, analysis.curves)):
+        parts = zip(rows.stable_for(v), curve.bases)
+        chosen[back.get(name, name)] = (
+            curve.kind,
+            name in schema.limits,
+            {
+                (
+                    type(basis),
+                    basis.size,
+                    hasattr(basis, "scale") and basis.scale.log,
+                    stable,
+                )
+                for stable, basis in parts
+            },
+        )
+    return chosen
+
+
+def test_order_names_units_and_unused_rows_change_no_choice(study, fitted):
+    fit, twin = fitted[0], study.twin.fit()
+    assert choices_of(twin) == choices_of(fit)
+    assert len(twin.summary().tables[-1]) == len(fit.summary().tables[-1])
+
+
+def test_no_choice_depends_on_the_finding(study, fitted):
+    data = study.data()
+    exposure = np.log(data["x1"]).groupby(data["id"]).transform("mean").fillna(0)
+    data[["pressure", "level"]] = data[["pressure", "level"]].add(9 * exposure, axis=0)
+    data["disease"] = 1 - data["disease"]
+    data["years"] *= 1 + (exposure < exposure.median())
+    data["y"] *= np.exp(0.02 * data["age"] * (not study.limits))
+    assert choices_of(study.fit(data)) == choices_of(fitted[0])
+
+
+def test_every_refit_keeps_the_choice_of_a_curve(study, fitted):
+    fit, rows = fitted[0], fitted[0]._analysis.data.calibration
+    if rows.people is None or study.within or rows.is_partly_within(0):
+        pytest.skip("No argument states another way what this study chose.")
+    loaded, stated = pickle.loads(pickle.dumps(fit)), replace(study, within=rows.within)
+    stated = stated.fit()
+    refits = [
+        lambda fit: fit.subgroups("age > 50"),
+        lambda fit: fit.compare_models({"crude": "site"}),
+        lambda fit: fit.sensitivity(),
+    ]
+    for refit in refits:
+        pd.testing.assert_frame_equal(refit(loaded), refit(stated))
+    if study.model not in ("cox", "clogit"):  # whose sets may span the people drawn
+        assert_allclose(loaded.bootstrap(3, 0).bse, stated.bootstrap(3, 0).bse)
+
+
+def test_the_summary_outlives_the_rows(fitted):
+    expected, stripped = fitted[0].summary(), pickle.loads(pickle.dumps(fitted[0]))
+    stripped.remove_data()
+    found = pickle.loads(pickle.dumps(stripped)).summary()
+    assert list(map(str, found.tables[1:])) == list(map(str, expected.tables[1:]))
+    assert found.extra_txt == expected.extra_txt
 
 
 def assert_same_rows(table, fit):
@@ -145,9 +210,11 @@ def test_a_limit_under_every_value_is_no_limit(study):
 
 
 def test_the_average_of_one_sample_is_the_plain_fit(study):
-    if "mixed" in study.model:
-        pytest.skip("Its people are by default its groups, which have several rows.")
-    study = replace(study, repeats=None)
-    averaged, plain = study.fit(repeated=car.Repeated("id", average=True)), study.fit()
+    if study.model == "mixed response" and study.limits:
+        pytest.skip("An undetected response is not averaged in a mixed model.")
+    study = replace(study, repeats=None, within=None)
+    averaged = study.fit(repeated=car.Repeated("id", average=True))
+    # A mixed model's people are by default its groups, which have several rows.
+    plain = study.fit(repeated="id" if "mixed" in study.model else None)
     assert_allclose(averaged.params, plain.params, rtol=1e-6)
     assert_allclose(averaged.bse, plain.bse, rtol=1e-6)
