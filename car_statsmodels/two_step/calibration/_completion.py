@@ -79,8 +79,9 @@ def _complete(
     masks = [data.present(v) for v in group]  # the rows that have each variable
     scores = np.full((len(group), len(masks[0])), np.nan)
     censored, weights = np.zeros(scores.shape, bool), np.zeros(len(masks[0]))
+    predicted = [_predicted(steps[v], people) for v in group]
     for g, (v, rows) in enumerate(zip(group, masks)):
-        scores[g, rows], censored[g, rows] = steps[v].normal_scores()
+        scores[g, rows], censored[g, rows] = predicted[g].normal_scores()
         weights[rows] = steps[v].data.weights
     known = None
     if recorded and len(group) > 1:
@@ -96,9 +97,18 @@ def _complete(
         errors = replace(step.errors, correlations=correlations)
         order = g if errors.order is None else errors.order
         undetected = _undetected(
-            step, joint.centre[g, rows], joint.spread[g, rows], order, people
+            predicted[g], joint.centre[g, rows], joint.spread[g, rows], order, people
         )
-        steps[v] = step.with_undetected(replace(step.curve, errors=errors), undetected)
+        curve = replace(step.curve, errors=errors)
+        regression = None if predicted[g] is step else step.regression
+        steps[v] = step.with_undetected(curve, undetected, regression)
+
+
+def _predicted(step: FirstStep, people: Array | None) -> FirstStep:
+    """Return the step whose means and errors place a variable's undetected values."""
+    data = step.data
+    is_within = people is not None and data.within and data.completes_within
+    return step.predicted_within() if is_within and data.is_censored(0) else step
 
 
 def _undetected(

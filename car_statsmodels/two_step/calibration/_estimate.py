@@ -213,7 +213,7 @@ def _curves_of_one_size(
             # The covariance then needs no second pass for this.
             if not iterative:
                 data.remember(v, bases, kind, (fit.theta[:, v], fit.inverse))
-            elif kind != MAGNITUDE and not data.within:
+            elif kind != MAGNITUDE and data.is_censored(0):
                 data.remember(v, bases, kind, regression(v, choice))
             errors = None
             if data.limits[v] is not None and kind != MAGNITUDE:

@@ -56,7 +56,8 @@ class FirstStep:
         data, curve = self.data, self.curve
         if data.is_censored(0) and not data.within:
             return CensoredRegression.of_curve(curve, data)
-        return regression_of(data, curve.bases, curve.kind)
+        known = data.is_censored(0) and data.recalled(curve.bases, curve.kind)
+        return known or regression_of(data, curve.bases, curve.kind)
 
     @cached_property
     def _predicting(self) -> Regression:
@@ -80,6 +81,18 @@ class FirstStep:
         """Return each row's normal score, or its limit's, and which are censored."""
         target, censored = self.data.target(0, self.curve.kind)
         return self.errors.scores(target - self.means), censored
+
+    def predicted_within(self) -> FirstStep:
+        """Return a copy whose means and errors are those of the curve's regression.
+
+        A person's other samples tell of an undetected one only as far as the errors
+        about the fit agree. Across people, those would hold the gap between two curves.
+        """
+        step, regression = copy.copy(self), self.regression
+        assert isinstance(regression, CensoredRegression)
+        step.curve = replace(self.curve, errors=regression.errors)
+        step.means = regression.means
+        return step
 
     def with_undetected(
         self,

@@ -71,6 +71,9 @@ class CalibrationData:
     within: bool = False  # whether regressions see only differences within people
     # For each variable: the confounders that vary too little for that, if any do.
     stable: tuple[tuple[bool, ...], ...] = ()
+    # Whether a curve within people also places the undetected values that are
+    # conditioned on a person's other samples. It did not in older saved fits.
+    completes_within: bool = False
     _cache: dict[Any, Any] = field(default_factory=dict, metadata={"saved": False})
 
     def __post_init__(self) -> None:

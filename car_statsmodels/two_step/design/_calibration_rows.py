@@ -152,6 +152,7 @@ def calibration_data(
         people=samples.people,
         units=samples.units,
         within=schema.within,
+        completes_within=True,
     )
     if repeated and repeated.within is None:
         data, note = choose_within(data, spec.distorted, spline_df)

@@ -197,3 +197,16 @@ def test_no_order_or_power_of_the_confounder_changes_a_close_choice(steady, seed
     other = data.assign(u=7 * data["u"] ** to).sample(frac=1, random_state=seed)
     chosen = ["varies little" in flat(calibrated(d).summary()) for d in (data, other)]
     assert chosen[0] == chosen[1]
+
+
+def test_undetected_values_of_a_stable_exposure_follow_the_curve_within_people():
+    data = panel(1500, 4, icc=0.95)
+    whole, cut = (
+        car.mixedlm(FORMULA, data, groups="id", lod=lod, **URINE).exog[:, 1]
+        for lod in (None, 0.6)
+    )
+    gaps, marker = (
+        x - x.groupby(data["id"]).transform("mean")
+        for x in (pd.Series(cut - whole), np.log(data["u"]))
+    )
+    assert abs(np.polyfit(marker, gaps, 1)[0]) < 0.01
