@@ -17,6 +17,9 @@ from ._curve import ADDITIVE, LOG, Bases, transformed
 from ._error_model import ErrorModel
 from ._rows import CalibrationData
 
+# The bound on a leverage within people, so that no one sample swamps the errors.
+_MOST_LEVERAGE = 0.75
+
 
 class DivergenceError(FitError):
     """A curve cannot be estimated on this basis, though a smaller one may do."""
@@ -158,9 +161,30 @@ class Regression:
         if cov_type not in ("HC0", "survey"):
             nobs = self.data.nobs
             leverage = np.einsum("ci,ci->i", self.gram_inverse @ x, x)
+            leverage *= self.weights[part]
+            if cov_type == "CR2" and self.is_within:
+                leverage *= self._leverage_factors[part]
+                return scores / (1 - leverage.clip(max=_MOST_LEVERAGE))
             df_ratio = (nobs - (cov_type == "cluster")) / (nobs - len(self.theta))
-            scores *= residual_scale(cov_type, leverage * self.weights[part], df_ratio)
+            scores *= residual_scale(cov_type, leverage, df_ratio)
         return scores
+
+    @property
+    def is_within(self) -> bool:
+        """Whether the curve is one within people."""
+        return self.data.within
+
+    @cached_property
+    def _leverage_factors(self) -> Array:
+        """What turns each row's leverage into that among its person's differences.
+
+        A curve within people uses up a large share of those, if people are few. The
+        residuals are then taken as if each row had been left out in turn.
+        """
+        if not self.data.within or self.data.people is None:
+            return np.ones(self.data.nobs)
+        sizes = np.bincount(self.data.people)
+        return (sizes / np.maximum(sizes - 1, 1))[self.data.people]
 
     @cached_property
     def errors(self) -> ErrorModel:
@@ -204,6 +228,8 @@ class MeansRegression(Regression):
 
     That is so if the variable has no log, or if some confounder is stable.
     """
+
+    is_within = True
 
     def __init__(
         self, data: CalibrationData, bases: Bases, kind: str, start: Array | None = None
