@@ -88,11 +88,11 @@ class Sensitivity:
         if not routes.names:
             return np.full(len(self.terms), np.nan)
         fitted = self.refit("confounder")
-        fit = fitted.estimates
-        (df,) = fit.df_of(np.eye(len(fit.params))[-1:], fitted.df)
-        return np.full(
-            len(self.terms), _pvalue(fit.params[-1] ** 2 / fit.cov[-1, -1], df)
-        )
+        fit, added = fitted.estimates, slice(len(rows.exog), None)
+        df = fit.df_of(np.eye(len(fit.params))[added], fitted.df)
+        pvalues = special.fdtrc(1, df, (fit.params**2 / fit.cov.diagonal())[added])
+        # A mixed model has a test at each level, which Bonferroni's rule joins.
+        return np.full(len(self.terms), (len(pvalues) * pvalues).min(initial=1.0))
 
     def refit(self, route: str) -> Fitted:
         """Fit the model under a route. Added covariates come last."""

@@ -210,14 +210,13 @@ class Routes:
         """Add the residuals of `_columns` as the last predictors, with their error.
 
         In that regression, strata and matched sets each have a constant of their own.
-        With no `divisors` they are only to be tested, so there is one predictor.
         """
         columns, variances = self._columns(target, divisors)
         columns = np.vstack([columns, self._given[1:]])
         if (baselines := rows.spec.kind.baselines(rows.extras)) is not None:
             columns = less_group_means(columns, self._weights, baselines)
         variances = np.pad(variances, [(1, len(self._given) - 1), (0, 0)])
-        if rows.spec.kind.models_clusters and divisors:
+        if rows.spec.kind.models_clusters:
             weights, groups = rows.outcome_rows.weights, rows.extras["groups"]
             steps = residuals_by_level(columns, variances, weights, groups)
         else:
