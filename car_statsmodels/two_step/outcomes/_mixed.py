@@ -42,15 +42,46 @@ def _inverse_and_log_det(matrices: Array) -> tuple[Array, Array]:
     return inverse, log_det
 
 
-def _triangle_basis(q: int) -> Array:
+def triangle_basis(q: int) -> Array:
     """Return a (q, q) matrix with a single 1 for each place in the lower triangle."""
     return np.eye(q * q).reshape(-1, q, q)[np.tri(q, dtype=bool).ravel()]
 
 
+def in_triangle(root: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
+    """Carry a gradient and a Hessian in D over to the triangle of its factor `root`."""
+    basis = triangle_basis(len(root))
+    changes = basis @ root.T + root @ basis.swapaxes(1, 2)  # of D
+    curvature = np.einsum("iab,abcd,jcd->ij", changes, hessian, changes)
+    curvature += 2 * np.einsum("iac,ab,jbc->ij", basis, gradient, basis)
+    return np.tensordot(changes, gradient), curvature
+
+
+def off_boundary(root: Array) -> Array:
+    """Raise D a little, since a search could never leave a variance of exactly zero."""
+    return np.linalg.cholesky(root @ root.T + 0.01 * np.eye(len(root)))
+
+
+def independent_errors(information: Array) -> Array:
+    """Return a square root of an information's inverse, (parameters, errors).
+
+    A singular D can leave its factor free to rotate. That direction is left out.
+    """
+    values, vectors = np.linalg.eigh(information)
+    curved = values > 1e-8
+    return vectors[:, curved] / np.sqrt(values[curved])
+
+
 def minimize(
-    derivatives: Callable[[Array], Derivatives], start: Array, tolerance: float
+    derivatives: Callable[[Array], Derivatives],
+    start: Array,
+    tolerance: float,
+    noise: float = 0.0,
 ) -> tuple[Array, int]:
-    """Minimize a loss that need not be convex, and count Newton's iterations."""
+    """Minimize a loss that need not be convex, and count Newton's iterations.
+
+    Falls under `noise` may be lost in the loss's own error. If a step that promised so
+    little does not lower the loss, the search takes that step on trust, and ends.
+    """
     convex = False
 
     def invert(information: Array) -> Array:
@@ -60,9 +91,15 @@ def minimize(
         convex = values[0] > -1e-10 * abs(values[-1])
         return vectors / np.abs(values).clip(1e-15 * abs(values[-1])) @ vectors.T
 
+    last = None
     for point in newton_iterates(derivatives, start, invert, most_iterations=200):
         if convex and point.decrement < tolerance:
             return point.solution, point.number
+        if last is not None and last.loss - point.loss < last.decrement / 100:
+            break
+        last = point if convex and point.decrement < noise else None
+    if last is not None:
+        return last.solution, last.number
     raise FitError(
         "The mixed model did not converge: there are too few groups, or detected "
         "values, to estimate its variances. Try fewer terms or random slopes."
@@ -149,7 +186,7 @@ class GLSProducts:
 
     def expected_information(self, df: float) -> Array:
         """Return REML's expected information on D's triangle and the log scale."""
-        p, basis = len(self.tvt) - 1, _triangle_basis(len(self.zvz))
+        p, basis = len(self.tvt) - 1, triangle_basis(len(self.zvz))
         changes = basis + basis.swapaxes(1, 2)
         _, gradient, hessian = map(np.add, self.log_det_v(), self.log_det(p))
         on_d = -np.einsum("iab,abcd,jcd->ij", changes, hessian, changes)
@@ -211,8 +248,8 @@ class Mixed(Outcome):
         resid = self.endog - self._ols @ self.exog
         self._unit = np.sqrt(np.mean(weights * resid**2)) + 1e-300
         self._columns = np.vstack([x, resid / self._unit]) * used
-        z = self._z_whitening @ self.random * used
-        self._qr = GroupQR(groups, copies, z, self._columns)
+        self._z = self._z_whitening @ self.random * used
+        self._qr = GroupQR(groups, copies, self._z, self._columns)
         self._check_identified()
 
     def _check_identified(self) -> None:
@@ -248,7 +285,7 @@ class Mixed(Outcome):
 
     def _reml_derivatives(self, triangle: Array) -> Derivatives:
         """Differentiate the profiled loss in the triangle of D's Cholesky factor."""
-        basis, p = _triangle_basis(len(self.random)), len(self.exog)
+        basis, p = triangle_basis(len(self.random)), len(self.exog)
         root = np.tensordot(triangle, basis, 1)
         gls = GLSProducts(self._qr, root @ root.T)
         # The residual sum of squares is the ratio of the last two determinants.
@@ -257,14 +294,17 @@ class Mixed(Outcome):
             (of_v + of_x + self._df * (of_t - of_x)) / 2
             for of_v, of_x, of_t in log_dets
         )
-        changes = basis @ root.T + root @ basis.swapaxes(1, 2)  # of D
-        information = np.einsum("iab,abcd,jcd->ij", changes, hessian, changes)
-        information += 2 * np.einsum("iac,ab,jbc->ij", basis, gradient, basis)
-        return float(loss), -np.tensordot(changes, gradient), information
+        slope, information = in_triangle(root, gradient, hessian)
+        return float(loss), -slope, information
+
+    def _root_near(self, near: Mixed) -> Array:
+        """Return D's Cholesky factor in another fit, for these rows' whitened Z."""
+        loadings = near._z_whitening.T @ near._root
+        return off_boundary(np.linalg.solve(self._z_whitening.T, loadings))
 
     def _reml(self, start: Array) -> tuple[Array, int]:
         """Search for D's Cholesky factor, (q, q), and count the iterations."""
-        basis = _triangle_basis(len(start))
+        basis = triangle_basis(len(start))
         triangle = np.tensordot(basis, start)
         triangle, iterations = minimize(self._reml_derivatives, triangle, 1e-10)
         triangle[np.abs(triangle) < 1e-7] = 0.0
@@ -279,7 +319,8 @@ class Mixed(Outcome):
         self._sigma = self._unit / theta[-1]
         p = len(self.exog)
         coefs = -theta[:-1] / theta[-1]  # of T's response on its design
-        jacobian = np.column_stack([np.eye(p), coefs, np.zeros(p)])[:, : len(cov)]
+        of_root = np.zeros((p, root.size))
+        jacobian = np.column_stack([np.eye(p), coefs, of_root])[:, : len(cov)]
         self._coefs_cov = jacobian @ cov @ jacobian.T  # over the error's variance
         # This maps the scores of all the parameters to the params' efficient scores.
         efficient = np.linalg.solve(self._coefs_cov, jacobian @ cov)
@@ -294,6 +335,11 @@ class Mixed(Outcome):
     def scale(self) -> float:
         """The residual variance."""
         return float(self._sigma**2)
+
+    def _changes_in_d(self, errors: Array) -> Array:
+        """Turn errors in its factor's triangle, (triangle, m), into D's, (m, q, q)."""
+        of_root = np.tensordot(errors.T, triangle_basis(len(self._root)), 1)
+        return of_root @ self._root.T + self._root @ of_root.swapaxes(1, 2)
 
     def _cov_noise(self, gls: GLSProducts, of_d: Array, of_log_scale: Array) -> Array:
         """Return the changes in `inverse` by m independent errors in the variances.
@@ -351,12 +397,7 @@ class LinearMixed(Mixed):
         self.groups, self.random, self.names = self._unchanged = groups, random, names
         self.exog, self.endog, self.weights = exog, endog, weights
         self._standardize()
-        start = np.eye(len(random))
-        if near:
-            loadings = near._z_whitening.T @ near._root
-            root = np.linalg.solve(self._z_whitening.T, loadings)
-            # A search could never leave a variance of exactly zero.
-            start = np.linalg.cholesky(root @ root.T + 0.01 * start)
+        start = self._root_near(near) if near else np.eye(len(random))
         root, iterations = self._reml(start)
         self._gls = GLSProducts(self._qr, root @ root.T)
         cov = _inverse_and_log_det(self._gls.tvt[:-1, :-1])[0]
@@ -370,13 +411,9 @@ class LinearMixed(Mixed):
     @cached_property
     def cov_noise(self) -> Array:
         """The noise in `inverse`, (variances, p, p), for Satterthwaite's method."""
-        root, theta, basis = self._root, self._theta, _triangle_basis(len(self._root))
+        root, theta, basis = self._root, self._theta, triangle_basis(len(self._root))
         information = self._reml_derivatives(np.tensordot(basis, root))[2]
-        values, vectors = np.linalg.eigh(information)
-        curved = values > 1e-8  # a singular D can leave its factor free to rotate
-        errors = vectors[:, curved] / np.sqrt(values[curved])
-        of_root = np.tensordot(errors.T, basis, 1)
-        of_d = of_root @ root.T + root @ of_root.swapaxes(1, 2)
+        of_d = self._changes_in_d(independent_errors(information))
         # The profiled scale follows D, and also has an error of its own.
         rss_slopes = theta @ self._gls.tvt_slopes @ theta
         of_log_scale = np.tensordot(of_d, rss_slopes) / self._df

@@ -36,10 +36,11 @@ class MixedKind(OutcomeKind):
 
     def fit(self, rows: OutcomeRows, start: Array | None = None) -> Outcome:
         groups = rows.extras["groups"]
-        if rows.censored is not None and rows.censored[rows.weights > 0].any():
-            return CensoredMixed(groups, rows.censored, *rows[:4])
         slopes = (x for role, x in rows.extras.items() if role.startswith("slope"))
-        return LinearMixed(groups, np.array([np.ones(len(groups)), *slopes]), *rows[:4])
+        random = np.array([np.ones(len(groups)), *slopes])
+        if rows.censored is not None and rows.censored[rows.weights > 0].any():
+            return CensoredMixed(groups, random, rows.censored, *rows[:4])
+        return LinearMixed(groups, random, *rows[:4])
 
     def check_response(self, endog: Array, name: str, roles: Collection[str]) -> None:
         if len(few_values(endog, 2) or ()) == 2:
@@ -66,11 +67,10 @@ class MixedKind(OutcomeKind):
     def check_censored_response(
         self, response: CensoredResponse, roles: Collection[str]
     ) -> None:
-        if "slope" in roles:
+        if "slope 2" in roles:
             raise ValueError(
-                "A response with undetected values can have a random intercept, but no "
-                "random slope. Leave re_formula out, and use fit(cov_type='cluster'), "
-                "whose errors allow for slopes that differ between the groups."
+                "A response with undetected values can have one random slope, and no "
+                "more. Keep the one that varies most between the groups, such as time."
             )
         kind, amount = response.reaction
         is_one_sample = len(response.variables) == 1 and not response.is_averaged

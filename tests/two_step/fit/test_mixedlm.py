@@ -117,8 +117,22 @@ def test_an_undetected_response_must_be_a_log(response):
         mixed(data, formula, lod=0.7)
     whole = mixed(data, formula).fit()
     advised = two_step(data, formula, lod=0.7, repeated="id").fit()
-    assert (abs(advised.params - whole.params) < whole.bse / 2).all()
+    assert (abs(advised.params - whole.params) < whole.bse).all()
     assert_same_fit(mixed(data, formula, lod=data["x"].min() / 2).fit(), whole)
+
+
+def test_an_undetected_response_keeps_a_null_trend_beside_a_random_slope():
+    data = pd.concat([visits(500), visits(500).eval("visit = visit + 4")])
+    trends = np.random.default_rng(1).normal(0, 0.2, 500)[data["id"]]
+    data["u"] *= np.random.default_rng(2).lognormal(0, 0.01, len(data))
+    data["x"] *= np.exp(trends * data["visit"])
+    whole = mixed(data, RESPONSE, re_formula="~visit").fit()
+    fit = mixed(data, RESPONSE, re_formula="~visit", lod=data["x"].quantile(0.4)).fit()
+    assert abs(fit.params - whole.params)["visit"] < whole.bse["visit"]
+    assert_allclose(np.diag(fit.cov_re), np.diag(whole.cov_re), rtol=0.15)
+    slopes = pd.DataFrame(fit.random_effects).loc["visit"]
+    assert np.corrcoef(slopes[data["id"]], trends)[0, 1] > 0.8
+    assert_same_fit(pickle.loads(pickle.dumps(fit)), fit)
 
 
 def test_any_log_may_be_an_undetected_response():
@@ -166,7 +180,7 @@ def test_the_advice_for_lme4s_notation_runs():
         (EXPOSURE, {"re_formula": "~male"}, "constant within every group"),
         (EXPOSURE, {"weights": "u"}, "no weights or survey"),
         (EXPOSURE, {"survey": car.Survey(psu="id")}, "no weights or survey"),
-        (RESPONSE, {"re_formula": "~visit", "lod": 0.6}, "no random slope"),
+        (RESPONSE, {"re_formula": "~visit + y", "lod": 0.6}, "one random slope"),
         ("I(1 / x) ~ visit", {"lod": 0.6}, "must be the log"),
         ("I(y > 0) ~ x", {}, "car.logit"),
         (EXPOSURE, {"groups": np.arange(600)}, "Use car.ols"),

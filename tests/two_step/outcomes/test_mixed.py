@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, special
 
@@ -47,9 +49,11 @@ def panel():
 def fit(groups, exog, endog, random=None, censored=None, weights=None, near=None):
     names = [f"x{j}" for j in range(len(exog))]
     weights = np.ones(len(endog)) if weights is None else weights / weights.mean()
-    if censored is not None:
-        return CensoredMixed(groups, censored, names, exog, endog, weights, near)
     random = np.ones((1, len(endog))) if random is None else random
+    if censored is not None:
+        return CensoredMixed(
+            groups, random, censored, names, exog, endog, weights, near
+        )
     return LinearMixed(groups, random, names, exog, endog, weights, near)
 
 
@@ -214,6 +218,69 @@ def test_censored_fit_is_the_plain_likelihoods_maximum(sizes, sd, share):
     assert_allclose(linalg.eigvalsh(cov, model.inverse), 1, rtol=1e-3)
 
 
+def trending(people, visits, sds, share, seed=0):
+    """Simulate censored rows of unequal groups, with a random intercept and slope."""
+    rng = np.random.default_rng(seed)
+    groups, visit = np.divmod(np.arange(people * visits), visits)
+    kept = rng.permutation(len(groups))[: len(groups) * 5 // 6]
+    groups, random = groups[kept], np.array([np.ones(len(kept)), visit[kept]])
+    effects = rng.normal(0, sds, (people, 2))[groups].T
+    endog = (effects * random).sum(axis=0) + rng.normal(size=len(kept))
+    limit = np.quantile(endog, share)
+    rows = {"endog": endog.clip(limit), "censored": endog < limit, "random": random}
+    return {"groups": groups, "exog": np.vstack([random, groups % 2]), **rows}
+
+
+def plain_slope_loss(rows, at):
+    """Integrate on a fine square grid, at the params, sigma and cov_re's root."""
+    groups, x, censored = rows["groups"], rows["exog"], rows["censored"]
+    axis = np.linspace(-5, 5, 81)
+    z = np.reshape(np.meshgrid(axis, axis), (2, -1))
+    sigma, loadings = at[3], rows["random"].T @ [[at[4], 0], [at[5], at[6]]]
+    t = ((rows["endog"] - at[:3] @ x)[:, None] - loadings @ z) / sigma
+    logs = -(t**2) / 2 - np.log(sigma)
+    logs[censored] = special.log_ndtr(t[censored])
+    totals = (groups == np.unique(groups)[:, None]) @ logs - (z**2).sum(axis=0) / 2
+    shared = loadings @ loadings.T * (groups[:, None] == groups)
+    cov = sigma**2 * np.eye(len(groups)) + shared
+    reml = np.linalg.slogdet(x @ np.linalg.solve(cov, x.T))[1] / 2
+    return reml - special.logsumexp(totals, axis=1).sum()
+
+
+def test_a_censored_slope_is_the_plain_likelihoods_maximum():
+    rows = trending(14, 5, [3, 1.5], 0.55)
+    model = fit(**rows)
+    root = np.linalg.cholesky(model.cov_re)[np.tril_indices(2)]
+    found = np.r_[model.params, np.sqrt(model.scale), root]
+    steps = np.diag([*np.sqrt(model.inverse.diagonal()), 0.1, 0.3, 0.2, 0.2]) / 100
+    gradient = partial(differences, partial(plain_slope_loss, rows), steps=steps)
+    hessian = differences(gradient, found, steps)
+    assert np.abs(np.linalg.solve(hessian, gradient(found)) / 100).max() < 2e-3
+    cov = (steps @ np.linalg.inv(hessian) @ steps)[:3, :3]
+    assert_allclose(linalg.eigvalsh(cov, model.inverse), 1, rtol=3e-3)
+
+
+@given(st.integers(0, 999), st.sampled_from([0, 1, 3]), st.sampled_from([0, 0.3, 1]))
+def test_a_censored_slope_converges_whatever_its_origin(seed, intercept, slope):
+    rows = trending(16, 6, [intercept, slope], 0.35, seed)
+    dated = rows | {"random": [[1, 0], [738_000, -365.25]] @ rows["random"]}
+    model = fit(**rows)
+    errors = np.sqrt(model.inverse.diagonal())
+    assert_allclose(fit(**dated).params / errors, model.params / errors, atol=0.01)
+
+
+def test_a_censored_slopes_scores_predict_refits():
+    rows = trending(300, 5, [1.5, 0.5], 0.4)
+    model, x, y, groups = fit(**rows), rows["exog"], rows["endog"], rows["groups"]
+    dy = 1e-2 * np.sin(y + x[1])
+    up, down = (model.refitted(x, y + s * dy, model.weights) for s in (1, -1))
+    found = model.inverse @ model.scores(x, y + dy, ALL).sum(axis=1)
+    assert_allclose(found, (up - down) / 2, atol=2e-3 * np.abs(found).max())
+    up, down = (model.refitted(x, y, 1 + s * (groups < 3)) for s in (1, -1))
+    found = model.influence("HC0")(ALL)[:, groups < 3].sum(axis=1)
+    assert_allclose(found, (up - down) / 2, atol=0.03 * np.abs(found).max())
+
+
 def test_censored_influence_against_the_plain_likelihood():
     rows = study([1, 3, 5] * 5, 1, 0.4)
     model, groups = fit(**rows), rows["groups"]
@@ -226,11 +293,11 @@ def test_censored_influence_against_the_plain_likelihood():
     assert_allclose(influence, (steps @ inverse @ scores)[:3], atol=1e-4)
 
 
-@pytest.mark.parametrize("case", ["intercept", "centres", "zero"])
+@pytest.mark.parametrize("case", ["intercept", "centres", "zero", "slope"])
 def test_with_nothing_censored_the_fit_is_reml(case):
     linear = fit_case(case)
     none = np.zeros(linear.nobs, bool)
-    model = fit(linear.groups, linear.exog, linear.endog, censored=none)
+    model = fit(linear.groups, linear.exog, linear.endog, linear.random, none)
     for name in ["params", "scale", "cov_re"]:
         assert_allclose(getattr(model, name), getattr(linear, name), rtol=1e-5)
     assert_allclose(model.random_effects(), linear.random_effects(), atol=1e-5)
