@@ -437,7 +437,8 @@ class AdjustedResults(BaseResults):
         reliability : float, optional
             For the route "dilution": the share of the log confounder's variance, given
             the covariates, that is true distortion. The default is the largest slope of
-            a log variable on it, held between 0.25 and 0.9.
+            a log variable on it, held between 0.25 and 0.9. For a curve within people
+            both are within people, and the default may reach 1.
 
         Returns
         -------

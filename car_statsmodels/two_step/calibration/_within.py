@@ -111,7 +111,7 @@ def _carries_means(data: CalibrationData, kind: str, size: int) -> bool:
     means = data.person_means(data.covariates)
     covariates = with_constant([*data.covariates[1:], *means[1:]], data.weights)
     width = len(covariates) + 2 * _count_functions(data, size)
-    return informative >= _VALUES_A_COEFFICIENT * width
+    return bool(informative >= _VALUES_A_COEFFICIENT * width)
 
 
 def within_shares(data: CalibrationData) -> list[float]:

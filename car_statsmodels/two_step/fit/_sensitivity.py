@@ -89,8 +89,8 @@ class Sensitivity:
             return np.full(len(self.terms), np.nan)
         fitted = self.refit("confounder")
         fit, added = fitted.estimates, slice(len(rows.exog), None)
-        df = fit.df_of(np.eye(len(fit.params))[added], fitted.df)
-        pvalues = special.fdtrc(1, df, (fit.params**2 / fit.cov.diagonal())[added])
+        dfs = fit.df_of(np.eye(len(fit.params))[added], fitted.df)
+        pvalues = special.fdtrc(1, dfs, (fit.params**2 / fit.cov.diagonal())[added])
         # A mixed model has a test at each level, which Bonferroni's rule joins.
         return np.full(len(self.terms), (len(pvalues) * pvalues).min(initial=1.0))
 

@@ -18,7 +18,7 @@ URINE = {"distorted": "x", "confounder": "u"}
 
 @pytest.fixture(scope="module")
 def data():
-    """Men have more of the marker. Concentrated urine hides that smokers have more x."""
+    """Men and smokers have more of the marker, which hides the smokers' excess."""
     rng = np.random.default_rng(0)
     male, smokes, treated = rng.integers(2, size=(3, 1200))
     dilution, level, other, muscle = rng.normal(0, [[0.6]] * 3 + [[0.3]], (4, 1200))
