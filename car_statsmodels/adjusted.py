@@ -13,6 +13,7 @@ from .adjusted_results import AdjustedResults, AdjustedResultsWrapper
 from .base._model import BaseModel
 from .core._covariance import SamplingUnits
 from .core._types import Array
+from .inputs._groupings import read_grouping, varies_in
 from .inputs._options import (
     groups_option,
     whole_number,
@@ -28,7 +29,7 @@ from .two_step.fit._step_two import choose_covariance, has_clusters
 from .two_step.fit._steps import fit_model, prepare_rows, read_model
 from .two_step.inputs._repeated import Repeated
 from .two_step.inputs._schema import TwoStepSchema
-from .two_step.inputs._spec import Arguments
+from .two_step.inputs._spec import Arguments, ModelSpec
 from .two_step.limits._declared import Lod
 from .two_step.outcomes._family import Family
 from .two_step.outcomes._kinds import CoxKind, GLMKind, MatchedKind
@@ -48,6 +49,14 @@ __all__ = [
 _Missing = Literal["none", "drop", "raise"]
 _CovType = Literal["HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "nonrobust"]
 _Self = TypeVar("_Self", bound="_TwoStepModel")
+
+
+def _people_first(clusters: Array, spec: ModelSpec, rows: CompleteRows) -> Array:
+    """Put first whichever of two-way `clusters`, (rows, 2), keeps people whole."""
+    if clusters.ndim == 1 or (repeated := spec.calibration.repeated) is None:
+        return clusters
+    people = read_grouping(repeated.factors, rows.columns, "repeated")
+    return clusters if varies_in(people, clusters[:, 0]) is None else clusters[:, ::-1]
 
 
 class _TwoStepModel(BaseModel):
@@ -109,7 +118,8 @@ class _TwoStepModel(BaseModel):
             model's own covariance. Leave it out with a survey.
         cov_kwds : dict, optional
             ``{"groups": column name or vector}``, for "cluster" and "CR2". By default
-            the clusters are the people, or a mixed model's groups.
+            the clusters are the people, or a mixed model's groups. With "cluster", two
+            columns give two-way clustering.
         use_t : bool, optional
             Use Student's t and not the normal. By default it is used under a survey,
             with ``repeated``, and in a mixed model. It has `df_resid_inference` degrees
@@ -157,7 +167,7 @@ class _TwoStepModel(BaseModel):
             )
             check_rows_left(len(codes), rows.dropped + dropped)
             rows = rows.narrowed(keep, dropped)
-            clusters = SamplingUnits.of_clusters(codes)
+            clusters = SamplingUnits.of_clusters(_people_first(codes, data.spec, rows))
         data = prepare_rows(data.spec, rows, {}, data.survey, spline_df, clusters)
         return self._of(data.schema, data, rows if self._rows else None), data
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special, stats
@@ -25,6 +26,9 @@ class SamplingUnits:
     """Rows drawn in units: clusters, or a survey's primary sampling units (PSUs).
 
     A survey's PSUs all stay in the design. Those with no row used count as zeros.
+
+    Two-way clusters have a `second` grouping. Then `units` counts whichever grouping
+    has fewer, and work that needs a single grouping takes the first.
     """
 
     unit: Array | None  # of each row used, until the rows are removed
@@ -32,16 +36,22 @@ class SamplingUnits:
     stratum: Array | None = None  # of each of a survey's PSUs
     strata: int = 0  # those with rows used; 0 for clusters
     lonely: str = "raise"  # how a stratum of one PSU counts
+    second: Array | None = None  # each row's cluster in that grouping
 
     @classmethod
     def of_clusters(cls, groups: Array) -> SamplingUnits:
-        """Describe clusters, from `groups` numbered from 0 with no gaps."""
-        units = int(groups.max()) + 1
+        """Describe clusters, from `groups` numbered from 0 with no gaps.
+
+        They are (rows,), or (rows, 2) for two-way clusters.
+        """
+        units = int(groups.max(axis=0).min()) + 1
         if units < 2:
             raise FitError(
                 "cov_type='cluster' needs at least 2 groups, and there is 1."
             )
-        return cls(groups, units)
+        if groups.ndim == 1:
+            return cls(groups, units)
+        return cls(groups[:, 0].copy(), units, second=groups[:, 1].copy())
 
     @classmethod
     def of_survey(cls, unit: Array, stratum: Array, lonely: str) -> SamplingUnits:
@@ -67,19 +77,36 @@ class SamplingUnits:
     @property
     def size(self) -> int:
         """The number of units, empty ones included."""
+        if self.second is not None and self.unit is not None:
+            return int(self.unit.max()) + 1
         return self.units if self.stratum is None else len(self.stratum)
 
     def without_rows(self) -> SamplingUnits:
-        return replace(self, unit=None, stratum=None)
+        return replace(self, unit=None, stratum=None, second=None)
 
     def narrowed(self, keep: Array) -> SamplingUnits:
         """Return the same design, with fewer rows used."""
         assert self.unit is not None
         if keep.all():
             return self
-        if self.stratum is None:
-            return self.of_clusters(np.unique(self.unit[keep], return_inverse=True)[1])
-        return self.of_survey(self.unit[keep], self.stratum, self.lonely)
+        return self.with_units(self.unit[keep], keep)
+
+    def with_units(
+        self, unit: Array, keep: Array | slice = slice(None)
+    ) -> SamplingUnits:
+        """Return the same kind of design, with the rows `keep` in other units."""
+        if self.stratum is not None:
+            return self.of_survey(unit, self.stratum, self.lonely)
+        if self.second is None:
+            return self.of_clusters(renumbered(unit))
+        return self.of_clusters(np.c_[renumbered(unit), renumbered(self.second[keep])])
+
+    @cached_property
+    def _ways(self) -> list[SamplingUnits]:
+        """Two-way clusters' first grouping, their second, and their combinations."""
+        assert self.unit is not None and self.second is not None
+        cells = renumbered(self.second * self.size + self.unit)
+        return [self.of_clusters(x) for x in (self.unit, self.second, cells)]
 
     def _peers(self) -> Array:
         """Count, for each PSU, the PSUs in its stratum."""
@@ -92,6 +119,9 @@ class SamplingUnits:
         return np.array([np.bincount(self.unit, row, self.size) for row in values])
 
     def covariance(self, influence: Array) -> Array:
+        """Return the sandwich over the units, from (estimates, rows) of influence."""
+        if self.second is not None:
+            return _two_way(*(way.covariance(influence) for way in self._ways))
         return self.covariance_of_sums(self.sums(influence))
 
     def covariance_of_sums(self, sums: Array) -> Array:
@@ -108,6 +138,9 @@ class SamplingUnits:
 
     def own_squares(self, influence: Array) -> Array:
         """Return the part of `covariance` that multiplies a row by itself."""
+        if self.second is not None:
+            first, second, cells = (way.own_squares(influence) for way in self._ways)
+            return first + second - cells
         if self.stratum is None:
             return influence @ influence.T * self.units / (self.units - 1)
         counted = (self._peers() > 1) | (self.lonely == "adjust")
@@ -118,6 +151,11 @@ class SamplingUnits:
 
         In a stratum of ``m`` PSUs, Rao and Wu draw ``m - 1`` and scale up the weights.
         """
+        if self.second is not None:
+            raise ValueError(
+                "Two-way clusters cannot be resampled, since every row is in two. Use "
+                "the fit's own intervals, or bootstrap a fit with one column of groups."
+            )
         if self.stratum is None:
             return _draws(self.units, rng)[self.unit]
         sizes, peers = np.bincount(self.stratum), self._peers()
@@ -130,6 +168,27 @@ class SamplingUnits:
         is_adjusted = self.lonely == "adjust"
         times[lonely] = 2 * rng.integers(2, size=lonely.sum()) if is_adjusted else 1
         return times[self.unit]
+
+
+def renumbered(codes: Array) -> Array:
+    """Number some groups from 0 with no gaps, in their order."""
+    return np.unique(codes, return_inverse=True)[1]
+
+
+def _two_way(first: Array, second: Array, cells: Array) -> Array:
+    """Combine the sandwiches over two groupings, and over their combinations.
+
+    Cameron, Gelbach and Miller's ``first + second - cells`` can give a contrast a
+    negative variance. Such a direction gets the mean of the first two instead.
+    """
+    cov, mean = first + second - cells, (first + second) / 2
+    scale = np.sqrt(mean.diagonal()) + 1e-150
+    values, vectors = np.linalg.eigh(mean / scale / scale[:, None])
+    vectors, roots = vectors[:, values > 1e-10], np.sqrt(values[values > 1e-10])
+    whiten, colour = (vectors / roots).T / scale, scale[:, None] * vectors * roots
+    ratios, axes = np.linalg.eigh(whiten @ cov @ whiten.T)
+    added = colour @ axes[:, ratios <= 0] * np.sqrt(1 - ratios[ratios <= 0])
+    return cov + added @ added.T
 
 
 def covariance(influence: Array, sampling: SamplingUnits | None) -> Array:

@@ -9,10 +9,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._messages import some, warn
+from .._messages import some
 from ..core._covariance import SamplingUnits
 from ..core._types import Array
-from ..exceptions import InferenceWarning
 from ._confounder import several_columns
 from ._groupings import crossed, grouping_name, parse_grouping, read_grouping
 from ._types import ColumnLike, ColumnsLike
@@ -148,39 +147,40 @@ def read_clusters(
 ) -> tuple[Array, Array, Dropped]:
     """Return the clusters' numbers in the rows that have one, and which those are.
 
-    The columns of a list are crossed, with a warning unless one is nested in the rest.
-    A frame is refused, since statsmodels would take it for two-way clustering.
+    The numbers are (rows,), or (rows, 2) if two columns ask for two-way clusters. The
+    grouping with fewer clusters then comes first.
     """
-    items = several_columns(groups, table) if isinstance(groups, list | tuple) else None
-    parser, factors = Parser(table, {"np": np, "pd": pd}), list[Factor]()
+    items = several_columns(groups, table)
+    parser, ways = Parser(table, {"np": np, "pd": pd}), list[Sequence[Factor]]()
     vectors = {}
     for number, item in enumerate(items or [groups]):
         if not isinstance(item, str):
             name = f"groups {number + 1}" if number else "groups"
             vectors[name] = table.vector(item, "groups", or_selected=True)
-            factors.append(Factor.of_column(name))
+            ways.append([Factor.of_column(name)])
         elif has_frame:
-            factors += parse_grouping(item, "groups", parser)
+            parsed = parse_grouping(item, "groups", parser)
+            # As in R, "a + b" is two-way, while "a:b" asks for the combinations.
+            ways += [[factor] for factor in parsed] if "+" in item else [parsed]
         else:
             raise ValueError(
                 f"groups must be a vector here, not the name {item!r}: a model made "
                 "from arrays or loaded from a file has no frame to look it up in."
             )
+    if len(ways) > 2:
+        raise ValueError(
+            f"groups has {len(ways)} columns, and clustering can be one-way or "
+            "two-way. If each combination of some columns is a cluster, join them "
+            "with ':', as in groups=['a:b', 'c']."
+        )
+    factors = [factor for way in ways for factor in way]
     names = [name for factor in factors for name in factor.variables]
     columns = {n: vectors[n] if n in vectors else table.column(n) for n in names}
     selected = Table(columns, len(table), None)
     rows = CompleteRows.of(selected, factors, {}, missing)
-    parts = [read_grouping([factor], rows.columns, "groups") for factor in factors]
-    clusters, sizes = crossed(parts), [len(part.levels) for part in parts]
-    # In R, "a + b" is two-way too, while "a:b" asks for the combinations.
-    is_explicit = isinstance(groups, str) and "+" not in groups
-    if len(clusters.levels) > max(sizes) and not is_explicit:
-        caution = InferenceWarning(
-            f"groups has columns with {some(sizes)} levels, and each of their "
-            f"{len(clusters.levels)} combinations is taken as a cluster. That is not "
-            "statsmodels' two-way clustering, and its errors can be far smaller. "
-            "Cluster on each column in turn, and report the larger errors. If you do "
-            "mean the combinations, write groups='a:b' or pass them as one column."
-        )
-        warn(caution)
-    return clusters.codes, rows.kept, rows.dropped
+    parts = [read_grouping(way, rows.columns, "groups") for way in ways]
+    parts.sort(key=lambda part: len(part.levels))
+    # Within the clusters of one column, those of a nested column add nothing.
+    if len(crossed(parts).levels) == len(parts[-1].levels):
+        return parts[0].codes, rows.kept, rows.dropped
+    return np.column_stack([part.codes for part in parts]), rows.kept, rows.dropped

@@ -28,6 +28,8 @@ def with_cluster_leverages(
     Each cluster's correction is shared among its rows, so that the plain sandwich of
     that influence is CR2 too. `as_named` makes no allowance for correlated rows.
     """
+    if clusters.second is not None:
+        raise ValueError("Two-way clusters need cov_type='cluster', and not 'CR2'.")
     unit, by_outcome, p = clusters.unit, outcome.influence("CR2"), len(outcome.exog)
     assert unit is not None
     own = _in_clusters([by_outcome], clusters)

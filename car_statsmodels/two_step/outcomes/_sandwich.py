@@ -137,7 +137,7 @@ def with_covariance(
     if (own_noise := outcome.cov_noise_for(cov_type)) is not None:
         chunks = map(np.subtract, chunks, map(outcome.influence(cov_type), parts))
     cov = covariance_by_chunks(chunks, sampling)
-    if sampling is not None and not sampling.is_survey:
+    if sampling is not None and not sampling.is_survey and sampling.second is None:
         # The correction for few clusters counts those that the outcome is fitted to.
         cov *= sampling.df / sampling.units
         if outcome.corrects_for_few_clusters:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core._covariance import FEWEST_UNITS, SamplingUnits
+from ...core._covariance import FEWEST_UNITS, SamplingUnits, renumbered
 from ...core._types import Array, FitError
 
 SMALL_STRATUM = 20
@@ -95,6 +95,6 @@ def _leaders_units(groups: Array, order: Array, unit: Array) -> Array:
 
 def _with_units(sampling: SamplingUnits | None, unit: Array) -> SamplingUnits:
     """Return the same clusters or survey, with the rows in other units."""
-    if sampling is None or sampling.stratum is None:
-        return SamplingUnits.of_clusters(np.unique(unit, return_inverse=True)[1])
-    return SamplingUnits.of_survey(unit, sampling.stratum, sampling.lonely)
+    if sampling is None:
+        return SamplingUnits.of_clusters(renumbered(unit))
+    return sampling.with_units(unit)
