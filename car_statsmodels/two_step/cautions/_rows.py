@@ -9,8 +9,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..._messages import n_rows
 from ...core._covariance import FEWEST_UNITS
+from ...core._types import Array, FitError
 from ...exceptions import CARWarning, DataWarning, InferenceWarning
+from ...inputs._groupings import first_rows
 from ...inputs._slips import copies_warning, count_copies, few_units
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._factor import Factor
@@ -26,6 +29,11 @@ from ._findings import Fitted
 _MANY_BLANK = 0.22
 
 _FEWEST_GROUPS = 5
+
+# An outcome is one value a group if under this share of the later rows differ, by more
+# than `_ROUNDING` times its interquartile range. The second share is for a fine scale.
+_MOST_SLIPS, _MOST_SLIPS_IF_FINE, _ROUNDING = 0.1, 1 / 3, 0.004
+_FEWEST_REPEATS = 8
 
 
 def blank_cautions(
@@ -107,7 +115,7 @@ def _filled(outcome: Factor, name: str, column: pd.Series) -> str:
 
 
 def rows_counted_twice(fitted: Fitted) -> Iterator[CARWarning]:
-    """Caution against rows that count more often than the people behind them."""
+    """Object to rows that count more often than the people behind them."""
     rows = fitted.rows
     coupled = [f.name for f in rows.schema.design.factors.values() if f.coupled]
     if SAMPLE_KEY in rows.columns and coupled:
@@ -118,6 +126,7 @@ def rows_counted_twice(fitted: Fitted) -> Iterator[CARWarning]:
     calibration = rows.spec.calibration
     if rows.spec.kind.models_clusters:
         groups = rows.extras["groups"]
+        _refuse_outcome_of_a_group(rows.endog, groups, rows.schema.endog_name)
         if copies := count_copies([[rows.endog], [groups, *rows.exog]]):
             yield DataWarning(
                 f"About {copies / len(groups):.0%} of the rows copy another row of "
@@ -139,6 +148,34 @@ def rows_counted_twice(fitted: Fitted) -> Iterator[CARWarning]:
     copies = count_copies(sample) if calibration.distorted else 0
     if copies := copies or count_copies(rest):
         yield copies_warning(copies, len(rows.endog), "repeated=")
+
+
+def _refuse_outcome_of_a_group(endog: Array, groups: Array, name: str) -> None:
+    """Refuse a response that is one value a group, but for a few slips or rounding.
+
+    A mixed model would take those for all the variation within groups, and give every
+    slope nearly 0. Groups at the commonest value, such as a floor, say nothing of this.
+    """
+    tolerance = _ROUNDING * np.subtract(*np.percentile(endog, [75, 25]))
+    is_tied = np.abs(endog - endog[first_rows(groups)][groups]) <= tolerance
+    sizes = np.bincount(groups)
+    if is_tied.sum() - len(sizes) < 0.2 * (len(groups) - len(sizes)):
+        return  # which spares most data the sort
+    medians = endog[np.lexsort((endog, groups))][sizes.cumsum() - sizes // 2 - 1]
+    values, counts = np.unique(medians[sizes > 1], return_counts=True)
+    at_floor = (medians == values[counts.argmax()]) & (counts.max() > 1)
+    differs = np.abs(endog - medians[groups]) > tolerance
+    # Values that seldom tie between groups do not tie within them by chance.
+    most = _MOST_SLIPS_IF_FINE if len(values) > 0.9 * counts.sum() else _MOST_SLIPS
+    repeats = (sizes - 1)[~at_floor].sum()
+    if differs[~at_floor[groups]].sum() < most * repeats and repeats >= _FEWEST_REPEATS:
+        raise FitError(
+            f"The response {name!r} does not vary within groups, except in "
+            f"{n_rows(differs.sum())} of {len(groups)}. A mixed model would rest on "
+            "those alone. If it is measured once a person, correct them, and use "
+            "car.ols with repeated=car.Repeated(..., average=True). If the changes are "
+            "real, use car.ols(..., repeated=...) with your groups."
+        )
 
 
 def few_clusters(fitted: Fitted) -> Iterator[CARWarning]:

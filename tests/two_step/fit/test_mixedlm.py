@@ -228,3 +228,34 @@ def test_the_diagnostics_spread_an_undetected_response_under_its_limit():
     fit = mixed(data.assign(x=data["x"].clip(lower=0.8)), RESPONSE, lod=0.8).fit()
     for lane in fit.plot_diagnostics().axes[4:6]:
         assert np.abs(lane.lines[0].get_ydata()).max() < 0.4  # 4 standard errors
+
+
+SLIPS = {
+    "two typos": lambda y: y + y.index.isin([0, 9]),
+    "a slipped decimal": lambda y: y.mask(y.index == 4, 10 * y),
+    "a fifth of the rows": lambda y: y + (y.index % 5 == 0),
+    "one wave rounded": lambda y: y.mask(y.index % 4 == 3, y.round(2)),
+    "single precision": lambda y: y.mask(y.index % 2 == 0, y.astype("float32")),
+    "a score": lambda y: y.round() + (y.index % 40 == 0),
+    "often zero": lambda y: y.clip(0) + y.index.isin([0, 9]),
+}
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+@pytest.mark.parametrize("people", [12, 150])
+def test_an_outcome_of_a_person_is_refused_despite_slips(slip, people):
+    data = visits(people)
+    data["y"] = SLIPS[slip](data.groupby("id")["y"].transform("mean"))
+    with pytest.raises(ValueError, match="does not vary within groups"):
+        mixed(data).fit()
+    advised = two_step(data, EXPOSURE, repeated="id").fit()
+    assert advised.bse["np.log(x)"] > 0.1 * data["y"].std() / people**0.5
+
+
+@pytest.mark.parametrize(
+    "response",
+    ["np.round(y / 2)", "np.maximum(y, 2.5)", "I(y + id / 3)", "np.exp(2 * y)"],
+)
+def test_an_outcome_that_often_ties_or_is_steady_is_fitted(response):
+    fit = mixed(visits(), f"{response} ~ np.log(x) + visit").fit()
+    assert fit.params["np.log(x)"] > 0
