@@ -8,6 +8,8 @@ from typing import Any
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser, parse_right_side
 
+_MOST_SLOPES = 8  # which have 45 variances and covariances
+
 
 def parse_slopes(
     text: Any, distorted: Collection[str], parser: Parser
@@ -22,6 +24,13 @@ def parse_slopes(
             "columns to it, as '~visit' does. Write a product as I(a * b)."
         )
     slopes = list(parser.factors(terms).values())
+    if len(slopes) > _MOST_SLOPES:
+        raise ValueError(
+            f"re_formula has {len(slopes)} random slopes, and the most is "
+            f"{_MOST_SLOPES}: every two of them have a covariance to estimate. Keep "
+            "the few that vary most between the groups. The default errors allow for "
+            "those that you leave out."
+        )
     if wrong := [f.name for f in slopes if set(f.variables) & set(distorted)]:
         raise ValueError(
             f"A random slope cannot be on {wrong[0]!r}, which is distorted. Keep it as "

@@ -47,11 +47,16 @@ def triangle_basis(q: int) -> Array:
     return np.eye(q * q).reshape(-1, q, q)[np.tri(q, dtype=bool).ravel()]
 
 
+def _along(changes: Array, hessian: Array) -> Array:
+    """Return a Hessian in D along some `changes` of it, (m, q, q), as (m, m)."""
+    return np.tensordot(np.tensordot(changes, hessian), changes.T.swapaxes(0, 1))
+
+
 def in_triangle(root: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
     """Carry a gradient and a Hessian in D over to the triangle of its factor `root`."""
     basis = triangle_basis(len(root))
     changes = basis @ root.T + root @ basis.swapaxes(1, 2)  # of D
-    curvature = np.einsum("iab,abcd,jcd->ij", changes, hessian, changes)
+    curvature = _along(changes, hessian)
     curvature += 2 * np.einsum("iac,ab,jbc->ij", basis, gradient, basis)
     return np.tensordot(changes, gradient), curvature
 
@@ -189,7 +194,7 @@ class GLSProducts:
         p, basis = len(self.tvt) - 1, triangle_basis(len(self.zvz))
         changes = basis + basis.swapaxes(1, 2)
         _, gradient, hessian = map(np.add, self.log_det_v(), self.log_det(p))
-        on_d = -np.einsum("iab,abcd,jcd->ij", changes, hessian, changes)
+        on_d = -_along(changes, hessian)
         cross = np.tensordot(changes, gradient)[:, None]
         return np.block([[on_d, cross], [cross.T, np.full((1, 1), df)]]) / 2
 

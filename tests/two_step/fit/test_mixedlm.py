@@ -15,6 +15,7 @@ from ...helpers import assert_quiet, assert_same_fit, flat, two_step
 from ..outcomes.test_mixed import CASES, R, panel
 
 EXPOSURE, RESPONSE = "y ~ np.log(x) + visit", "np.log(x) ~ visit + male"
+NINE_SLOPES = " + ".join(f"np.sin({k} * true)" for k in range(1, 10))
 
 
 def visits(people=150, effect=0.5, seed=0):
@@ -178,6 +179,7 @@ def test_the_advice_for_lme4s_notation_runs():
         (EXPOSURE, {"re_formula": "~np.log(x)"}, "which is distorted"),
         (EXPOSURE, {"re_formula": "0 + visit"}, "keep the random intercept"),
         (EXPOSURE, {"re_formula": "~male"}, "constant within every group"),
+        (EXPOSURE, {"re_formula": NINE_SLOPES}, "9 random slopes, and the most is 8"),
         (EXPOSURE, {"weights": "u"}, "no weights or survey"),
         (EXPOSURE, {"survey": car.Survey(psu="id")}, "no weights or survey"),
         (RESPONSE, {"re_formula": "~visit + y", "lod": 0.6}, "one random slope"),
