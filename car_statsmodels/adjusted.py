@@ -100,6 +100,7 @@ class _TwoStepModel(BaseModel):
         start_params: Any = None,
         maxiter: int | None = None,
         disp: Any = None,
+        reml: bool = True,
     ) -> AdjustedResults:
         """Fit the outcome model, with a covariance that includes the calibration.
 
@@ -127,6 +128,8 @@ class _TwoStepModel(BaseModel):
         start_params, maxiter, disp : optional
             Accepted as in statsmodels, and not used. A fit prints nothing, and either
             converges or says why it cannot.
+        reml : bool
+            As in statsmodels' mixed model, but it must be true.
 
         Returns
         -------
@@ -141,6 +144,13 @@ class _TwoStepModel(BaseModel):
         """
         if self._prepared is None:
             raise ValueError("This model holds no rows, so it cannot be fitted again.")
+        if not reml:
+            raise ValueError(
+                "reml=False is not available: a mixed model here is always fitted by "
+                "REML. Maximum likelihood serves to compare models by their "
+                "likelihoods, which leave out the calibration. Test the terms with "
+                "wald_test."
+            )
         model, data = self, self._prepared
         covariance = choose_covariance(data.schema, cov_type)
         spline_df = None if spline_df is None else whole_number(spline_df, "spline_df")
@@ -404,10 +414,11 @@ class mixedlm(_TwoStepModel):
     """A linear mixed model on calibrated variables, fitted by REML.
 
     The distorted variables may be predictors, the response or both. A response with
-    undetected values has the censored likelihood. The default errors hold even if the
-    random effects are wrong: they are CR2 over the groups, with Satterthwaite's degrees
-    of freedom. ``fit(cov_type="nonrobust")`` gives the model's own, as R's lmerTest
-    does. Both include the calibration.
+    undetected values has the censored likelihood, and must be a log.
+
+    The default errors hold even if the random effects are wrong: they are CR2 over the
+    groups, with Satterthwaite's degrees of freedom. ``fit(cov_type="nonrobust")`` gives
+    the model's own, as R's lmerTest does. Both include the calibration.
 
     Parameters
     ----------
@@ -419,10 +430,20 @@ class mixedlm(_TwoStepModel):
         The person or centre of each row. Each has a random intercept.
     re_formula : str, optional
         Undistorted numeric columns that have random slopes too, as in ``"~visit"``.
+        There may be eight, or one beside a response with undetected values.
     repeated : str, array_like, list or Repeated, optional
         The people, for the calibration. By default they are the groups.
     weights, survey : None
         Refused: `ols` takes them, with ``repeated``.
+    vc_formula : None
+        Refused: there are no variance components but the groups' own.
+
+    Notes
+    -----
+    As in statsmodels, ``fittedvalues`` include the groups' random effects, and
+    ``predict(exog)`` leaves them out. Unlike there, ``predict()`` with no rows gives
+    ``fittedvalues``, and so includes them. Also, `exog` is taken as undistorted unless
+    ``confounder=`` is given, and ``params`` hold only the fixed effects.
 
     Examples
     --------
@@ -452,12 +473,20 @@ class mixedlm(_TwoStepModel):
         repeated: ColumnsLike | Repeated | None = None,
         weights: None = None,
         survey: None = None,
+        vc_formula: None = None,
         missing: _Missing = "drop",
         drop_cols: Sequence[str] | None = None,
         eval_env: Scope | None = None,
     ) -> None:
         if groups is None:
             raise ValueError("groups must say which person or centre each row is of.")
+        if vc_formula is not None:
+            raise ValueError(
+                "vc_formula= is not available: this model has one random intercept a "
+                "group, and the slopes of re_formula=. The default errors allow for "
+                "any further likeness within a group, so leave it out. Put a factor "
+                "that crosses the groups, such as a batch, in the formula."
+            )
         self._read(Arguments.of(locals(), kind=MixedKind()))
 
 

@@ -180,6 +180,7 @@ def test_the_advice_for_lme4s_notation_runs():
         (EXPOSURE, {"re_formula": "0 + visit"}, "keep the random intercept"),
         (EXPOSURE, {"re_formula": "~male"}, "constant within every group"),
         (EXPOSURE, {"re_formula": NINE_SLOPES}, "9 random slopes, and the most is 8"),
+        (EXPOSURE, {"vc_formula": {"v": "0 + C(visit)"}}, "one random intercept a"),
         (EXPOSURE, {"weights": "u"}, "no weights or survey"),
         (EXPOSURE, {"survey": car.Survey(psu="id")}, "no weights or survey"),
         (RESPONSE, {"re_formula": "~visit + y", "lod": 0.6}, "one random slope"),
@@ -261,3 +262,18 @@ def test_an_outcome_of_a_person_is_refused_despite_slips(slip, people):
 def test_an_outcome_that_often_ties_or_is_steady_is_fitted(response):
     fit = mixed(visits(), f"{response} ~ np.log(x) + visit").fit()
     assert fit.params["np.log(x)"] > 0
+
+
+def test_reml_is_the_only_likelihood():
+    model = mixed(visits())
+    assert_same_fit(model.fit(reml=True), model.fit())
+    with pytest.raises(ValueError, match="always fitted by REML.*wald_test"):
+        model.fit(reml=False)
+
+
+def test_where_predict_differs_from_statsmodels():
+    data = visits()
+    ours = mixed(data, distorted=[]).fit()
+    theirs = smf.mixedlm(EXPOSURE, data, groups="id").fit()
+    assert_allclose(ours.predict(data), theirs.predict(), atol=1e-4)
+    assert_allclose(ours.predict(), theirs.fittedvalues, atol=1e-3)
