@@ -198,7 +198,8 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         column : int, str or list, optional
             Give one coefficient's variance, or the covariance of several.
         scale : float, optional
-            A factor to multiply by.
+            A dispersion to use in place of the fit's `scale`. The result is then
+            ``scale * normalized_cov_params``.
         cov_p : array_like, optional
             A covariance to use in place of the fit's.
 
@@ -210,6 +211,8 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         if column is not None:
             positions = self._positions(column)
             column = positions if np.ndim(column) else positions[0]
+        if scale is not None and cov_p is None:
+            cov_p = scale * self.normalized_cov_params
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 
     def _positions(self, columns: Any) -> list[int]:
