@@ -15,6 +15,7 @@ from ...helpers import assert_quiet, assert_same_fit, flat, two_step
 from ..outcomes.test_mixed import CASES, R, panel
 
 EXPOSURE, RESPONSE = "y ~ np.log(x) + visit", "np.log(x) ~ visit + male"
+NINE_SLOPES = " + ".join(f"np.sin({k} * true)" for k in range(1, 10))
 
 
 def visits(people=150, effect=0.5, seed=0):
@@ -178,6 +179,8 @@ def test_the_advice_for_lme4s_notation_runs():
         (EXPOSURE, {"re_formula": "~np.log(x)"}, "which is distorted"),
         (EXPOSURE, {"re_formula": "0 + visit"}, "keep the random intercept"),
         (EXPOSURE, {"re_formula": "~male"}, "constant within every group"),
+        (EXPOSURE, {"re_formula": NINE_SLOPES}, "9 random slopes, and the most is 8"),
+        (EXPOSURE, {"vc_formula": {"v": "0 + C(visit)"}}, "one random intercept a"),
         (EXPOSURE, {"weights": "u"}, "no weights or survey"),
         (EXPOSURE, {"survey": car.Survey(psu="id")}, "no weights or survey"),
         (RESPONSE, {"re_formula": "~visit + y", "lod": 0.6}, "one random slope"),
@@ -228,3 +231,49 @@ def test_the_diagnostics_spread_an_undetected_response_under_its_limit():
     fit = mixed(data.assign(x=data["x"].clip(lower=0.8)), RESPONSE, lod=0.8).fit()
     for lane in fit.plot_diagnostics().axes[4:6]:
         assert np.abs(lane.lines[0].get_ydata()).max() < 0.4  # 4 standard errors
+
+
+SLIPS = {
+    "two typos": lambda y: y + y.index.isin([0, 9]),
+    "a slipped decimal": lambda y: y.mask(y.index == 4, 10 * y),
+    "a fifth of the rows": lambda y: y + (y.index % 5 == 0),
+    "one wave rounded": lambda y: y.mask(y.index % 4 == 3, y.round(2)),
+    "single precision": lambda y: y.mask(y.index % 2 == 0, y.astype("float32")),
+    "a score": lambda y: y.round() + (y.index % 40 == 0),
+    "often zero": lambda y: y.clip(0) + y.index.isin([0, 9]),
+}
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+@pytest.mark.parametrize("people", [12, 150])
+def test_an_outcome_of_a_person_is_refused_despite_slips(slip, people):
+    data = visits(people)
+    data["y"] = SLIPS[slip](data.groupby("id")["y"].transform("mean"))
+    with pytest.raises(ValueError, match="does not vary within groups"):
+        mixed(data).fit()
+    advised = two_step(data, EXPOSURE, repeated="id").fit()
+    assert advised.bse["np.log(x)"] > 0.1 * data["y"].std() / people**0.5
+
+
+@pytest.mark.parametrize(
+    "response",
+    ["np.round(y / 2)", "np.maximum(y, 2.5)", "I(y + id / 3)", "np.exp(2 * y)"],
+)
+def test_an_outcome_that_often_ties_or_is_steady_is_fitted(response):
+    fit = mixed(visits(), f"{response} ~ np.log(x) + visit").fit()
+    assert fit.params["np.log(x)"] > 0
+
+
+def test_reml_is_the_only_likelihood():
+    model = mixed(visits())
+    assert_same_fit(model.fit(reml=True), model.fit())
+    with pytest.raises(ValueError, match="always fitted by REML.*wald_test"):
+        model.fit(reml=False)
+
+
+def test_where_predict_differs_from_statsmodels():
+    data = visits()
+    ours = mixed(data, distorted=[]).fit()
+    theirs = smf.mixedlm(EXPOSURE, data, groups="id").fit()
+    assert_allclose(ours.predict(data), theirs.predict(), atol=1e-4)
+    assert_allclose(ours.predict(), theirs.fittedvalues, atol=1e-3)
