@@ -21,7 +21,7 @@ NOBS = 1000
 DESIGNS = {
     "Men's marker is 1.4 times women's": ("male", "male + age"),
     "A shift concentrates the urine": ("after", "after + age"),
-    "The same, with within=True": ("after", "after + age"),
+    "The same, with within=False": ("after", "after + age"),
     "Two unrelated analytes": ("np.log(z)", "np.log(z) + age"),
     "A true effect, unrelated to the marker": ("treated", "treated + age"),
 }
@@ -76,9 +76,8 @@ def run(design, form, rng):
     (term, right), (left, undetected) = DESIGNS[design], FORMS[form]
     data, names = draw(rng, design), ["x", "z"] if "z" in term else ["x"]
     lod = {name: data[name].quantile(undetected) for name in names if undetected}
-    repeated = (
-        car.Repeated("id", within="within" in design) if term == "after" else None
-    )
+    within = False if "within=False" in design else None
+    repeated = car.Repeated("id", within=within) if term == "after" else None
     options = {"confounder": "u", "lod": lod or None, "repeated": repeated}
     fit = car.ols(f"{left} ~ {right}", data, distorted=names, **options).fit()
     table = fit.sensitivity().xs(term, level="term")

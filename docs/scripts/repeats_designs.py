@@ -74,11 +74,10 @@ def _study(data, y, term, truth, model=car.ols, **options):
     )
 
 
-def linear(n, rng, path, build=0.0, within=False):
+def linear(n, rng, path, build=0.0):
     data = visits(n, rng, path, build)
     y = 2 * data["true"] + _base(data) + 1.5 * error(data, rng)
-    repeated = car.Repeated("id", within=within)
-    return _study(data, y, "x", [2, *COVARIATES], repeated=repeated)
+    return _study(data, y, "x", [2, *COVARIATES], repeated="id")
 
 
 def logistic(n, rng, path):

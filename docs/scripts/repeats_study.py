@@ -22,13 +22,12 @@ SIZES = (100, 1000)
 BUILD = 0.4
 DESIGNS = {
     "every row: linear": designs.linear,
+    "every row: linear, body build": partial(designs.linear, build=BUILD),
     "every row: logistic": designs.logistic,
     "every row: split Cox": designs.split_cox,
     "average": designs.average,
     "average, 30% undetected": partial(designs.average, undetected=0.3),
     "average, 50% undetected": partial(designs.average, undetected=0.5),
-    "within": partial(designs.linear, within=True),
-    "within, body build": partial(designs.linear, within=True, build=BUILD),
     "clogit: one case": designs.one_case,
     "clogit: several cases": designs.several_cases,
     "clogit: reused controls": designs.risk_sets,
@@ -95,7 +94,7 @@ def coverage(simulator, path, runs):
             yield coverage_cell(simulator, name, n, path, share_of(runs, parts))
 
 
-def calibrated(data, within=False, **options):
+def calibrated(data, within=None, **options):
     repeated = car.Repeated("id", within=within)
     return car.calibrate(data, "x", confounder="u", repeated=repeated, **options)
 
@@ -149,8 +148,8 @@ def build_run(rng, n, path):
     for name, column, more, distorted, within in [
         ("ratio", "ratio", "", [], False),
         ("covariate", "x", " + np.log(u)", [], False),
-        ('repeated="id"', "x", "", "x", False),
-        ("within=True", "x", "", "x", True),
+        ("within=False", "x", "", "x", False),
+        ('repeated="id"', "x", "", "x", None),
     ]:
         slopes = []
         for y, term in [("raw", column), ("log", f"np.log({column})")]:
@@ -164,7 +163,7 @@ def build_run(rng, n, path):
             low, high = fit.conf_int().loc[term]
             slopes += [fit.params[term], low <= 2 <= high]
         power = exponent_of(fit) if distorted else np.nan if more else 1.0
-        rejected = differ(fit) < 0.05 if distorted and not within else np.nan
+        rejected = differ(fit) < 0.05 if distorted and within is False else np.nan
         found[name] = [power, *slopes, rejected]
     return found
 
@@ -292,7 +291,7 @@ def albumin(simulator, path, runs):
 
     yield row("none", 0, data["x"])
     yield row("ratio", 1, data["x"] / data["u"])
-    for name, within in [('repeated="id"', False), ("within=True", True)]:
+    for name, within in [("within=False", False), ('repeated="id"', None)]:
         fit = calibrated(data, within, given="RIDAGEYR + C(RIAGENDR) + C(void)")
         yield row(name, exponent_of(fit), fit.transform(data)["x"], fit)
 
