@@ -21,6 +21,7 @@ from .post import _contrasts, _tables
 from .post._tables import TermNotes
 from .post.reports._markup import Summary
 from .two_step.inputs._schema import TwoStepSchema
+from .two_step.outcomes._sandwich import TwoStepFit
 
 __all__ = ["PooledResults", "pool"]
 
@@ -39,13 +40,14 @@ def pool(results: Iterable[Any]) -> Any:
     -------
     PooledResults or DataFrame
         Estimates, intervals and tests that allow for the imputation. A pooled table has
-        the columns of ``tidy``, and the mean counts.
+        the columns of ``tidy``, and the mean counts, or those of ``dose_response``.
 
     Raises
     ------
     ValueError
         If there are fewer than two fits, or they differ in their terms, response,
-        family, method, confounder or distorted variables.
+        family, confounder or distorted variables. They may differ in what the data
+        chose, such as the method of the paper's model.
 
     Notes
     -----
@@ -128,6 +130,8 @@ class PooledResults:
     """
 
     _term_notes = TermNotes()  # a result that was saved without them has none
+    # The fields of each `TwoStepFit`, if every contrast has its own degrees of freedom.
+    _each_fit: tuple[dict[str, Any], ...] = ()
 
     def __init__(self, fits: list[Any]) -> None:
         analyses = [fit._analysis for fit in fits]
@@ -144,12 +148,15 @@ class PooledResults:
         each = [a.contrast_df(np.eye(len(a.fit.params)), True) for a in analyses]
         if np.ndim(each) > 1:
             self._pooled = replace(self._pooled, df_each=np.min(np.array(each), axis=0))
+            self._each_fit = tuple(
+                {**vars(a.fit), "cautions": (), "notes": ()} for a in analyses
+            )
         self._names = list(schema.exog_names)
         self._response, self._term_notes = schema.endog_name, TermNotes.of(schema)
         self._exponential = _tables.measure_of(schema, True)
         self._has_units = any(analysis.clusters is not None for analysis in analyses)
         self._model = [
-            ("Method:", fits[0].method),
+            ("Method:", _reports.methods_used([fit.method for fit in fits])),
             ("Covariance Type:", ", ".join(sorted({fit.cov_type for fit in fits}))),
         ]
         if isinstance(schema, TwoStepSchema):
@@ -279,7 +286,8 @@ class PooledResults:
         similar shares of their information. Its degrees of freedom are Reiter's
         (2007), as in R's mice. Barnard and Rubin's rule takes their place for one
         constraint, so that the test is that of `pvalues`, and where too few
-        imputations or degrees of freedom leave Reiter's undefined.
+        imputations or degrees of freedom leave Reiter's undefined. In a mixed model
+        both start from the degrees of freedom that the fits give this test.
         """
         names: Any = SimpleNamespace(exog_names=self._names)
         matrix, values = _contrasts.standardized(
@@ -296,7 +304,11 @@ class PooledResults:
                 f"The {size} constraints are not independent. Leave out those that "
                 "follow from the others."
             )
-        statistic, df = self._pooled.joint_test(matrix, values.ravel())
+        each = (TwoStepFit(**fields) for fields in self._each_fit)
+        df = self.df_complete
+        df = min((fit.joint_df(matrix, df) for fit in each), default=df)
+        pooled = replace(self._pooled, df_complete=df)
+        statistic, df = pooled.joint_test(matrix, values.ravel())
         shown = statistic if scalar else np.array([[statistic]])
         return ContrastResults(F=shown, df_num=size, df_denom=df)
 

@@ -41,20 +41,22 @@ def check_one_model(analyses: list[Analysis], methods: list[str]) -> None:
 
 
 def _description(analysis: Analysis, method: str) -> dict[str, Any]:
-    """List what defines a model, apart from its terms."""
+    """List what defines a model, apart from its terms and what the data chose."""
     schema: Any = analysis.schema
-    found = {"method": method, "response": schema.endog_name}
+    # The paper's methods estimate the same coefficients, and the data choose one.
+    family = method if isinstance(schema, TwoStepSchema) else "the paper's"
+    found = {"method": family, "response": schema.endog_name}
     if isinstance(schema, TwoStepSchema):
         distorted, axes = schema.calibration.distorted, schema.calibration.axes
         found["family"] = schema.kind.full_name
         found["offset, status or strata"] = schema.extras
         calibration = schema.calibration
-        found["variables with limits"] = sorted(calibration.limits)
-        found["use of repeats"] = (
-            calibration.repeated,
-            calibration.average,
-            calibration.within,
+        found["variables with a stated limit"] = sorted(
+            name
+            for name, limit in calibration.limits.items()
+            if limit.level is not None or limit.flag is not None
         )
+        found["use of repeats"] = calibration.repeated, calibration.average
     else:
         distorted, axes = schema.distorted, (schema.axis,)
     found["confounder"] = sorted(axis.name for axis in axes)
@@ -125,6 +127,12 @@ def _moving_splines(analyses: list[Analysis]) -> Iterator[str]:
     return (code for code, seen in knots.items() if len(seen) > 1)
 
 
+def methods_used(methods: list[str]) -> str:
+    """Name the fits' method, or each one with its count, as "spline 3, detrended 2"."""
+    counts = Counter(methods).most_common()
+    return ", ".join(f"{m} {n}" for m, n in counts) if len(counts) > 1 else methods[0]
+
+
 def notes(analyses: list[Analysis]) -> Iterator[str]:
     """Yield what a reader should know of the separate fits."""
     m, schemas = len(analyses), [analysis.schema for analysis in analyses]
@@ -137,6 +145,18 @@ def notes(analyses: list[Analysis]) -> Iterator[str]:
     if dropped := [s.dropped for s in schemas if s.dropped.total]:
         yield f"{len(dropped)} of the {m} fits left rows out. The first: " + (
             dropped[0].describe()
+        )
+    inferred = Counter(
+        name
+        for schema in schemas
+        if isinstance(schema, TwoStepSchema)
+        for name, limit in schema.calibration.limits.items()
+        if limit.is_inferred
+    )
+    for name, count in inferred.items():
+        yield (
+            f"In {count} of the {m} fits, {name!r} was censored at a limit that its "
+            "values showed. Each fit's summary has it."
         )
     raised = [[f"{type(w).__name__}: {w}" for w in a.warnings()] for a in analyses]
     if warned := [found for found in raised if found]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,12 +23,35 @@ from ._analysis import Analysis, critical_value
 COEFFICIENT, EXPONENTIAL = "Coefficient", "exp(coefficient)"
 
 
+class Source(NamedTuple):
+    """What `pool` needs to know of a table, and its columns do not show."""
+
+    df: float = np.inf  # the fit's degrees of freedom, even if its intervals are normal
+    # Of a dose-response: the standard error at each dose, and the call's arguments.
+    errors: dict[float, float] | None = None
+    asked: str = ""
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> Source:
+        """Read it from a table, which may have none."""
+        return getattr(table.attrs.get("terms"), "source", cls())
+
+
 class TermNotes(dict[str, Any]):
     """What a table's ``attrs["terms"]`` says of its rows, for labels and their order.
 
     Each term has a dict. Its "against" lists the [variable, level] that it is compared
     with, and "exposure" says if it is distorted. Under "" is a table's grouped amount.
     """
+
+    # It is kept here because it must not count when pandas compares two ``attrs``.
+    source = Source()
+
+    def with_source(self, source: Source) -> TermNotes:
+        """Return a copy that says where its table came from."""
+        notes = TermNotes(self)
+        notes.source = source
+        return notes
 
     @classmethod
     def of(cls, schema: Schema) -> TermNotes:
@@ -140,6 +163,25 @@ def means_table(
     return table.assign(std_error=np.sqrt(variances), statistic=np.nan, p_value=np.nan)
 
 
+def range_over(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Give the first table's estimates the lowest and highest bounds of all.
+
+    The p-value is the least level at which that range leaves out no effect.
+    """
+
+    def column(name: str) -> Array:
+        return np.array([table[name] for table in tables])
+
+    agree = np.ptp(np.sign(column("statistic")), axis=0) == 0
+    return tables[0].assign(
+        std_error=np.nan,
+        statistic=np.nan,
+        p_value=np.where(agree, column("p_value").max(axis=0), 1.0),
+        conf_low=column("conf_low").min(axis=0),
+        conf_high=column("conf_high").max(axis=0),
+    )
+
+
 def measure_of(schema: Schema, exponentiate: bool) -> str:
     """Name a model's coefficients, or their exponentials, for ``attrs["measure"]``."""
     if not exponentiate:
@@ -155,7 +197,7 @@ def response_log_unit(schema: Schema) -> float | None:
     """Return what turns a model's response into a natural log, if it is a log."""
     try:
         response = getattr(schema, "response", None) or _parsed_response(schema)
-        return response and log_unit(response)
+        return None if response is None else log_unit(response)
     except (SyntaxError, ValueError):  # it reads text, or its function is not at hand
         return None
 

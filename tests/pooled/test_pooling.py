@@ -13,7 +13,7 @@ from scipy import stats
 import car_statsmodels as car
 from car_statsmodels.core._rubin import Pooled
 
-from ..helpers import SURVEY, assert_quiet, cox_of, two_step
+from ..helpers import SURVEY, assert_quiet, cox_of, flat, two_step
 
 
 def imputations(frame, m=4, column="age"):
@@ -102,16 +102,80 @@ def test_different_models_are_refused(people, other, message):
         car.pool(fits)
 
 
-def test_different_methods_events_and_references_are_refused(people):
+def test_different_families_events_and_references_are_refused(people):
     paper = car.from_formula("y ~ x", people, confounder="u")
-    for other in (paper.fit("detrended"), two_step(people, "y ~ x").fit()):
-        with pytest.raises(ValueError, match="method"):
-            car.pool([paper.fit(), other])
+    with pytest.raises(ValueError, match="method"):
+        car.pool([paper.fit(), two_step(people, "y ~ x").fit()])
     with pytest.raises(ValueError, match="status"):
         car.pool([cox_of(people).fit(), cox_of(people, status="disease").fit()])
     fits = [two_step(people, "y ~ x + g", subset=people["g"] != g).fit() for g in "ab"]
     with pytest.raises(ValueError, match="levels of 'g'"):
         car.pool(fits)
+
+
+def test_fits_may_differ_in_what_the_data_chose(people):
+    frames, methods = imputations(people, 3), ["spline", "detrended", "spline"]
+    fits = [MODELS["paper"](d).fit(method) for d, method in zip(frames, methods)]
+    pooled = car.pool(fits)
+    assert_allclose(pooled.params, np.mean([fit.params for fit in fits], axis=0))
+    assert "spline 2, detrended 1" in flat(pooled.summary())
+    frames[0]["x"] = frames[0]["x"].mask(frames[0]["x"] < 0.4, 0.2)
+    repeats = [car.Repeated("clinic", within=within) for within in (True, False, False)]
+    pooled = car.pool(two_step(d, repeated=r).fit() for d, r in zip(frames, repeats))
+    assert "In 1 of the 3 fits, 'x' was censored" in flat(pooled.summary())
+    with pytest.raises(ValueError, match="stated limit"):
+        car.pool([two_step(people).fit(), two_step(people, lod=0.4).fit()])
+
+
+def test_a_mixed_models_tests_have_each_terms_df(people):
+    people["site"] = people.index % 8
+    people["y"] += 9 * np.cos(5 * people["site"])
+    formula = "y ~ np.log(x) + age + I(site % 2) + I(site // 4)"
+    fits = [
+        two_step(d, formula, car.mixedlm, groups="site").fit()
+        for d in imputations(people)
+    ]
+    pooled = pickle.loads(pickle.dumps(car.pool(fits)))
+    for row, pvalue in zip(np.eye(5), pooled.pvalues):
+        assert pooled.wald_test(row).pvalue == pytest.approx(pvalue)
+    assert pooled.wald_test(np.eye(5)[3:]).df_denom < 5
+
+
+def test_the_range_of_pooled_routes(people):
+    fits = [two_step(d).fit() for d in imputations(people)]
+    table = car.pool(fit.sensitivity() for fit in fits).droplevel("term")
+    routes, either = table.drop("either"), table.loc["either"]
+    assert either["conf_low"] == routes["conf_low"].min()
+    assert either["conf_high"] == routes["conf_high"].max()
+    assert either["p_value"] == routes["p_value"].max()
+    assert either["estimate"] == pytest.approx(car.pool(fits).params["np.log(x)"])
+
+
+@pytest.mark.parametrize("model", [car.ols, car.logit])
+@pytest.mark.parametrize("repeated", [None, "clinic"])
+def test_a_pooled_dose_response(people, model, repeated):
+    formula = "disease ~ np.log2(x) + age"
+    fits = [
+        two_step(d, formula, model, repeated=repeated).fit()
+        for d in imputations(people)
+    ]
+    slope = car.pool(fits).tidy(exponentiate=model is car.logit).loc["np.log2(x)"]
+    curve = car.pool(fit.dose_response("x", [1, 2], reference=1) for fit in fits)
+    assert_allclose(curve.loc[2], slope[curve.columns], 1e-6)
+    assert_allclose(curve.loc[1], model is car.logit)
+    assert car.format_table(curve).iloc[0, 0].endswith("(reference)")
+
+    curves = [fit.dose_response("x") for fit in fits]
+    curve = car.pool(curves)
+    assert_allclose(curve.index, np.mean([c.index for c in curves], axis=0))
+    assert_allclose(curve, curves[0], atol=0.1)
+    assert len(car.pool(fit.dose_response(["x"], [25, 75]) for fit in fits)) == 2
+    for other in (
+        fits[1].dose_response("x", reference=2),
+        fits[1].dose_response("age"),
+    ):
+        with pytest.raises(ValueError, match="same call"):
+            car.pool([curves[0], other])
 
 
 def test_what_is_not_several_fits_is_refused(people):

@@ -20,6 +20,7 @@ from ...inputs.tables._categories import Value
 from ...inputs.tables._dtypes import as_series, plain
 from ...inputs.tables._text import as_numbers
 from ...post._contrasts import check_testable
+from ...post._tables import Source, TermNotes
 from ..design._points import PointRows, expected_columns
 from ..fit._analysis import TwoStepAnalysis
 
@@ -45,6 +46,7 @@ class Dose:
                 f"{some(few)} is categorical or two-valued, so it has no dose-response "
                 "curve. Its contrasts are in tidy() and t_test_pairwise()."
             )
+        self.asked = self.names, held
         self.name, moved = self.names[0], set(self.names)
         self.columns = [c for c, read in enumerate(reads) if read & moved]
         others = sorted(set().union(*(reads[c] for c in self.columns)) - moved)
@@ -120,6 +122,7 @@ def dose_response(
     """Compare the outcome along one variable with that at a reference."""
     analysis = dose.analysis
     median, low, high = analysis.typical(dose.name)
+    asked = [x if x is None else np.ravel(x).tolist() for x in (at, reference)]
     if at is None:
         at = (np.geomspace if is_skewed(median, low, high) else np.linspace)(
             low, high, points
@@ -133,7 +136,8 @@ def dose_response(
     base = finite_numbers(median if reference is None else reference, "reference", True)
     _warn_of_extrapolation(dose, np.r_[base, at])
     index = pd.Index(at, name=dose.name)
-    table = contrast_table(dose, {dose.name: np.r_[base, at]}, index, alpha, use_t)
+    values = {dose.name: np.r_[base, at]}
+    table = contrast_table(dose, values, index, alpha, use_t, asked)
     table.attrs["reference"] = float(base[0])
     if lowest:
         table.attrs["reference_group"] = str(design.levels[readers[0].code][0])
@@ -159,9 +163,17 @@ def _warn_of_extrapolation(dose: Dose, at: Array) -> None:
 
 
 def contrast_table(
-    dose: Dose, values: Mapping[str, Array], index: pd.Index, alpha: float, use_t: bool
+    dose: Dose,
+    values: Mapping[str, Array],
+    index: pd.Index,
+    alpha: float,
+    use_t: bool,
+    asked: Any = None,
 ) -> pd.DataFrame:
-    """Compare the outcome at each of the `values` with that at the first."""
+    """Compare the outcome at each of the `values` with that at the first.
+
+    `asked` is the user's at= and reference=, if the table's may be defaults.
+    """
     analysis, matrix = dose.analysis, dose.design_at(values)
     matrix = matrix[1:] - matrix[0]
     se = np.sqrt(np.maximum((matrix @ analysis.fit.cov * matrix).sum(axis=1), 0))
@@ -175,6 +187,9 @@ def contrast_table(
         "Difference" if linear_model else "Difference on the link's scale"
     )
     table.attrs.update(held=dose.held, measure=measure, ratio=bool(ratio), alpha=alpha)
+    call = repr((dose.asked, asked or index.tolist()))
+    source = Source(analysis.df_inference, dict(zip(index, se.tolist())), call)
+    table.attrs["terms"] = TermNotes().with_source(source)
     return table
 
 

@@ -15,7 +15,7 @@ from ...inputs._groupings import named_levels
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import as_names, spelled
 from ...inputs.tables._categories import Value
-from ...post._tables import means_table, response_log_unit
+from ...post._tables import Source, TermNotes, means_table, response_log_unit
 from ..cautions._findings import Fitted
 from ..curves._curve import functions_of
 from ..design._formula import FittedFormula
@@ -57,6 +57,7 @@ def marginal_means(
     measure = {"log": "geometric mean", "logit": "prevalence"}.get(link, "mean")
     measure = "rate" if "exposure" in schema.extras else measure
     table.attrs = {"measure": f"Adjusted {measure}", "means": link, "alpha": alpha}
+    table.attrs["terms"] = TermNotes().with_source(Source(analysis.df_inference))
     table.attrs["at"] = None if stated is None else stated.ravel().tolist()
     return table
 

@@ -132,5 +132,5 @@ def test_at_takes_only_confounders_and_pool_takes_one_at():
     ).fit()
     with pytest.raises(ValueError, match="each confounder, and no more"):
         fit.marginal_means("male", at={"creatinine": 100, "age": 50})
-    with pytest.raises(ValueError, match="level and at="):
+    with pytest.raises(ValueError, match="the same at="):
         car.pool([fit.marginal_means("male", at=at) for at in (50, 100)])
