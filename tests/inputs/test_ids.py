@@ -1,5 +1,6 @@
 """Ids and levels as people type them give the clean data's fit, or a named error."""
 
+import io
 import pickle
 import re
 from dataclasses import replace
@@ -63,6 +64,41 @@ def test_any_mixture_of_spellings_keeps_the_groups(typed):
     column = pd.Series([spell(number) for number, spell in typed], dtype=object)
     expected = pd.factorize(np.array([number for number, _ in typed]))[0]
     assert (pd.factorize(with_one_spelling(column))[0] == expected).all()
+
+
+def test_an_accent_in_two_encodings(panel):
+    typed = np.where(panel.index % 2, "\u00e9", "e\u0301")
+    data = panel.assign(g=panel["g"].mask(panel["g"] == "a", typed))
+    clean = panel.assign(g=panel["g"].replace("a", "é"))
+    assert_same_fit(*(two_step(d, "y ~ x + g").fit() for d in (data, clean)))
+
+
+def test_spaces_around_headings(panel):
+    data, formula = panel.rename(columns=" {} ".format), "y ~ np.log({x}) + age + male"
+    assert_same_fit(ROLES["groups"](data), ROLES["groups"](panel))
+    adjusted = (two_step(d).fit().calibration.transform(d) for d in (data, panel))
+    assert_allclose(*(table.select_dtypes("number") for table in adjusted))
+    screens = (
+        car.screen(car.ols, formula, d, exposures=[x], confounder="u")["estimate"]
+        for d, x in ((data, " x "), (panel, "x"))
+    )
+    assert_allclose(*screens)
+
+
+@pytest.mark.parametrize(
+    ("write", "cause"),
+    [
+        (lambda d: d.to_csv(sep=";"), "sep=';'"),
+        (lambda d: d.to_csv(sep="\t"), r"sep='\\t'"),
+        (lambda d: d.rename(columns=str.upper).to_csv(), "Case matters: there is 'Y'"),
+        (lambda d: "Report" + "," * d.shape[1] + "\n" + d.to_csv(), "skiprows="),
+        (lambda d: d.assign(age=d["x"].map("({:.1f})".format)).to_csv(), "minus sign"),
+        (lambda d: d.assign(y=d["x"].map("{:.1f}-".format)).to_csv(), "minus sign"),
+    ],
+)
+def test_a_file_that_was_misread_names_the_cause(panel, write, cause):
+    with pytest.raises(ValueError, match=cause):
+        two_step(pd.read_csv(io.StringIO(write(panel))))
 
 
 def test_ids_that_only_look_like_one_number_stay_apart():

@@ -92,8 +92,10 @@ def _stray_levels(code: str, value: Categories) -> Iterator[str]:
     counts = {k: n for k, n in value.counts.items() if n and isinstance(k, str)}
     for level in sorted(counts, key=counts.__getitem__):
         common = [other for other, n in counts.items() if n > 10 * counts[level]]
-        for usual in difflib.get_close_matches(level, common, 1, 0.7):
-            if [*filter(str.isdigit, level)] == [*filter(str.isdigit, usual)]:
+        close = difflib.get_close_matches(level, common, 1, 0.7)
+        for usual in close or [other for other in common if other in level]:
+            # 'visit 12' is no slip for 'visit 1'.
+            if not (usual[-1].isdigit() or level[-1].isdigit()):
                 yield (
                     f"{code!r} is {level!r} in only {n_rows(counts[level])}, too few "
                     f"for its interaction. If that is {usual!r} misspelt, correct it. "

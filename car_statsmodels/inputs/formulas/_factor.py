@@ -94,6 +94,7 @@ class Factor:
                 raise ValueError(
                     f"{name!r} is neither a column of the data nor a variable in "
                     f"scope.{r_advice(code)} The columns are {some(table.names, 12)}."
+                    f"{table.hint(name)}"
                 )
         if not variables:
             raise ValueError(

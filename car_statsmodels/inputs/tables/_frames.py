@@ -106,11 +106,28 @@ class Table:
         return name in self._columns
 
     def key(self, name: str) -> Any:
-        """Find the column `name`, or None. Python folds some letters in names."""
+        """Find the column `name`, or None.
+
+        Python folds some letters in names, and spaces around a heading do not count.
+        """
         if name in self._columns:
             return name
         folded = {unicodedata.normalize("NFKC", str(key)): key for key in self.names}
-        return folded.get(name)
+        return folded.get(name, {k.strip(): v for k, v in folded.items()}.get(name))
+
+    def hint(self, name: str) -> str:
+        """Write a sentence on why `name` may be no column, if the headings show why."""
+        headings = list(map(str, self.names))
+        if alike := [x for x in headings if x.strip().casefold() == name.casefold()]:
+            return f" Case matters: there is {alike[0]!r}."
+        for mark in ";\t|,":
+            if any(name in map(str.strip, x.split(mark)) for x in headings):
+                return (
+                    f" The headings are in one column: read the file with sep={mark!r}."
+                )
+        if any(x.startswith("Unnamed: ") for x in headings[1:]):
+            return " If the file has lines above its headings, read it with skiprows=."
+        return ""
 
     def column(self, name: str) -> pd.Series:
         """Return a column in the selected rows."""
@@ -118,7 +135,7 @@ class Table:
         if key is None:
             raise ValueError(
                 f"{name!r} is not a column of the data, which has "
-                f"{some(self.names, 12)}."
+                f"{some(self.names, 12)}.{self.hint(str(name))}"
             )
         values = self._columns[key]
         if isinstance(values, pd.DataFrame):

@@ -1,7 +1,8 @@
 """Ids and levels as people type them: which are one, and which may be.
 
-Spaces around a value, and whether a number is stored as text, never matter. Values that
-differ in other small ways are ambiguous, since 'AA' and 'Aa' are two genotypes.
+Spaces around a value, how an accent is encoded, and whether a number is stored as text
+never matter. Values that differ in other small ways are ambiguous, since 'AA' and 'Aa'
+are two genotypes.
 """
 
 from __future__ import annotations
@@ -37,12 +38,12 @@ def usual_spelling(value: Any) -> Any:
         value = str(value)
     if not isinstance(text := decoded(value), str):
         return value
-    text = text.strip()
+    text = unicodedata.normalize("NFC", text.strip())
     return text[:-2] if _WHOLE_FLOAT.fullmatch(text) else text
 
 
 def with_one_spelling(column: Any) -> Any:
-    """Strip a plain column's text, and spell a number one way if it has several."""
+    """Strip a plain column's text, and spell a value one way if it has several."""
     if not isinstance(column, pd.Series) or column.dtype.kind != "O":
         return column
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -67,7 +68,8 @@ def with_one_spelling(column: Any) -> Any:
 
 def _changes(distinct: list[Any]) -> dict[Any, Any]:
     """Map each value that needs it to its stripped text, or to the number it spells."""
-    if all(type(x) is str and x == x.strip() and x[-2:] != ".0" for x in distinct):
+    is_plain = (type(x) is str and x == x.strip() and x[-2:] != ".0" for x in distinct)
+    if all(is_plain) and unicodedata.is_normalized("NFC", "\0".join(distinct)):
         return {}
     texts = [value for value in distinct if isinstance(value, str | bytes)]
     usual = {text.strip(): text.strip() for text in texts if isinstance(text, str)}

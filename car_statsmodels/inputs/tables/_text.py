@@ -18,6 +18,7 @@ from ._laboratory import read_result
 # Whole numbers with no more values than this may be codes.
 MOST_CODES = 20
 _WITH_COMMAS = re.compile(r"[-+]?\d[\d.]*(,\d+)+(\.\d+)?")
+_BOOKKEEPING = re.compile(r"\([\d,]*\.\d+\)|[\d,]*\.\d+-")  # negative numbers
 _AMOUNT = re.compile(
     r"(?P<bound>[<>≤≥~=]*)\s*(?!\s)(?P<sign>[-+]?)\s*(?!\s)(?P<currency>[$€£¥]?)\s*"
     r"(?P<number>-?(?:\d[\d,]*(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)"
@@ -68,7 +69,7 @@ class _Reading:
         self.numeric = self.read.copy()  # also with commas, which could mean two things
         self.amounts: dict[int, re.Match[str]] = {}  # numbers with a unit or sign
         for i in np.flatnonzero(~self.read).tolist():
-            if _WITH_COMMAS.fullmatch(self.text[i]):
+            if any(x.fullmatch(self.text[i]) for x in (_WITH_COMMAS, _BOOKKEEPING)):
                 self.numeric[i] = True
             elif match := _AMOUNT.fullmatch(self.text[i]):
                 self.amounts[i] = match
@@ -176,6 +177,8 @@ def _advice(unread: Array) -> str:
     """Say what to do with the text among some numbers, by what it seems to mean."""
     results = [read_result(str(value)) for value in unread[:1000]]
     kinds = {result and result.kind for result in results}
+    if any(_BOOKKEEPING.fullmatch(str(value).strip()) for value in unread[:1000]):
+        return "If those are negative numbers, write them with a minus sign in front."
     advice = []
     if any(result and "," in result.number for result in results):
         advice.append(f"Some have a comma. {COMMA_ADVICE}")

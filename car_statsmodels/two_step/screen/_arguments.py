@@ -115,7 +115,9 @@ def names_read(options: Any, table: Table) -> list[Any]:
     if code := "\n".join(text for text in texts if text not in table):
         code = unicodedata.normalize("NFKC", code)
         names += [
-            n for n in table.names if unicodedata.normalize("NFKC", str(n)) in code
+            n
+            for n in table.names
+            if unicodedata.normalize("NFKC", str(n).strip()) in code
         ]
     return names
 

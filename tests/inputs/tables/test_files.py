@@ -1,7 +1,6 @@
 """Columns as SAS, Stata, SPSS, polars and Arrow deliver them, in every model."""
 
 import datetime as dt
-import unicodedata
 
 import dask.dataframe as dd
 import numpy as np
@@ -168,7 +167,7 @@ def test_an_unused_label(people, fit_of):
         fit_of("z ~ x + age", people.astype({"age": float}).astype({"age": "category"}))
 
 
-@pytest.mark.parametrize("twin", ["É", "é.", unicodedata.normalize("NFD", "é")])
+@pytest.mark.parametrize("twin", ["É", "é.", "Ｃ"])
 def test_levels_that_look_alike(people, fit_of, twin):
     people["g"] = people["g"].map({"a": "é", "b": twin, "c": "c"})
     for formula, confounder in (("z ~ x + g", "u"), ("z ~ x", "g")):
