@@ -88,7 +88,9 @@ def value_cautions(
             f"{NO_UPPER_LIMIT} "
             'If it is a code for "not measured", set it to NaN.'
         )
-    if given is None or given.is_declared:  # and so not lod=False
+    is_measured = given is not None and not given.is_declared  # lod=False
+    # Otherwise the reading has censored every fill.
+    if not is_measured and (additive or (given and given.flag) or (values <= 0).any()):
         yield from _uncensored_fill_cautions(name, values, len(written), additive)
     if reading is not None:
         yield from _implied_limit_cautions(name, reading)
