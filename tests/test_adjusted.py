@@ -252,7 +252,7 @@ def test_warnings_and_notes(people):
     assert assert_quiet(wavy.fit).calibration.spline_df["x"] > 4
     limit = people["x"].quantile(0.4)
     filled = people.assign(x=people["x"].where(people["x"] > limit, limit / 2**0.5))
-    assert "low values of x (40%), as when a detection limit" in flat(
+    assert "censored: x 40.0% (found filled in" in flat(
         two_step(filled).fit().summary()
     )
     assert "detection" not in flat(two_step(people).fit().summary())

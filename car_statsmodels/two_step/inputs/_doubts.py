@@ -123,8 +123,8 @@ def _undiluted_fill_cautions(
     """
     if not reading.limit.fills:
         return
-    fill = reading.limit.fills[0][0]
-    detected = np.where(np.isnan(reading.limits), reading.written, np.nan)
+    fill, *_ = fills = [value for value, _ in reading.limit.fills]
+    detected = np.where(np.isin(reading.written, fills), np.nan, reading.written)
     if not fill < np.nanmin(detected):
         return
     filled, lowest = reading.written == fill, detected <= np.nanquantile(detected, 0.05)

@@ -89,7 +89,7 @@ def loner(people):
     return people.assign(alone=people.index == deaths[len(deaths) // 2])
 
 
-@pytest.mark.parametrize("label", ["A", "z"])
+@pytest.mark.parametrize("label", ["D", "z"])
 @pytest.mark.parametrize("term", ["g", "C(g, Sum)"])
 def test_a_level_of_one_gets_the_model_based_error(loner, label, term):
     loner["g"] = np.where(loner["alone"], label, loner["g"])
