@@ -214,7 +214,10 @@ def _unmeasured_cautions(
         # A limit that is stated too low has a check of its own.
         start = max(np.log(np.median(limits)), lowest)
         near = (detected < start + detected.std() / 2).sum()
-        if np.sqrt(len(limits)) > np.sqrt(2 * near) + 1.5:
+        # Under a normal curve, the stretch holds relatively fewer as the limit rises.
+        share = len(limits) / (len(limits) + len(detected))
+        usual = share / (stats.norm.cdf(stats.norm.ppf(share) + 0.4) - share)
+        if np.sqrt(len(limits)) > np.sqrt(max(2, 1.5 * usual) * near) + 1.5:
             yield DetectionLimitWarning(
                 f"{name!r} is taken as undetected in {len(limits)} of the most "
                 f"concentrated samples, where only {near} detected values come near "

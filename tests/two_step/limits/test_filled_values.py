@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import car_statsmodels as car
 from car_statsmodels.two_step.limits._filled_values import find_fills
 
-from ...helpers import SURVEY, assert_same_fit, cox_of, flat, two_step
+from ...helpers import SURVEY, assert_quiet, assert_same_fit, cox_of, flat, two_step
 
 LOD, LOQ, ROOT = 0.46, 0.83, 2**0.5
 
@@ -117,6 +117,13 @@ def test_fills_beside_zeros_or_a_flag_are_only_warned_of(people):
 def test_a_fill_in_samples_that_are_not_dilute_may_be_a_code(people):
     with pytest.warns(car.DataWarning, match="0.001 in 30 rows.*not dilute"):
         fitted(people, people["x"].mask(people.index < 30, 0.001))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_half_undetected_is_no_sign_of_unmeasured_samples(seed):
+    data = car.datasets.simulate_biomonitoring(3000, seed)
+    data["x"] = data["exposure"].mask(data["exposure"] < LOQ, 0)
+    assert_quiet(lambda: car.calibrate(data, "x", confounder="creatinine", lod=LOQ))
 
 
 def test_copies_of_a_sample_are_no_fill(people):
