@@ -88,7 +88,9 @@ def value_cautions(
             f"{NO_UPPER_LIMIT} "
             'If it is a code for "not measured", set it to NaN.'
         )
-    if given is None or given.is_declared:  # and so not lod=False
+    is_measured = given is not None and not given.is_declared  # lod=False
+    # Otherwise the reading has censored every fill.
+    if not is_measured and (additive or (given and given.flag) or (values <= 0).any()):
         yield from _uncensored_fill_cautions(name, values, len(written), additive)
     if reading is not None:
         yield from _implied_limit_cautions(name, reading)
@@ -121,8 +123,8 @@ def _undiluted_fill_cautions(
     """
     if not reading.limit.fills:
         return
-    fill = reading.limit.fills[0][0]
-    detected = np.where(np.isnan(reading.limits), reading.written, np.nan)
+    fill, *_ = fills = [value for value, _ in reading.limit.fills]
+    detected = np.where(np.isin(reading.written, fills), np.nan, reading.written)
     if not fill < np.nanmin(detected):
         return
     filled, lowest = reading.written == fill, detected <= np.nanquantile(detected, 0.05)
@@ -212,7 +214,10 @@ def _unmeasured_cautions(
         # A limit that is stated too low has a check of its own.
         start = max(np.log(np.median(limits)), lowest)
         near = (detected < start + detected.std() / 2).sum()
-        if np.sqrt(len(limits)) > np.sqrt(2 * near) + 1.5:
+        # Under a normal curve, the stretch holds relatively fewer as the limit rises.
+        share = len(limits) / (len(limits) + len(detected))
+        usual = share / (stats.norm.cdf(stats.norm.ppf(share) + 0.4) - share)
+        if np.sqrt(len(limits)) > np.sqrt(max(2, 1.5 * usual) * near) + 1.5:
             yield DetectionLimitWarning(
                 f"{name!r} is taken as undetected in {len(limits)} of the most "
                 f"concentrated samples, where only {near} detected values come near "
