@@ -45,7 +45,7 @@ def fit_dask(
 ) -> CARResults:
     """Fit a covariate-adjusted regression to a Dask DataFrame.
 
-    The partitions are read up to five times, and are never gathered. The work runs on
+    The partitions are read up to seven times, and are never gathered. The work runs on
     the active ``distributed.Client``, or else on Dask's local scheduler. The method is
     chosen as in memory. If that is the spline, which needs all the rows at once, the
     fit is refused.

@@ -408,12 +408,7 @@ def test_a_sign_that_depends_on_the_confounder(people):
         assert_quiet(two_step(people.assign(x=x), "y ~ x + age").fit)
 
 
-@pytest.mark.parametrize(
-    "formula", ["y ~ np.log(x / u)", "y ~ I(np.log(x) - np.log(u))", "I(x / u) ~ age"]
-)
-def test_dividing_an_adjusted_variable_again(people, formula):
-    with pytest.warns(car.CARWarning, match="adjusted already.*confounder 'u'"):
-        two_step(people, formula).fit()
+def test_an_interaction_with_the_confounder_is_no_second_correction(people):
     assert_quiet(two_step(people, "y ~ np.log(x) * np.log(u) + age").fit)
 
 

@@ -163,7 +163,7 @@ def test_refusals(frame, options, message):
 
 @pytest.mark.parametrize(
     ("options", "passes"),
-    [({"method": "binned"}, 3), ({"method": "detrended"}, 4), ({"weights": "w"}, 5)],
+    [({"method": "binned"}, 3), ({"method": "detrended"}, 4), ({"weights": "w"}, 7)],
 )
 def test_the_number_of_passes(frame, options, passes):
     reads = []

@@ -51,6 +51,13 @@ def real(folder):
     }
     urine = {"regression": REAL["Urine molybdenum"], "folder": folder}
     found["Urine molybdenum, 8 batches"] = partial(real_designs.in_batches, **urine)
+    divided = partial(real_designs.divided, folder=folder)
+    found["Weight, over creatinine"] = partial(
+        divided, regression=real_designs.BY_CREATININE
+    )
+    found["Log cadmium, over flow"] = partial(
+        divided, regression=real_designs.BY_FLOW, logs=True
+    )
     return found
 
 

@@ -41,6 +41,9 @@ REAL = {
     "Butyl phthalate": Regression(_PHTHALATES, "URXMBP", ("URXMZP",), "creatinine"),
     "DEHP metabolites": Regression(_PHTHALATES, "URXMHH", ("URXECP",), "creatinine"),
 }
+# For `divided`: a flow is far more skewed than creatinine.
+BY_CREATININE = Regression(_ADULTS, "BMXWT", ("BMXHT",), "URXUCR")
+BY_FLOW = Regression("nhanes_metals.csv", "URXUCD", ("URXUTL",), "URDFLOW1")
 # One regression in each of the other real files.
 OTHER_FILES = {
     "Arsenic": Regression(
@@ -88,6 +91,23 @@ def multiplied(n, rng, regression, folder):
     rows, others = rng.integers(len(values), size=(2, n))
     observed = values[rows] * (factors / factors.mean(axis=0))[others]
     return _distorted(observed, confounder[others], truth, values[rows])
+
+
+def divided(n, rng, regression, folder, logs=False):
+    """Each variable is divided by the confounder: a steep curve where that is small."""
+    values, confounder, truth = _population(regression, folder)
+    rows, others = rng.integers(len(values), size=(2, n))
+    is_distorted = np.arange(values.shape[1]) != 1
+    if not logs:
+        factor = 1 / confounder / np.mean(1 / confounder)
+        observed = values[rows] * factor[others, None] ** is_distorted
+        return _distorted(observed, confounder[others], truth, values[rows])
+    values = np.where(is_distorted, np.log(values), 1.0)
+    truth = np.linalg.lstsq(values[:, 1:], values[:, 0], None)[0]
+    shift = np.log(confounder).mean() - np.log(confounder)
+    observed = values[rows] + shift[others, None] * is_distorted
+    parts = observed, confounder[others], truth, values[rows]
+    return _distorted(*parts, distortion="additive")
 
 
 def in_batches(n, rng, regression, folder, batches=8):

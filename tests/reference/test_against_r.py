@@ -76,10 +76,9 @@ def test_cox(case, ties):
 
 
 def test_the_papers_model_with_one_bin_is_svyglm():
-    model = car.from_formula(
-        "pressure" + TERMS, DATA, confounder="creatinine", survey=WHOLE
-    )
-    assert_as_r(model.fit(bins=1), "ols")
+    options = {"confounder": "creatinine", "undistorted": "exposure", "survey": WHOLE}
+    model = car.from_formula("pressure" + TERMS, DATA, **options)
+    assert_as_r(model.fit("binned", bins=1), "ols")
     assert_allclose(
         model.fit("spline").compare_ols()["ols_estimate"], R.loc["ols", "estimate"]
     )

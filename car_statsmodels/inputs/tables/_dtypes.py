@@ -183,8 +183,9 @@ def check_finite(values: Array, label: str, computed: bool = False) -> None:
         raise ValueError(
             f"{label} is infinite (inf) in {infinite} of {len(values)} rows. The log "
             "of zero, or a division by zero, does this. If the zeros are real, use a "
-            "term that allows them, such as a square root. They may instead be under "
-            f"a detection limit. {KEEP_UNDETECTED}"
+            "term that allows them: the variable itself, or in a two-step model its "
+            "square root. They may instead be under a detection limit. "
+            f"{KEEP_UNDETECTED}"
         )
     if infinite:
         raise ValueError(

@@ -74,7 +74,8 @@ def _stiff_spline(fit: SplineFit) -> Iterator[CARWarning]:
         yield CalibrationWarning(
             f"Splines with {fit.distortions.basis.size} degrees of freedom do not "
             f"follow the distortions (lack of fit p = {fit.lack_of_fit:.1g}), so the "
-            "estimates may be biased. Raise spline_df."
+            "estimates may be biased. Raise spline_df if there is room. If a "
+            "distortion jumps, as between batches, give the confounder as categories."
         )
 
 

@@ -16,6 +16,7 @@ from ..inputs._sample import PaperSchema
 from ..spline._fit import SplineFit, fit_spline
 from ..spline._not_multiplied import changing_signs, seem_additive
 from ._analysis import Fit, fit_rows
+from ._undetected import refuse_many_fills
 
 
 class Chosen(NamedTuple):
@@ -32,12 +33,13 @@ def fit_requested(rows: Rows, schema: PaperSchema, request: Request) -> Chosen:
     layout, options = schema.layout, request.options
     if not request.is_open:
         return Chosen(fit_rows(rows, layout, options), options, request.reason)
+    refuse_many_fills(rows, schema)
     trial = try_bins(rows, layout, options)
     _refuse_centred(schema, centred_predictors(trial.merged.sweep.moments, layout))
     if trial.obstacle is None:
         fit = fit_merged(rows, trial.merged, options)
         if (bend := bend_in(fit, layout)) is None:
-            reason = "Detrended bins were chosen: no heavy tail or bend biases them."
+            reason = "Detrended bins were chosen: no heavy tail or curve biases them."
             return Chosen(fit, options, reason, was_tried=True)
         trial = trial._replace(obstacle=bend)
     options = replace(options, method="spline")

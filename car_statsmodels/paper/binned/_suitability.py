@@ -1,9 +1,10 @@
 """Whether bins can serve. No test of the user's terms enters this.
 
-They cannot if too few are left to adjust. Nor can they if the mean of small bins'
-slopes is not the population's slope. The two agree only if the relation is exactly a
-line. They are furthest apart if a predictor has heavy tails, which a small bin rarely
-holds, and its residuals cannot show that. With light tails the residuals do show it.
+They cannot if too few are left to adjust, or if the distortion curves within them. Nor
+can they if the mean of small bins' slopes is not the population's slope. The two agree
+only if the relation is exactly a line. They are furthest apart if a predictor has heavy
+tails, which a small bin rarely holds, and its residuals cannot show that. With light
+tails the residuals do show it.
 
 Tails are measured by the kurtosis ``E z^4 / (E z^2)^2`` of ``z = (x - m_g) / s_g``,
 where ``m_g`` and ``s_g`` are the mean and the mean absolute deviation of ``x`` in a
@@ -22,8 +23,10 @@ import numpy as np
 from scipy import special
 
 from ...core._rows import Block, Rows
-from ...core._types import Array, Layout, Options
+from ...core._types import UNDISTORTED, Array, Layout, Options
 from ._bins import Bins, barely_adjust, merge_sparse
+from ._curvature import curved_share
+from ._estimate import BinnedEstimate
 from ._fit import BinnedFit, MergedBins, merge_bins
 
 # A normal variable has 3, serum cholesterol about 4, and a nutrient 10 or more.
@@ -32,10 +35,11 @@ HEAVY_KURTOSIS = 5.0
 # heavy tail, and in a larger one the distortion would change more than it need.
 _GROUP_ROWS = (40, 100)
 _FEWEST_BINS = 3
-# A bend matters if it biases a slope by this many standard errors, which costs an
-# interval about a point of coverage, and if chance gives one so large this rarely.
+# A bend or a curve matters if it biases a slope by this many standard errors, which
+# costs an interval about a point of coverage.
 _MATERIAL_BIAS = 1 / 3
-_BY_CHANCE = 0.005
+_BY_CHANCE = 0.005  # how rarely chance may give a bend so large
+_CLEAR_CURVE = 4.0  # in its standard errors: by chance, its upper tail is long
 
 
 class BinTrial(NamedTuple):
@@ -61,12 +65,37 @@ def try_bins(rows: Rows, layout: Layout, options: Options) -> BinTrial:
             f"the bins are too few ({bins.size}, with {largest:.0%} of the rows in one)"
         )
         return BinTrial(merged, True, few)
-    kurtosis = _kurtosis(rows, layout, merged)
+    obstacle = _heavy_tails(rows, merged) or _steep_distortion(rows, merged)
+    return BinTrial(merged, False, obstacle)
+
+
+def _heavy_tails(rows: Rows, merged: MergedBins) -> str | None:
+    """Say which predictor has the heaviest tails, if they are too heavy for bins."""
+    kurtosis = _kurtosis(rows, merged.sweep.layout, merged)
     name = max(kurtosis, key=kurtosis.__getitem__, default=None)
     if name is None or kurtosis[name] <= HEAVY_KURTOSIS:
-        return BinTrial(merged, False, None)
-    heavy = f"{name!r} has heavy tails (kurtosis {kurtosis[name]:.1f})"
-    return BinTrial(merged, False, heavy)
+        return None
+    return f"{name!r} has heavy tails (kurtosis {kurtosis[name]:.1f})"
+
+
+def _steep_distortion(rows: Rows, merged: MergedBins) -> str | None:
+    """Say which predictor's distortion curves within the bins, enough to bias them.
+
+    A share of a slope that follows the distortion biases it by roughly that share times
+    the root of the rows, in standard errors.
+    """
+    if merged.bins.by_value:
+        return None
+    state = BinnedEstimate(merged.sweep, merged.bins, merged.averaging, detrend=True)
+    share, error = curved_share(rows, state)
+    is_curved = (share > _CLEAR_CURVE * error) & (
+        share * rows.nobs**0.5 > _MATERIAL_BIAS
+    )
+    is_curved &= np.array(state.layout.carriers) != UNDISTORTED
+    if not is_curved.any():
+        return None
+    name = state.layout.names[np.argmax(share * is_curved)]
+    return f"the distortion of {name!r} curves too much within bins"
 
 
 def bend_in(fit: BinnedFit, layout: Layout) -> str | None:

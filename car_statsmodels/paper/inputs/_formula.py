@@ -26,7 +26,11 @@ from ...inputs.formulas._design import Design
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import as_names
 from ...inputs.formulas._parsing import Parser, Terms, parse_terms
-from ...inputs.formulas._probes import examined, examined_confounder, misspelt_levels
+from ...inputs.formulas._probes import (
+    examined,
+    examined_confounder,
+    refuse_misspelt_levels,
+)
 from ...inputs.formulas._syntax import summands
 from ...inputs.tables._categories import Categories, Value
 from ...inputs.tables._frames import Table
@@ -77,6 +81,7 @@ class Formula:
     missing: str
     distortion: str | Mapping[str, str]
     vectors: dict[str, Any]  # those it uses that are not in the table
+    has_subset: bool
 
     @property
     def every_factor(self) -> list[Factor]:
@@ -181,6 +186,8 @@ class Formula:
             cautions,
             weights_name=self.weights.name if self.weights else None,
             design=design,
+            has_subset=self.has_subset,
+            drop_cols=self.drop_cols,
             read_as_numbers=read_as_numbers(numeric, text),
             **described,
         )
@@ -227,8 +234,7 @@ class Formula:
             dropped=selection.dropped,
             has_survey=survey is not None,
         )
-        misspelt = misspelt_levels(self.every_factor, columns)
-        schema = replace(schema, cautions=(*schema.cautions, *misspelt))
+        refuse_misspelt_levels(self.every_factor, columns)
         check_not_functions_of_confounder(block, schema)
         index = selection.table.index
         return PaperData(schema, block.values, block.weights, index, survey)
@@ -266,6 +272,7 @@ def parse_formula(
         missing=missing,
         distortion=distortion,
         vectors=parser.vectors,
+        has_subset=not parser.table.is_whole,
     )
     # Refuse a factor that is the confounder, or uses only its one variable.
     own, repeats = formula.confounder, []
@@ -288,6 +295,11 @@ class Source:
     table: Table
     missing: str
     formula: tuple[Formula, CompleteRows] | None = None
+
+    @property
+    def columns(self) -> Mapping[str, Any]:
+        """The formula's variables in the rows used, if it has them."""
+        return self.formula[1].columns if self.formula else {}
 
     @classmethod
     def of_saved(cls, sample: PaperData, missing: str) -> Source:

@@ -40,7 +40,7 @@ class Roles:
     faults: tuple[str, ...]
     # The formula for a two-step model: less any second correction, or None if unknown.
     two_step_formula: str | None = None
-    response_is_distorted: bool = False  # whether it reads one of `distorted`
+    response_variables: tuple[str, ...] = ()  # those of `distorted` that it reads
 
 
 def values_of(column: Any) -> Values:
@@ -175,10 +175,21 @@ class Classifier:
         if kinds == {"shift"}:
             return "added"
         if kinds != {"power"}:
+            self._refuse_log_of_additive(factor)
             self.broken.append(factor.name)
         elif len(found) > 1 or found[0].amount != 1:
             self.powers.append(factor.name)
         return "multiplied"
+
+    def _refuse_log_of_additive(self, factor: Factor) -> None:
+        """Refuse a logged term whose variable was said to be a log already."""
+        for name in filter(self.distorted.get, factor.variables):
+            if reaction(factor, self.columns, name, additive=False).kind == "shift":
+                raise ValueError(
+                    f"distortion='additive' says that {name!r} is a log already, but "
+                    f"{factor.name!r} takes its log. Leave distortion= out: a logged "
+                    "term is recognized."
+                )
 
     def distorted_parts(self, column: Column) -> dict[str, int | Array]:
         """Return the column's parts that are distorted and have over two values."""
@@ -259,8 +270,8 @@ def assign_roles(design: Design, found: Classifier) -> tuple[Design, Roles]:
         distorted=found.distorted,
         faults=faults,
         two_step_formula=mended,
-        response_is_distorted=any(
-            v in found.distorted for v in found.response.variables
+        response_variables=tuple(
+            v for v in found.response.variables if v in found.distorted
         ),
     )
     return replace(design, extras=tuple(extras), carriers=roles.carriers), roles

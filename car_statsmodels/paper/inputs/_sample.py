@@ -30,6 +30,9 @@ class PaperSchema(Schema):
     axis: Axis
     # Each distorted variable of the data, and whether its distortion adds.
     distorted: dict[str, bool] = field(default_factory=dict)
+    # What a two-step call needs in order to fit the same rows and columns.
+    has_subset: bool = False
+    drop_cols: tuple[str, ...] = ()
 
     def without_data(self) -> PaperSchema:
         return replace(self, design=self.design and self.design.without_data())
@@ -59,6 +62,10 @@ class PaperSchema(Schema):
         """Write the two-step call that fits this regression, or another `formula`."""
         formula = formula or self.formula
         options = f"distorted={list(self.distorted)}, confounder={self.axis.name!r}"
+        if self.has_subset:
+            options = f"subset=..., {options}"
+        if self.drop_cols:
+            options += f", drop_cols={list(self.drop_cols)}"
         additive = {name: "additive" for name, adds in self.distorted.items() if adds}
         if additive:
             options += f", distortion={additive}"
@@ -139,7 +146,7 @@ def schema_of(
         axis=axis,
         nobs=rows.nobs,
         distorted=roles.distorted,
-        cautions=(*cautions, *axis.cautions()),
+        cautions=tuple(cautions),
         **described,
     )
     if len(response_values) == 2:
@@ -165,13 +172,19 @@ def _two_valued_error(
 ) -> ValueError:
     """Make the error for a response with two `values`, with the calls that fit it."""
     formula = roles.two_step_formula
-    if roles.response_is_distorted:  # as a cut of a distorted amount is
-        remedy = f"Use {schema.two_step_call('ols', formula)}."
-    elif set(values) == {0, 1}:
+    if set(values) == {0, 1}:
+        own = roles.response_variables
+        predictors = {n: adds for n, adds in schema.distorted.items() if n not in own}
+        logit = replace(schema, distorted=predictors).two_step_call("logit", formula)
         remedy = (
-            f"For odds ratios use {schema.two_step_call('logit', formula)}, and for "
-            "differences in risk, car.ols with the same arguments."
+            f"For odds ratios use {logit}, and for differences in risk, car.ols with "
+            "the same arguments."
         )
+        if own:  # the response cuts an amount, which may or may not be distorted
+            remedy += (
+                f" If {some(own)} is itself distorted, use "
+                f"{schema.two_step_call('ols', formula)}."
+            )
     else:
         remedy = (
             f"Use {schema.two_step_call('ols', formula)}, or for odds ratios car.logit "
@@ -179,7 +192,8 @@ def _two_valued_error(
         )
     return ValueError(
         f"The response {schema.endog_name!r} has two values, so no distortion "
-        f"multiplies it, as the paper's model has it. {remedy}"
+        f"multiplies it, as the paper's model has it. {remedy} Leave out of "
+        "distorted= whatever is not distorted."
     )
 
 

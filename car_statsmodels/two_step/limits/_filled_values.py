@@ -33,13 +33,19 @@ class Ties(NamedTuple):
     values: Array
     counts: Array
 
-    def where(self, chosen: Array) -> Ties:
+    def where(self, chosen: Array | slice) -> Ties:
         """Keep some of the values."""
         return Ties(self.values[chosen], self.counts[chosen])
 
     def between(self, low: float, high: float) -> Ties:
         """Keep the values above `low`, up to and including `high`."""
         return self.where((self.values > low) & (self.values <= high))
+
+
+def has_ties(values: Array) -> bool:
+    """Tell from up to 2,000 of some values whether enough are tied to hold a fill."""
+    some = values[:: -(-len(values) // 2000) or 1]
+    return len(np.unique(some, equal_nan=False)) < (1 - _LEAST_SHARE / 2) * len(some)
 
 
 def find_fills(values: Array, additive: bool) -> Fills:
@@ -49,11 +55,10 @@ def find_fills(values: Array, additive: bool) -> Fills:
     most are not the minimum. Zeros may be true ones, so they never count, and nor do
     `negative_codes`. NaN is ignored.
     """
-    head = values[:: -(-len(values) // 2000) or 1]
-    if len(np.unique(head, equal_nan=False)) >= (1 - _LEAST_SHARE / 2) * len(head):
+    if not has_ties(values):
         return ()
     ties = Ties(*np.unique(values[np.isfinite(values)], return_counts=True))
-    filled = _filled(ties, negative_codes(values, additive), additive)
+    filled = marked_fills(ties, additive, negative_codes(values, additive))
     if not filled.any():
         return ()
     fills, detected = ties.values[filled], ties.where(~filled)
@@ -69,17 +74,6 @@ def find_fills(values: Array, additive: bool) -> Fills:
     return tuple(zip(fills.tolist(), limits.tolist()))
 
 
-def filled_values(
-    values: Array, additive: bool
-) -> tuple[tuple[float, ...], float, float]:
-    """Return the fills, their share of the rows, and the lowest over the next value."""
-    if not (fills := tuple(fill for fill, _ in find_fills(values, additive))):
-        return (), 0.0, 1.0
-    is_filled = np.isin(values, fills)
-    above = values[~is_filled & (values > fills[0])].min()
-    return fills, float(is_filled.mean()), float(fills[0] / (above or 1))
-
-
 def limits_in_rows(values: Array, fills: Fills) -> Array:
     """Return the limit of each row that holds one of the `fills`, and otherwise NaN."""
     limits = np.full(len(values), np.nan)
@@ -88,7 +82,7 @@ def limits_in_rows(values: Array, fills: Fills) -> Array:
     return limits
 
 
-def _filled(ties: Ties, codes: tuple[float, ...], additive: bool) -> Array:
+def marked_fills(ties: Ties, additive: bool, codes: tuple[float, ...] = ()) -> Array:
     """Mark the fills among the distinct values, from the top, so none hides another."""
     values, counts = ties
     total, filled = counts.sum(), np.zeros(len(values), bool)

@@ -1,6 +1,7 @@
 """The bare fit(): what it chooses, that this is right, and that every route has it."""
 
 import pickle
+import re
 
 import dask.dataframe as dd
 import numpy as np
@@ -103,6 +104,70 @@ def test_where_bins_cannot_serve_the_spline_is_right(make, reason):
     assert abs(fit.params["x"] - slope) < abs(
         model.fit("detrended").params["x"] - slope
     )
+
+
+def steep(seed=0, nobs=2000):
+    """Weight on height, each divided by a skewed confounder."""
+    rng = np.random.default_rng(seed)
+    x, u = rng.normal(170, 10, nobs), rng.gamma(2, size=nobs) + 0.1
+    frame = distorted(x, rng.normal(x - 90, 15), u)
+    factor = 1 / u / np.mean(1 / u)
+    return frame.assign(x=x * factor, y=frame["true_y"] * factor)
+
+
+def test_a_distortion_that_curves_within_bins_needs_the_spline():
+    errors = []
+    for seed in range(10):
+        model = model_of(steep(seed), "y ~ x")
+        fits = model.fit(), model.fit("detrended")
+        assert fits[0].method == "spline"
+        errors.append([(fit.params["x"] - 1) / fit.bse["x"] for fit in fits])
+    assert "distortion of 'x' curves too much" in flat(fits[0].summary())
+    default, detrended = np.abs(np.mean(errors, axis=0))
+    assert default < 0.7 < detrended
+
+
+def filled(frame, column, share):
+    limit = frame[column].quantile(share)
+    return frame.assign(
+        **{column: frame[column].mask(frame[column] < limit, limit / 2)}
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "column", "share"),
+    [("y ~ x", "x", 0.3), ("y ~ x", "y", 0.3), ("np.log(y) ~ np.log(x)", "x", 0.15)],
+)
+def test_many_filled_values_are_refused_with_the_call_that_censors(
+    formula, column, share
+):
+    data = filled(light(), column, share)
+    with pytest.raises(ValueError, match=f"{share:.0%} of the values.*tied") as raised:
+        model_of(data, formula).fit()
+    with pytest.raises(ValueError) as in_dask:
+        car.fit_dask(formula, dd.from_pandas(data, 3), confounder="U")
+    assert str(in_dask.value) == str(raised.value)
+    call = re.search(r"car\.ols\(.*?'U'\)", str(raised.value))[0]
+    assert "found filled in" in flat(eval(call).fit().summary())
+    assert model_of(data, formula).fit("detrended").nobs == 2000
+    assert model_of(filled(light(), column, 0.05), formula).fit().nobs == 2000
+
+
+def test_an_advised_call_keeps_the_rows_and_the_columns():
+    frame = light()
+    options = {"subset": frame["w"] > 1, "drop_cols": ["w"], "undistorted": "w"}
+    with pytest.raises(ValueError, match=r"data, subset=\.\.\., .*drop_cols=\['w'\]"):
+        model_of(frame, "y ~ I(x - 3) + w", **options)
+
+
+def test_a_cut_response_is_offered_a_logit_of_the_predictors():
+    with pytest.raises(ValueError, match=r"car.logit.*distorted=\['x'\].*If 'y' is"):
+        model_of(light(), "I(y > 5) ~ x")
+
+
+def test_a_logged_term_is_not_a_log_already():
+    with pytest.raises(ValueError, match="is a log already.*Leave distortion= out"):
+        model_of(light(), "np.log(y) ~ np.log(x)", distortion="additive")
 
 
 def test_heavy_tails_draw_no_warning_that_bins_disagree():
@@ -275,7 +340,12 @@ class TestEveryWayIn:
 
 
 def test_dask_gives_the_fit_in_memory_or_refuses():
-    for frame in (heavy(), light(nobs=5000, bend=0.1), with_outlying_confounder()):
+    for frame in (
+        heavy(),
+        light(nobs=5000, bend=0.1),
+        with_outlying_confounder(),
+        steep(),
+    ):
         reason = model_of(frame, "y ~ x").fit()._analysis.reason.partition(": ")[2]
         with pytest.raises(ValueError, match="need the spline.*from_formula") as raised:
             car.fit_dask("y ~ x", dd.from_pandas(frame, 3), confounder="U")

@@ -39,7 +39,7 @@ def advised_fit(data, formula, **options):
     """The fit of the call that the paper's model gives when it refuses a formula."""
     with pytest.raises(ValueError, match=r"car\.(ols|logit)\(") as raised:
         model_of(data, formula, **options)
-    call = re.search(r"car\.\w+\(.*confounder='U'[^)]*\)", str(raised.value))[0]
+    call = re.search(r"car\.\w+\(.*?confounder='U'[^)]*\)", str(raised.value))[0]
     return eval(call, {"car": car, "data": data, "np": np, "pd": pd}).fit()
 
 
@@ -219,7 +219,7 @@ def test_harmless_terms_are_fitted(urine, term):
 
 @pytest.mark.parametrize(
     ("response", "model"),
-    [("sex", "Logit"), ("I(y > 3)", "OLS"), ("I(sex + 1)", "OLS")],
+    [("sex", "Logit"), ("I(y > 3)", "Logit"), ("I(sex + 1)", "OLS")],
 )
 def test_a_two_valued_response(urine, response, model):
     assert f"Model: {model} " in flat(advised_fit(urine, f"{response} ~ x").summary())
