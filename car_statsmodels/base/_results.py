@@ -40,8 +40,6 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
     """A subclass adds its own members, and names the maker of its analysis."""
 
     model: Any
-    # Whether a survey's F has Hotelling's scaling. Fits saved without it keep their F.
-    _scales_survey_tests = True
 
     @staticmethod
     def _analysis_of(model: Any, parts: dict[str, Any]) -> Analysis:
@@ -59,6 +57,8 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         # With this set, statsmodels does not work the covariance out from those two.
         self.cov_params_default = fit.cov.copy()
         self._analysis = analysis
+        # Whether a survey's F has Hotelling's scaling. A loaded fit keeps its own F.
+        self._scales_survey_tests = True
         self._cache: dict[str, Any] = {}
         self.use_t = analysis.schema.defaults_to_t if use_t is None else bool(use_t)
         self.cov_type = analysis.cov_type
@@ -572,7 +572,7 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         analysis = self._analysis_of(model, parts)
         complete_analysis(analysis, state["format_version"])
         type(self).__init__(self, model, analysis, content["use_t"])
-        self._scales_survey_tests = content.get("scales_survey_tests", False)
+        self._scales_survey_tests = content["scales_survey_tests"]
 
 
 class BaseWrapper(LikelihoodResultsWrapper):

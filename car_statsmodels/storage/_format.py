@@ -51,7 +51,7 @@ from ..two_step.outcomes._sandwich import TwoStepFit
 from ._migrations import MIGRATIONS, completed_rows
 from ._values import BUILDERS, taken_apart
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 _CLASSES: dict[str, type] = {
     "axis": Axis,

@@ -115,6 +115,29 @@ def _from_version_4(tree: dict[str, Any]) -> dict[str, Any]:
     return tree
 
 
+def _from_version_5(tree: dict[str, Any]) -> dict[str, Any]:
+    """Turn a curve's record of filled values into a note, and keep two old methods."""
+    notes = []
+    for curve in _tagged(tree, "curve"):
+        share = curve.pop("tied")
+        curve.pop("filled", None)
+        curve.pop("filled_ratio", None)
+        if share >= 0.05:
+            notes.append(
+                f"{share:.0%} of a distorted variable's values look filled in under a "
+                "detection limit, and were taken as measured. Fit it again from the "
+                "data, which censors them."
+            )
+    schemas = (node["schema"][1] for node in _tagged(tree, "calibration"))
+    for node in (*_tagged(tree, "two-step fit"), *schemas):
+        node["notes"] = (*node.get("notes", ()), *notes)
+    for data in _tagged(tree, "calibration data"):
+        data["completes_within"] = False
+    if "analysis" in tree:
+        tree["scales_survey_tests"] = False
+    return tree
+
+
 def _rename_tags(node: Any, names: dict[str, str]) -> None:
     """Give the tagged nodes of a tree their new tags."""
     if type(node) is list:
@@ -139,6 +162,7 @@ MIGRATIONS: dict[int, Callable[[Any], Any]] = {
     2: _from_version_2,
     3: _from_version_3,
     4: _from_version_4,
+    5: _from_version_5,
 }
 
 

@@ -60,6 +60,8 @@ def fits():
         "y ~ np.log(x) + g", data, lod=flag, survey=survey, **two_step
     ).fit()
     censored.remove_data()
+    tailed = data.assign(x=data["x"] * (1 + 9 * (data["age"] % 20 == 0)))
+    filled = data.assign(x=data["x"].mask(data["x"] < 1.5, 1.5 / 2**0.5))
     return {
         "binned": (
             model.fit(bins=4, cov_type="cluster", cov_kwds={"groups": "id"}),
@@ -109,6 +111,28 @@ def fits():
             ).fit(),
             "u",
         ),
+        "default spline": (
+            car.from_formula("y ~ x", tailed, confounder="u").fit(),
+            "u",
+        ),
+        "category spline": (
+            car.from_formula("y ~ x", tailed, confounder="g").fit(),
+            "g",
+        ),
+        "found fills": (car.ols("y ~ np.log(x)", filled, **two_step).fit(), "u"),
+        "within": (car.ols("y ~ x", data, repeated="id", **two_step).fit(), "u"),
+        "two-way": (
+            car.ols("y ~ x", data, **two_step).fit(
+                cov_type="cluster", cov_kwds={"groups": ["id", "age % 11"]}
+            ),
+            "u",
+        ),
+        "censored slope": (
+            car.mixedlm(
+                "np.log(x) ~ w", data, groups="id", re_formula="~w", lod=1.5, **two_step
+            ).fit(),
+            "u",
+        ),
         "stripped gamma": (gamma, "u"),
         "arrays": (arrays.fit(weighting="absolute"), "g"),
     }
@@ -118,7 +142,7 @@ def averaged_copies():
     """A fit to people's averages, in which every sample has two rows."""
     data = frame()[:60].assign(id=np.arange(60) // 2)
     data["y"] = data.groupby("id")["y"].transform("first")
-    repeated = car.Repeated("id", average=True)
+    repeated = car.Repeated("id", average=True, within=False)
     options = {"distorted": "x", "confounder": "u", "repeated": repeated}
     return car.ols("y ~ x", pd.concat([data, data]), **options).fit()
 

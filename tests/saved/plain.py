@@ -35,7 +35,10 @@ def readings(found):
         {"lod": found["flag"]},
         {"repeated": found["repeated"]},
     ]
-    numbers = [car.ols("y ~ x", frame(), **OPTIONS, **o).fit().tidy() for o in options]
+    models = [car.ols("y ~ x", frame(), **OPTIONS, **o) for o in options]
+    numbers = [
+        m.fit(cov_type=c).tidy() for m, c in zip(models, [None, None, "cluster"])
+    ]
     numbers += [found["pooled"].tidy(), found["pooled"].wald_test("age = 0").pvalue]
     table = found["table"]
     texts = [found["pooled"].summary().tables[1].as_text(), table.to_csv()]

@@ -26,7 +26,9 @@ def round_trip(value):
 @pytest.mark.parametrize("version", range(1, _format.FORMAT_VERSION + 1))
 def test_stored_files_open_whole(version):
     stored = pickle.loads((saved.FOLDER / f"version{version}.pickle").read_bytes())
-    assert len(stored) == {1: 4, 2: 9, 3: 13, 4: 13, 5: len(saved.fits())}[version]
+    assert (
+        len(stored) == {1: 4, 2: 9, 3: 13, 4: 13, 5: 15, 6: len(saved.fits())}[version]
+    )
     for fit, confounder, expected in stored.values():
         for actual, wanted in zip(
             saved.readings(fit, confounder), expected, strict=True

@@ -259,7 +259,7 @@ def test_no_higher_limit_is_proposed_for_an_absent_analyte(shared):
         "do not run down",
         car.DetectionLimitWarning,
     )
-    assert "absent" in message and "write lod" not in message
+    assert "No higher limit explains" in message
 
 
 def test_a_censored_mixture_predicts_its_own_rows(people):
@@ -272,7 +272,8 @@ def test_a_censored_mixture_predicts_its_own_rows(people):
 def test_a_dose_response_under_few_psus_has_hotellings_test(people):
     survey = car.Survey(psu=people.index % 12)
     fit = two_step(people, "y ~ quantiles(x, 4) + age", survey=survey).fit()
-    plain = fit.wald_test(np.eye(5)[1:4]).statistic
+    b, cov = fit.params.to_numpy()[1:4], fit.cov_params().to_numpy()[1:4, 1:4]
+    plain = b @ np.linalg.solve(cov, b) / 3
     pvalue = fit.test_dose_response("x").loc["association", "pvalue"]
     assert pvalue == pytest.approx(stats.f.sf(plain * 9 / 11, 3, 9))
 

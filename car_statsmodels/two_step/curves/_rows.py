@@ -72,8 +72,8 @@ class CalibrationData:
     # For each variable: the confounders that vary too little for that, if any do.
     stable: tuple[tuple[bool, ...], ...] = ()
     # Whether a curve within people also places the undetected values that are
-    # conditioned on a person's other samples. It did not in older saved fits.
-    completes_within: bool = False
+    # conditioned on a person's other samples, as it does in every new fit.
+    completes_within: bool = True
     _cache: dict[Any, Any] = field(default_factory=dict, metadata={"saved": False})
 
     def __post_init__(self) -> None:

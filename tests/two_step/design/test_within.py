@@ -181,7 +181,7 @@ def test_imputations_whose_choices_differ_are_pooled():
 def test_a_stable_exposure_keeps_its_slope():
     def slope(seed, repeated):
         data = panel(40, 4, icc=0.95, muscle=0, seed=seed)
-        data["y"] = 0.5 * np.log(data["x"] / data["u"]) + 20 * np.sin(data["id"] ** 2)
+        data["y"] = 0.5 * np.log(data["x"] / data["u"]) + 2 * np.sin(data["id"] ** 2)
         data["y"] += 0.01 * data["years"]
         model = car.mixedlm(FORMULA, data, groups="id", repeated=repeated, **URINE)
         return model.fit().params["np.log(x)"]

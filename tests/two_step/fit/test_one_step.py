@@ -64,5 +64,5 @@ def test_a_clear_case_needs_no_refit(monkeypatch, effect):
     data = pd.DataFrame({"x": np.exp(x + d), "u": np.exp(d + m), "y": y})
     monkeypatch.setattr(Sensitivity, "refit", None)
     fit, raised = with_warnings(two_step(data, "y ~ np.log(x)").fit)
-    assert "also follows" in fit.summary().extra_txt
+    assert fit._analysis.fit.unsettled == ("np.log(x)",)
     assert len(raised) == (effect < 1)

@@ -131,7 +131,10 @@ each_model = pytest.mark.parametrize(
         ("y ~ quantiles(x, 4) + age", {"lod": 0.6}),
         ("y ~ x + age + batch", {"confounder": ["u", "batch"], "repeated": "id"}),
         ("ill ~ np.log(x) + age", {"model": car.logit, "survey": car.Survey(psu="id")}),
-        ("time ~ np.log(x) + age", {"model": car.phreg, "strata": "batch"}),
+        (
+            "time ~ np.log(x) + age",
+            {"model": car.phreg, "status": "time > 0", "strata": "batch"},
+        ),
         ("ill ~ np.log(x) + age", {"model": car.clogit, "groups": "id // 3"}),
         ("y ~ logged + age", {"distorted": "logged", "distortion": "additive"}),
     ],
@@ -162,7 +165,7 @@ def test_a_false_finding_warns(formula, options):
     table = fit.sensitivity()
     assert ("dilution" in table.index) == ("distortion" not in options)
     fit.remove_data()
-    assert "see sensitivity()" in flat(pickle.loads(pickle.dumps(fit)).summary())
+    assert "own_level" in pickle.loads(pickle.dumps(fit)).summary().tables[2].as_text()
 
 
 def test_undetected_values_do_not_bias_the_route():
