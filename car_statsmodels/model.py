@@ -14,6 +14,7 @@ from .core._covariance import SamplingUnits
 from .inputs._options import groups_option, refuse_lod
 from .inputs._survey import Survey, sampling_of, weights_option
 from .inputs._types import ColumnLike, Scope, Vector
+from .inputs.formulas._collinear import named_cause
 from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
 from .inputs.tables._frames import Table
@@ -225,9 +226,10 @@ class CAR(BaseModel):
         """Estimate the regression between the undistorted variables.
 
         With no arguments this averages one detrended regression for each bin of the
-        confounder. If the bins would be too few, or heavy tails or a bend would bias
-        them, it fits the spline instead. The summary says which, and why. An option
-        that does not apply to the method is an error.
+        confounder. If the bins would be too few, or heavy tails or a curve would bias
+        them, it fits the spline instead. The summary says which, and why. Data with
+        many filled-in detection limits are refused, since `ols` can censor those. An
+        option that does not apply to the method is an error.
 
         Parameters
         ----------
@@ -304,15 +306,17 @@ class CAR(BaseModel):
             spline_df=spline_df,
         )
         model, sample, sampling = self, self._sample, self._sample.survey
-        groups = groups_option(request.options.cov_type, cov_kwds)
+        groups, source = groups_option(request.options.cov_type, cov_kwds), self._source
         if groups is not None:
-            source, sample, groups = self._source.with_groups(sample, groups)
+            source, sample, groups = source.with_groups(sample, groups)
             if sample is not self._sample:
                 model = self._of(sample.schema, sample, source)
             sampling = SamplingUnits.of_clusters(groups)
-        chosen = fit_requested(sample.block(sampling), sample.schema, request)
+        schema = sample.schema
+        with named_cause(schema.design, source.columns, schema.dropped):
+            chosen = fit_requested(sample.block(sampling), schema, request)
         analysis = analysis_of(
-            schema=sample.schema, sample=sample, sampling=sampling, **chosen._asdict()
+            schema=schema, sample=sample, sampling=sampling, **chosen._asdict()
         )
         analysis.slips = tuple(slip_cautions(analysis))
         for warning in analysis.warnings():

@@ -27,14 +27,14 @@ for call in [
     lambda: car.CAR(y, x[:, :3], u).fit("spline", spline_df=500),
     lambda: car.calibrate(data, spline_df=500, **options),
     lambda: car.ols("y ~ x + C(id)", data, **options),
-    lambda: car.phreg("y ~ x", data, given="C(id)", **options),
+    lambda: car.phreg("y ~ x", data, status="y > -9", given="C(id)", **options),
     lambda: car.ols("y ~ x", data, distorted="x", confounder="C(id)"),
 ]:
     try:
         call()
     except ValueError as error:
         print(error)
-car.phreg("y ~ x", data, strata="id", **options).fit()
+car.phreg("y ~ x", data, status="y > -9", strata="id", **options).fit()
 car.from_formula("y ~ x", data, confounder="C(id)").fit().plot_diagnostics()
 """
     ).splitlines()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress
 from typing import Any
 
@@ -18,9 +18,11 @@ _WELL_CONDITIONED = 1e-4
 
 
 class CollinearError(FitError):
-    """Some columns of a design are collinear."""
+    """Some columns of a design, called `names`, are collinear."""
 
-    names: tuple[str, ...] = ()
+    def __init__(self, message: str, names: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.names = tuple(names)
 
 
 def whitening(
@@ -72,13 +74,12 @@ def design_whitening(
     """Return the `whitening` of a design, or refuse it if it is collinear."""
     matrix, redundant = whitening(exog, weights, centre)
     if redundant.any():
-        error = CollinearError(
+        raise CollinearError(
             f"The predictors {some(np.array(names, object)[redundant], 10)} are "
             "collinear or constant in the rows used: one is a linear combination of "
-            "the others. Remove one of them."
+            "the others. Remove one of them.",
+            compress(names, redundant),
         )
-        error.names = tuple(compress(names, redundant))
-        raise error
     return matrix
 
 

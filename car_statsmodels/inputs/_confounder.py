@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._messages import warn
 from ..core._types import Array
-from ..exceptions import CalibrationWarning, CARWarning
+from ..exceptions import CalibrationWarning
 from .tables._categories import Categories
 from .tables._dtypes import as_dates, as_series, check_finite, plain
 from .tables._frames import Table
@@ -62,9 +62,6 @@ class Axis:
     @property
     def categorical(self) -> bool:
         return self.kind == "category"
-
-    def cautions(self) -> Iterator[CARWarning]:
-        return iter(())
 
     def encode(self, values: Any, computed: bool = False) -> Array:
         """Return `numbers`, checked to be finite."""

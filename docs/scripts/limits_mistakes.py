@@ -103,7 +103,8 @@ def outcome(data, columns, lod):
             ).fit()
         except ValueError as error:
             return np.nan, str(error), False
-    is_raised = "the higher limit" in " ".join(str(fit.summary()).split())
+    notes = " ".join(str(fit.summary()).split())
+    is_raised = "the higher limit" in notes or "raised to" in notes
     return fit.params.iloc[1], alarms(raised), is_raised
 
 
@@ -114,8 +115,6 @@ def alarms(raised):
 
 def followed(data, columns, lod, said):
     """The slope after doing what a warning shows, if it shows code."""
-    if shown := re.search(r"write lod=\{'x': ([\d.]+)\}", said):
-        return outcome(data, columns, float(shown[1]))[0]
     if "replace(-99" in said:
         return outcome(data, {"x": columns["x"].replace(-99, np.nan)}, lod)[0]
     return np.nan

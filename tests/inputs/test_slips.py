@@ -25,25 +25,6 @@ def warned(call, words):
     return [str(w.message) for w in caught if words in str(w.message)]
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_two_columns_of_clusters(people, model):
-    people["region"] = people["clinic"] // 10
-    model, pair = model("y ~ x", people), people[["clinic", "g"]]
-
-    def fit(groups):
-        return model.fit(cov_type="cluster", cov_kwds={"groups": groups})
-
-    expected = fit(pair.groupby(["clinic", "g"]).ngroup()).bse
-    vectors = [pair["clinic"], pair["g"]]
-    for groups in (["clinic", "g"], vectors, "clinic + g"):
-        with pytest.warns(car.InferenceWarning, match="40, 3 levels.*two-way"):
-            assert_allclose(fit(groups).bse, expected)
-    for groups in (["region", "clinic"], ["clinic", "region"], "clinic:g"):
-        assert not warned(lambda groups=groups: fit(groups), "two-way")
-    with pytest.raises(ValueError, match="groups"):
-        fit(pair)
-
-
 def test_a_confounder_for_each_variable(people):
     own = {"x": "u", "z": "w"}
     for call in (

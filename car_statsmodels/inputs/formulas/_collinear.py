@@ -6,13 +6,14 @@ import ast
 import difflib
 import itertools
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._messages import n_rows, some
+from ...core._whitening import CollinearError
 from ..tables._categories import Categories
 from ..tables._missing import Dropped
 from ..tables._text import decoded
@@ -21,7 +22,24 @@ from ._factor import Factor
 from ._syntax import tree_of
 
 
-def collinear_cause(
+@contextmanager
+def named_cause(
+    design: Design | None, columns: Mapping[str, Any], dropped: Dropped
+) -> Iterator[None]:
+    """Replace an error about collinear columns by its cause, if the rows show one."""
+    try:
+        yield
+    except CollinearError as error:
+        if (
+            design
+            and columns
+            and (cause := _cause(design, error.names, columns, dropped))
+        ):
+            raise CollinearError(cause, error.names) from None
+        raise
+
+
+def _cause(
     design: Design, names: Collection[str], columns: Mapping[str, Any], dropped: Dropped
 ) -> str | None:
     """Explain why the design columns `names` are collinear, if the rows show why."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +12,6 @@ import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
-from ...exceptions import CARWarning
 from ..tables._categories import Categories, Value
 from ..tables._spellings import AS_MEANT, check_spellings, respellings
 from ._factor import Factor
@@ -122,9 +121,9 @@ def examined(
     return replace(factor, coupled=True, steps=_steps(factor, columns, value))
 
 
-def misspelt_levels(
+def refuse_misspelt_levels(
     factors: Iterable[Factor], columns: Mapping[str, Any]
-) -> Iterator[CARWarning]:
+) -> None:
     """Refuse a factor that changes when look-alike levels are spelled alike."""
     reads = {(f.code, v): f for f in factors if f.strict for v in f.variables}
     for (code, name), factor in reads.items():
@@ -148,7 +147,6 @@ def misspelt_levels(
                 "punctuation, leading zeros or Unicode form. If they are the same, "
                 f"spell them alike. {AS_MEANT}"
             )
-    return iter(())
 
 
 def comparable(confounder: pd.Series | Categories) -> Value | None:

@@ -256,11 +256,6 @@ def check_not_dates(column: pd.Series, label: str) -> None:
         )
 
 
-def lookalike_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:
-    """Yield nothing: levels that look alike are refused as the table is read."""
-    return iter(())
-
-
 def numeric_levels(label: str, levels: Sequence[Any]) -> Iterator[CARWarning]:
     """Caution against a column, taken as categories, that may hold amounts."""
     labelled = len(levels) > MOST_CODES and all(isinstance(v, float) for v in levels)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._messages import confounder_as_predictor
 from ...core._types import Array, FitError, Layout
+from ...core._whitening import CollinearError
 from ._moments import Moments, outer
 
 # A column is collinear when the others leave less than this share of its
@@ -161,7 +162,7 @@ def check_design(pooled: Moments, layout: Layout) -> Sweep:
     sweep = Sweep(pooled, layout)
     redundant = np.flatnonzero(sweep.independence[0] <= COLLINEAR)
     if len(redundant):
-        raise FitError(_collinear_message(sweep, redundant))
+        raise _collinear_error(sweep, redundant)
     table = sweep.table[0]
     if layout.levels is None and table[k, k] <= COLLINEAR:
         used = [names[r] for r in np.flatnonzero(np.abs(table[:k, k]) > 1e-5)]
@@ -178,21 +179,24 @@ def check_design(pooled: Moments, layout: Layout) -> Sweep:
     return sweep
 
 
-def _collinear_message(sweep: Sweep, redundant: Array) -> str:
+def _collinear_error(sweep: Sweep, redundant: Array) -> CollinearError:
     """Name the predictors that are constant, or else those that are collinear."""
     layout = sweep.layout
     gram = _working_gram(sweep.moments, layout)[1][0] / outer(sweep.scale)[0]
-    flat = [r for r in redundant if gram[r, r] < 0.5]
-    if flat:
-        return (
+    if flat := [layout.names[r] for r in redundant if gram[r, r] < 0.5]:
+        return CollinearError(
             f"Predictors that are constant in the rows used: "
-            f"{', '.join(repr(layout.names[r]) for r in flat)}. They are collinear "
-            "with the intercept, or all zero. Remove them."
+            f"{', '.join(map(repr, flat))}. They are collinear with the intercept, or "
+            "all zero. Remove them.",
+            flat,
         )
     values, vectors = np.linalg.eigh(gram[: layout.k, : layout.k])
     null = vectors[:, values <= max(values[0], 10 * COLLINEAR)]
-    involved = np.flatnonzero(np.abs(null).max(axis=1) > 1e-5)
-    return (
-        f"The predictors {', '.join(repr(layout.names[r]) for r in involved)} are "
-        "collinear: one is a linear combination of the others. Remove one of them."
+    involved = [
+        layout.names[r] for r in np.flatnonzero(np.abs(null).max(axis=1) > 1e-5)
+    ]
+    return CollinearError(
+        f"The predictors {', '.join(map(repr, involved))} are collinear: one is a "
+        "linear combination of the others. Remove one of them.",
+        involved,
     )

@@ -31,7 +31,6 @@ from ..curves._regression import (
 )
 from ..curves._rows import CalibrationData
 from ..limits._censored import across_people, checked_errors, regression_of
-from ..limits._filled_values import filled_values
 
 
 def estimate_curves(
@@ -219,10 +218,6 @@ def _curves_of_one_size(
             if data.limits[v] is not None and kind != MAGNITUDE:
                 own = data.of_variables([v])
                 errors = checked_errors(across_people(regression(v, choice), own, kind))
-            detected = data.values[v]
-            if data.limits[v] is not None:
-                detected = detected[~data.censored(v)]
-            filled, share, ratio = filled_values(detected, kind == ADDITIVE)
             curves[v] = Curve(
                 kind=kind,
                 bases=bases,
@@ -236,9 +231,6 @@ def _curves_of_one_size(
                 determined=determined,
                 signs=signs,
                 errors=errors,
-                filled=filled,
-                tied=share * len(detected) / data.nobs,
-                filled_ratio=ratio,
                 repeats=int((samples > 1).sum()),
             )
     return [curves[v] for v in range(len(data.values))]

@@ -17,15 +17,12 @@ from ...exceptions import (
 )
 from ...inputs._confounder import Axis
 from ...inputs.formulas._names import as_code
-from ..curves._curve import MAGNITUDE, Curve, Indicators
+from ..curves._curve import Curve, Indicators
 from ..inputs._schema import CalibrationSchema
 from ._findings import Fitted
 
 # The covariates' squared correlation with the confounder that is warned of.
 _NEARLY_DETERMINED = 0.9
-# The share of rows that look filled in which gets a note, and a warning.
-_SOME_FILLED, _MANY_FILLED = 0.05, 0.12
-_FILLS = np.array([0.5, 2**-0.5, 1.0])  # the usual ones, as multiples of the limit
 _MOSTLY_UNDETECTED = 0.6
 # The gap between the normal scores' distribution and the normal that is warned of,
 # times the share undetected, since few undetected values need little of the family.
@@ -59,7 +56,6 @@ def calibration_warnings(
     """Yield the reasons to distrust a calibration, whose errors may be `clustered`."""
     curves = dict(zip(schema.distorted, fitted_curves))
     yield from schema.cautions
-    yield from map(DetectionLimitWarning, undeclared_limits(curves, grave=True))
     yield from _limit_cautions(curves)
     if clustered and 0 < schema.people < FEWEST_UNITS:
         yield InferenceWarning(
@@ -115,105 +111,19 @@ def _may_number_batches(axis: Axis, basis: Basis | Indicators) -> bool:
     return basis.low % 1 == basis.high % 1 == 0
 
 
-def undeclared_limits(curves: Mapping[str, Curve], grave: bool) -> Iterator[str]:
-    """Describe the values that look filled in, and show the ``lod=`` for them."""
-    suspects = {
-        name: curve
-        for name, curve in curves.items()
-        if curve.tied >= _SOME_FILLED
-        and grave == (curve.tied >= _MANY_FILLED)
-        and (curve.filled or curve.kind != MAGNITUDE)
-    }
-    if not suspects:
-        return
-    shares = ", ".join(f"{name} ({c.tied:.0%})" for name, c in suspects.items())
-    if declared := [name for name, c in suspects.items() if c.undetected]:
-        advice = (
-            f"The tied values of {some(declared)} are not under the limit that was "
-            "given, so some batch may have a higher one. Give lod= a column with each "
-            "row's own limit, or the laboratory's flag."
-        )
-    else:
-        options = [f"{name!r}: {_lod_for(name, c)}" for name, c in suspects.items()]
-        advice = (
-            "Declare the laboratory's limit or flag with lod=. For these values: "
-            f"lod={{{', '.join(options[:5])}}}."
-        )
-    yield (
-        f"Many values are tied at a few low values of {shares}, as when a detection "
-        "limit is filled in. Their adjusted values are then a function of the "
-        f"confounder, which biases the estimates. {advice}"
-    )
-
-
-def _share_one_limit(curve: Curve, least: float) -> bool:
-    """Tell fills for "<LOD" and "<LOQ" from those of batches with their own limits.
-
-    Both may lie under the `least` detected value. It is the limit of the highest fill
-    in the first case, and of the lowest in the second.
-    """
-    if len(curve.filled) < 2 or curve.filled[-1] > least:
-        return False
-    if curve.additive:
-        return True
-    ends = np.array([curve.filled[0], curve.filled[-1]])
-    of_lowest, of_highest = np.abs(np.log(ends[:, None] / least / _FILLS)).min(axis=1)
-    return bool(of_lowest > min(of_highest, 0.1))
-
-
-def _lod_for(name: str, curve: Curve) -> str:
-    """Write the limit or the `LimitFlag` that censors a variable's filled values."""
-    column = name if name.isidentifier() else f"`{name}`"
-    if not curve.filled:  # the share is known, and the values are not
-        return "..."
-    flag = f"{column}.isin({list(curve.filled)})"
-    ratio, option = curve.filled_ratio, ""
-    if _share_one_limit(curve, least := curve.filled[0] / ratio):
-        return f"{least:.4g}"
-    if curve.additive:
-        gap = curve.filled[0] / ratio - curve.filled[0]
-        option = f", limit={f'{column} + {gap:.4g}'!r}"
-    elif ratio < 0.4:
-        option = f", filled={ratio:.3g}"
-    elif not 0.58 < ratio < 0.85:
-        option = ", filled=0.5" if ratio < 0.7 else ", filled=1"
-    return f"car.LimitFlag({flag!r}{option})"
-
-
 def _misstated_limit(
-    name: str, reached: float, least: float, greatest: float, additive: bool
+    name: str, reached: float, least: float, greatest: float
 ) -> CARWarning:
-    """Say that the detected values stop short of the limit, and what to write."""
-
-    def rounded(limit: float) -> str:
-        return np.format_float_positional(
-            limit, 5 if additive else 3, fractional=False, trim="-"
-        )
-
-    better, low, high = map(rounded, (reached, least, greatest))
-    found = (
-        f"The detected values of {name!r} do not run down to its stated limit "
-        f"({low if low == high else f'{low} to {high}'})"
-    )
+    """Say that the detected values stop short of the limit, and reach only so far."""
+    low, high = (f"{limit:.3g}" for limit in (least, greatest))
+    cause = f"Too few lie under {reached:.4g}, so check the limit."
     if np.isnan(reached):
-        return DetectionLimitWarning(
-            f"{found} as the number of undetected ones suggests, and no higher limit "
-            "explains that. The analyte may be absent from some samples, so a log's "
-            f"slope depends on where their values are put. {_PREFER_GROUPS}"
-        )
-    advice = (
-        f"write lod={{{name!r}: {better}}}"
-        if greatest <= float(better) * 1.005
-        else "raise the lower limits to it. For a "
-        f"column named limit, write lod={{{name!r}: 'limit.clip(lower={better})'}}"
-    )
+        cause = "No higher limit explains that, so it may be absent from some samples."
     return DetectionLimitWarning(
-        f"{found}: too few lie under {better}. "
-        "The undetected ones are then put too low, which can flatten a slope badly. "
-        "The laboratory may report only from a quantitation limit, or its limit may "
-        "vary, or flagged rows may hold readings and need limit=. To censor all that "
-        f"is under {better}, {advice}. If undetected rows are blank, fill them with "
-        "'ND' first."
+        f"The detected values of {name!r} do not run down to its limit "
+        f"({low if low == high else f'{low} to {high}'}) as the number of undetected "
+        f"ones suggests. {cause} A log's slope then depends on where the undetected "
+        f"values are put. {_PREFER_GROUPS}"
     )
 
 
@@ -222,7 +132,7 @@ def _limit_cautions(curves: Mapping[str, Curve]) -> Iterator[CARWarning]:
     models = {name: c.errors for name, c in curves.items() if c.errors is not None}
     for name, model in models.items():
         if model.misstated:
-            yield _misstated_limit(name, *model.misstated, curves[name].additive)
+            yield _misstated_limit(name, *model.misstated)
     # A limit that is too low explains a long tail and a poor fit.
     sound = {name: model for name, model in models.items() if not model.misstated}
     if mostly := [

@@ -61,10 +61,7 @@ class Curve:
     nobs: int
     lack_of_fit: float  # p-value against a finer basis, or 1 if immaterial
     determined: float  # the covariates' largest squared correlation with the basis
-    tied: float  # the share of rows that hold one of `filled`
     signs: float  # p-value that the variable's sign is independent of the confounders
-    filled: tuple[float, ...] = ()  # values that look filled in under a limit
-    filled_ratio: float = 1.0  # the lowest of them, over the least detected value
     repeats: int = 0  # the people with two or more samples
     errors: ErrorModel | None = None  # if this variable or another has a limit
 
@@ -72,6 +69,12 @@ class Curve:
     def undetected(self) -> float:
         """The share of rows under a declared limit."""
         return self.errors.undetected if self.errors else 0.0
+
+    @property
+    def higher_limit(self) -> float | None:
+        """The limit that the detected values show, if the stated one is too low."""
+        misstated = self.errors.misstated if self.errors else None
+        return misstated[0] if misstated and np.isfinite(misstated[0]) else None
 
     @property
     def is_conditioned(self) -> bool:

@@ -24,7 +24,6 @@ from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Terms
 from ...inputs.tables._categories import Categories, Value
 from ...inputs.tables._frames import Table
-from ...inputs.tables._text import lookalike_levels
 from ..calibration._repeats import SampleRows
 from ..calibration._within import choose_within
 from ..curves._rows import CalibrationData
@@ -104,15 +103,11 @@ def calibration_data(
     factors, axes, confounders = read_confounders(spec.confounders, rows, weights)
     cautions = list(spec.cautions)
     for axis, numbers in zip(axes, confounders):
-        cautions += axis.cautions()
         cautions += missing_codes(axis.name, numbers)
         cautions += gravity_cautions(axis.name, numbers)
     if spec.given is not None:
         fitted = fit_factors(spec.factors, columns, weights, rows.table.is_whole)
         given = Given(spec.given, *fitted)
-        for code, value in given.values.items():
-            if isinstance(value, Categories):
-                cautions += lookalike_levels(repr(code), value.levels)
     spans = term_spans(given.terms if spec.distorted else (), given.values)
     if spec.given is None:
         spans = _without_copies_of_confounders(spans, axes, confounders)
@@ -152,7 +147,6 @@ def calibration_data(
         people=samples.people,
         units=samples.units,
         within=schema.within,
-        completes_within=True,
     )
     if repeated and repeated.within is None:
         data, note = choose_within(data, spec.distorted, spline_df)

@@ -6,18 +6,19 @@ Its ``fit`` runs `fit_model`, as every subgroup, screen and comparison does.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...exceptions import CARWarning
 from ...inputs._groupings import read_grouping
 from ...inputs._survey import sampling_of
+from ...inputs.formulas._collinear import named_cause
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._parsing import Parser
-from ...inputs.formulas._probes import misspelt_levels
+from ...inputs.formulas._probes import refuse_misspelt_levels
 from ...inputs.tables._frames import Table
 from ..calibration._completion import apply_curves
 from ..calibration._estimate import estimate_curves
@@ -88,6 +89,35 @@ def read_model(arguments: Arguments) -> tuple[PreparedRows, CompleteRows]:
     """Parse the arguments, select the rows, and prepare them for the outcome model."""
     parser = parser_for(arguments)
     spec = parse_model(arguments, parser)
+    prepared, rows = _read_rows(arguments, spec, parser)
+    read = prepared.spec.calibration
+    if (raised := _with_raised_limits(spec.calibration, read, prepared.curves)) is None:
+        return prepared, rows
+    return _read_rows(arguments, replace(spec, calibration=raised), parser)
+
+
+def _with_raised_limits(
+    given: CalibrationSpec,
+    read: CalibrationSpec | CalibrationSchema,
+    curves: Sequence[Curve],
+) -> CalibrationSpec | None:
+    """Raise the limits that the `curves` show to be too low, or return None if none is.
+
+    A value that is under a limit is under a higher one too, so this can only lose a
+    little information. `read` has the limits as they were read from the rows.
+    """
+    raised = {
+        name: replace(read.limits[name], raised=curve.higher_limit)
+        for name, curve in zip(given.distorted, curves)
+        if curve.higher_limit is not None
+    }
+    return replace(given, limits=given.limits | raised) if raised else None
+
+
+def _read_rows(
+    arguments: Arguments, spec: ModelSpec, parser: Parser
+) -> tuple[PreparedRows, CompleteRows]:
+    """Select and check a model's rows, and prepare them."""
     rows, split_times = select_rows(spec, parser), spec.kind.takes_rows_as_times
     read, rows = read_variables(spec.calibration, rows, parser, split_times)
     spec = replace(spec, calibration=read)
@@ -95,7 +125,7 @@ def read_model(arguments: Arguments) -> tuple[PreparedRows, CompleteRows]:
     survey = _survey(arguments, spec.calibration, rows, parser)
     blanks = [*blank_cautions(spec, rows, parser), *dilute_blanks(spec, rows, parser)]
     cautions = tuple(blanks or uneven_losses(spec, rows, parser))
-    cautions += tuple(misspelt_levels(spec.required, rows.columns))
+    refuse_misspelt_levels(spec.required, rows.columns)
     spec = replace(spec, input_cautions=spec.input_cautions + cautions)
     return prepare_rows(spec, rows, parser.vectors, survey), rows
 
@@ -161,7 +191,8 @@ def fit_model(
     skip: Collection[Check] = (),
 ) -> Fitted:
     """Fit the outcome, take a covariance that includes step 1, and check both."""
-    fitted = fit_outcome(rows, covariance, start)
+    with named_cause(rows.schema.design, rows.columns, rows.schema.dropped):
+        fitted = fit_outcome(rows, covariance, start)
     found = [item for check in CHECKS if check not in skip for item in check(fitted)]
     cautions = [x for x in found if isinstance(x, CARWarning)]
     cautions += fitted.estimates.cautions
@@ -178,14 +209,31 @@ def fit_model(
     return replace(fitted, estimates=estimates)
 
 
-def fit_calibration(
-    arguments: Arguments, spline_df: int | None
-) -> tuple[CalibrationSchema, tuple[Curve, ...], CalibrationData, Table]:
+class Calibrated(NamedTuple):
+    """Step 1 on its own, and the table of its samples."""
+
+    schema: CalibrationSchema
+    curves: tuple[Curve, ...]
+    data: CalibrationData
+    table: Table
+
+
+def fit_calibration(arguments: Arguments, spline_df: int | None) -> Calibrated:
     """Run step 1 on its own, with each variable on the rows that have it."""
     parser = parser_for(arguments)
     spec = parse_calibration(arguments, parser)
     if not spec.distorted:
         raise ValueError("distorted is empty: name the columns to calibrate.")
+    found = _calibrated(arguments, spec, parser, spline_df)
+    if (raised := _with_raised_limits(spec, found.schema, found.curves)) is None:
+        return found
+    return _calibrated(arguments, raised, parser, spline_df)
+
+
+def _calibrated(
+    arguments: Arguments, spec: CalibrationSpec, parser: Parser, spline_df: int | None
+) -> Calibrated:
+    """Select and check a calibration's rows, and estimate its curves."""
     spec, rows = read_variables(spec, select_rows(spec, parser), parser)
     if spec.repeated and spec.repeated.average:
         raise ValueError(
@@ -193,14 +241,14 @@ def fit_calibration(
             "the columns that transform() gives."
         )
     samples = find_samples(spec, rows, _survey(arguments, spec, rows, parser))
-    cautions = *spec.cautions, *misspelt_levels(spec.required, rows.columns)
-    spec = replace(spec, cautions=(*cautions, *dilute_blanks(spec, rows, parser)))
+    refuse_misspelt_levels(spec.required, rows.columns)
+    spec = replace(spec, cautions=(*spec.cautions, *dilute_blanks(spec, rows, parser)))
     schema, data = calibration_data(spec, samples, Given(), spline_df)
     curves = estimate_curves(data, schema.distorted.items(), spline_df)
     if schema.limits:  # the variables' correlations are part of the fit
         steps = apply_curves(data, curves, together=range(len(curves)))
         curves = tuple(step.curve for step in steps)
-    return schema, curves, data, samples.rows.table
+    return Calibrated(schema, curves, data, samples.rows.table)
 
 
 def _survey(

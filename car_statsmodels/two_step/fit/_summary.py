@@ -14,7 +14,7 @@ from ...post._analysis import Items
 from ...post.reports._markup import Summary
 from ...post.reports._notes import sampling_notes
 from ...post.reports._summary import design_items, summary_of
-from ..cautions._curves import calibration_warnings, size_of, undeclared_limits
+from ..cautions._curves import calibration_warnings, size_of
 from ..curves._curve import ADDITIVE, LOG, MAGNITUDE, Curve
 from ..inputs._schema import CalibrationSchema
 from ..outcomes._sandwich import TwoStepFit
@@ -75,7 +75,6 @@ def calibration_notes(analysis: CalibrationAnalysis) -> Iterator[str]:
         for name, limit in analysis.schema.limits.items()
     ]:
         yield f"Undetected, and treated as censored: {'; '.join(limits)}."
-    yield from undeclared_limits(curves, grave=False)
     yield from schema.notes
 
 

@@ -217,7 +217,7 @@ def _unmeasured_cautions(
         # Under a normal curve, the stretch holds relatively fewer as the limit rises.
         share = len(limits) / (len(limits) + len(detected))
         usual = share / (stats.norm.cdf(stats.norm.ppf(share) + 0.4) - share)
-        if np.sqrt(len(limits)) > np.sqrt(max(2, 1.5 * usual) * near) + 1.5:
+        if np.sqrt(len(limits)) > np.sqrt(max(2, 1.2 * usual) * near) + 1.5:
             yield DetectionLimitWarning(
                 f"{name!r} is taken as undetected in {len(limits)} of the most "
                 f"concentrated samples, where only {near} detected values come near "

@@ -23,7 +23,7 @@ from ..cautions._terms import constant_covariates
 from ..design._calibration_rows import check_share_undetected
 from ..design._model_rows import PreparedRows
 from ..fit._analysis import TwoStepAnalysis
-from ..fit._step_two import choose_covariance
+from ..fit._step_two import choose_covariance, has_clusters
 from ..fit._steps import fit_model
 from ..inputs._columns import Exposure, read_exposure
 from ..inputs._doubts import confounder_ranks
@@ -91,7 +91,7 @@ class Batch:
             **options,
         )
         asked = fit.get("cov_type") or "default", fit.get("cov_kwds")
-        groups = groups_option(*asked, model._schema.kind.models_clusters)
+        groups = groups_option(*asked, has_clusters(model._schema))
         if groups is not None or fit.get("spline_df") is not None:
             model = model._prepared_again(
                 model._prepared, groups, fit.get("spline_df")
@@ -198,6 +198,8 @@ class Batch:
                 )
             return
         for v, (name, curve) in enumerate(zip(names, curves)):
+            if curve.higher_limit is not None:  # it is read again, on its own
+                continue
             with suppress(*_FAILURES):
                 rows = with_exposure(data, table, calibration.of_variables([v]), curve)
                 limit, cautions = read[name].limit, read[name].cautions

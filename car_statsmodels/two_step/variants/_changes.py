@@ -12,7 +12,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from ..._messages import some, warn
+from ..._messages import some
 from ...core._types import Array, FitError
 from ...core._whitening import independent_columns
 from ...inputs._groupings import first_rows, read_grouping
@@ -20,7 +20,7 @@ from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._design import Column
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser, Terms
-from ...inputs.formulas._probes import misspelt_levels, taken
+from ...inputs.formulas._probes import refuse_misspelt_levels, taken
 from ...inputs.tables._categories import Categories
 from ...inputs.tables._frames import Table
 from ...inputs.tables._missing import Dropped
@@ -195,8 +195,7 @@ def columns_beside(
     rows = CompleteRows.of(parser.table, factors, parser.vectors, "drop")
     if not len(rows):
         raise ValueError(f"No row of the fit has them all. {rows.dropped.describe()}")
-    for caution in misspelt_levels(factors, rows.columns):
-        warn(caution)
+    refuse_misspelt_levels(factors, rows.columns)
     complete, table = rows.kept, parser.table
     columns = taken(rows.columns, np.maximum(complete.cumsum() - 1, 0))
     if data.averaged_rows is not None and (repeated := data.spec.calibration.repeated):

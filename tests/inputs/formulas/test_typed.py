@@ -282,6 +282,7 @@ def test_stated_levels_whose_reference_has_no_rows(people, fit_of):
 )
 def test_a_lag_in_an_argument(people, model, formula, argument, variable):
     options = {} if model is car.from_formula else {"distorted": "x"}
+    options |= {"status": "died"} if argument == "strata" else {}
     data = people.assign(stored=people[variable].shift(1, fill_value=1))
     lag = f"{variable}.shift(1, fill_value=1)"
 

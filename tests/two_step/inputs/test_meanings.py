@@ -59,7 +59,6 @@ def test_groupings_are_crossed(people, text):
         yield two_step(people, survey=survey).fit()
         yield model_of(people, "z ~ x", "u", survey=survey).fit()
         yield cox_of(people, "years ~ x", strata=grouping).fit()
-        yield two_step(people).fit(cov_type="cluster", cov_kwds={"groups": grouping})
 
     for actual, expected in zip(fits(text), fits("both")):
         assert_same_fit(actual, expected)

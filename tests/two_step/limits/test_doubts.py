@@ -98,11 +98,6 @@ def test_a_screen_has_a_flag_for_each_exposure(survey):
         screen("a_code == 2")
 
 
-def test_a_forgotten_status(survey):
-    with pytest.warns(car.DataWarning, match="every time is taken as an event"):
-        car.phreg("years ~ np.log2(exposure) + age + male", survey, **URINE).fit()
-
-
 def _one_at_the_top(x, u):
     return x, None, x == x.max()
 

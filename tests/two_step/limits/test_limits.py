@@ -308,8 +308,12 @@ def test_other_ways_of_filling_in(hidden, filled):
     expected = two_step(hidden, lod=LIMIT).fit()
     hidden["x"] = hidden["x"].mask(hidden["below"] == 1, filled * LIMIT)
     assert_same_fit(two_step(hidden, lod=LIMIT).fit(), expected)
-    with pytest.warns(car.CARWarning, match="detected values start at"):
-        two_step(hidden, lod=car.LimitFlag("below")).fit()
+    misread = two_step(hidden, lod=car.LimitFlag("below")).fit
+    if filled == 1:  # the limit seems too high, and the data cannot show the right one
+        with pytest.warns(car.CARWarning, match="detected values start at"):
+            misread()
+    else:
+        assert_allclose(assert_quiet(misread).params, expected.params, rtol=0.01)
 
 
 def test_a_censored_response_on_a_close_censored_predictor():

@@ -110,20 +110,30 @@ def test_true_limits_in_text_are_left_alone(people):
 
 
 @pytest.mark.parametrize("varies", [0, 0.3])
-def test_a_limit_that_is_too_low_shows_a_better_one(varies):
+def test_a_limit_that_is_too_low_is_raised(varies):
     data = car.datasets.simulate_biomonitoring(3000, 0)
     data = data.rename(columns={"exposure": "x", "creatinine": "u"})
     rng = np.random.default_rng(1)
     data["y"] = np.log(data["true_exposure"]) + rng.normal(0, 0.2, 3000)
     true = rng.lognormal(np.log(0.45), varies, 3000)
     zeros = data["x"].mask(data["x"] < true, 0)
-    with pytest.warns(car.DetectionLimitWarning) as raised:
-        wrong = fitted(data, zeros, lod=0.2)
-    (message,) = [str(w.message) for w in raised if "do not run down" in str(w.message)]
-    lod = code_in(message, r"write lod=(\{.*?\})")
-    mended = assert_quiet(lambda: fitted(data, zeros, lod=lod))
-    assert wrong.params["np.log(x)"] < 0.6
-    assert mended.params["np.log(x)"] == pytest.approx(1, abs=0.07)
+    fit = assert_quiet(lambda: fitted(data, zeros, lod=0.2))
+    assert fit.params["np.log(x)"] == pytest.approx(1, abs=0.07)
+    assert "raised to" in flat(fit.summary())
+    limit = fit.model._schema.calibration.limits["x"].raised
+    assert_same_fit(fit, fitted(data, zeros, lod=limit), 1e-6)
+    rows = data.assign(x=zeros, other=zeros)
+    assert_allclose(fit.predict(rows, confounder="u"), fit.fittedvalues)
+    table = car.screen(
+        car.ols,
+        "y ~ np.log({x}) + age + male",
+        rows,
+        exposures=["x", "other"],
+        confounder="u",
+        lod=0.2,
+    )
+    assert_allclose(table["estimate"], fit.params["np.log(x)"])
+    assert table["note"].str.contains("raised to").all()
 
 
 @pytest.mark.parametrize("lod", [0.5, 0.65])
@@ -134,8 +144,8 @@ def test_a_limit_that_is_too_low_is_seen_in_a_small_study(lod):
     x = u * np.exp(0.6 * normal_scores(ranks))
     data = pd.DataFrame({"x": x.mask(x < 1, 0), "u": u})
     assert_quiet(lambda: car.calibrate(data, "x", confounder="u", lod=1))
-    with pytest.warns(car.DetectionLimitWarning, match="do not run down"):
-        car.calibrate(data, "x", confounder="u", lod=lod)
+    raised = car.calibrate(data, "x", confounder="u", lod=lod)
+    assert "raised to 1" in flat(raised.summary())
 
 
 def test_the_check_ignores_units_order_and_logs(people):
@@ -143,7 +153,7 @@ def test_the_check_ignores_units_order_and_logs(people):
     other = people.assign(x=1000 * zeros)[::-1]
     logs = {"formula": "y ~ x + age + male", "distortion": "additive"}
     limits = [
-        code_in(said(call), r"write lod=(\{.*?\})")["x"]
+        call().model._schema.calibration.limits["x"].raised
         for call in (
             lambda: fitted(people, zeros, lod=LOD),
             lambda: fitted(other, lod=1000 * LOD),
@@ -158,8 +168,7 @@ def test_the_check_ignores_units_order_and_logs(people):
 def test_a_column_of_limits_is_raised_only_where_it_is_low(people):
     people["limit"] = np.where(people.index % 10, 0.3, 1.5)
     zeros = people["x"].mask(people["x"] < people["limit"].clip(lower=LOQ), 0)
-    lod = code_in(said(lambda: fitted(people, zeros, lod="limit")), r"lod=(\{.*?\})")
-    fit = assert_quiet(lambda: fitted(people, zeros, lod=lod))
+    fit = assert_quiet(lambda: fitted(people, zeros, lod="limit"))
     right = fitted(people, lod=people["limit"].clip(lower=LOQ))
     assert_allclose(fit.params, right.params, rtol=0.03)
 
@@ -176,7 +185,6 @@ def test_the_shortfall_of_a_standard_normal():
 @pytest.mark.parametrize(
     ("mistake", "lod"),
     [
-        (lambda x: x.mask(x < LOQ, 0), LOD),
         (lambda x: x.mask(x.index % 10 == 0, -99), 0.3),
         (lambda x: x.clip(upper=2.5), None),
         (lambda x: x.mask(x < 0.3), 0.4),

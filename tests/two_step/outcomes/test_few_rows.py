@@ -74,7 +74,7 @@ def test_naming_hc0_keeps_rows_as_units_and_warns(pairs):
 
 def test_too_few_pairs_to_be_units_are_warned_of(pairs):
     with pytest.warns(car.CARWarning, match="too few to be taken as units"):
-        plain(pairs[:16], strata="pair", status=None).fit()
+        plain(pairs[:16], strata="pair", status=np.ones(16)).fit()
 
 
 def test_ordinary_strata_and_levels_keep_rs_variance(people):
