@@ -19,7 +19,7 @@ from .inputs._options import (
     whole_number,
 )
 from .inputs._survey import Survey, read_clusters
-from .inputs._types import ColumnLike, ColumnsLike, Scope, Vector
+from .inputs._types import ColumnLike, ColumnsLike, Confounder, Scope, Vector
 from .inputs.formulas._complete_rows import CompleteRows
 from .inputs.tables._missing import check_rows_left
 from .storage import _format
@@ -255,7 +255,7 @@ class AdjustedGLM(_TwoStepModel):
         subset: Vector | None = None,
         *,
         distorted: str | Sequence[str],
-        confounder: ColumnsLike | None,
+        confounder: Confounder | None,
         family: families.Family | None = None,
         offset: ColumnLike | None = None,
         exposure: ColumnLike | None = None,
@@ -336,7 +336,7 @@ class AdjustedPHReg(_TwoStepModel):
         subset: Vector | None = None,
         *,
         distorted: str | Sequence[str],
-        confounder: ColumnsLike | None,
+        confounder: Confounder | None,
         status: ColumnLike | None = None,
         entry: ColumnLike | None = None,
         strata: ColumnsLike | None = None,
@@ -402,7 +402,7 @@ class clogit(_TwoStepModel):
         *,
         groups: ColumnsLike,
         distorted: str | Sequence[str],
-        confounder: ColumnsLike | None,
+        confounder: Confounder | None,
         given: str | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
         lod: Lod | None = None,
@@ -474,7 +474,7 @@ class mixedlm(_TwoStepModel):
         groups: ColumnLike,
         re_formula: str | None = None,
         distorted: str | Sequence[str],
-        confounder: ColumnsLike | None,
+        confounder: Confounder | None,
         given: str | None = None,
         distortion: str | Mapping[str, str] = "multiplicative",
         lod: Lod | None = None,
@@ -508,7 +508,7 @@ def ols(
     subset: Vector | None = None,
     *,
     distorted: str | Sequence[str],
-    confounder: ColumnsLike | None,
+    confounder: Confounder | None,
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
     lod: Lod | None = None,
@@ -538,9 +538,10 @@ def ols(
     distorted : str or list of str
         The columns that the confounder distorts, which may include the
         response. All others are undistorted, and ``[]`` gives the plain model.
-    confounder : str, array_like or list
+    confounder : str, array_like, list or dict
         A column's name, an expression such as ``"SG - 1"``, a vector, or a list of
-        these. Each may hold numbers, dates or categories.
+        these. Each may hold numbers, dates or categories. A dict gives each distorted
+        variable its own, as for a baseline sample with its own creatinine.
     given : str, optional
         The calibration's covariates, as the right-hand side of a formula. Each variable
         must be independent of the confounder given these. By default they are the
@@ -596,7 +597,7 @@ def logit(
     subset: Vector | None = None,
     *,
     distorted: str | Sequence[str],
-    confounder: ColumnsLike | None,
+    confounder: Confounder | None,
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
     lod: Lod | None = None,

@@ -13,7 +13,7 @@ from statsmodels.base.wrapper import populate_wrapper
 from .base._results import BaseResults, BaseWrapper
 from .calibration import Calibration
 from .core._types import Array
-from .inputs._types import ColumnLike, ColumnsLike
+from .inputs._types import ColumnLike, ColumnsLike, Confounder
 from .inputs.formulas._parsing import Parser
 from .inputs.formulas._scope import namespace_of
 from .post import _prediction
@@ -461,9 +461,10 @@ class AdjustedResults(BaseResults):
             "fitted", "own_level", "dilution", and "either", which runs from the lowest
             bound of the others to the highest. The column p_confounder tests whether
             the outcome follows the confounder, or for a distorted response, whether the
-            term does. The column reliability has the value used. "dilution" needs one
-            positive confounder, beside any batches, and a distortion that multiplies.
-            If it is left out, a column note says why.
+            term does. The column reliability has the value used, or the lowest if each
+            variable has its own confounder. "dilution" needs one positive confounder a
+            variable, beside any batches, and a distortion that multiplies. If it is
+            left out, a column note says why.
 
         Examples
         --------
@@ -574,7 +575,7 @@ class AdjustedResults(BaseResults):
         exog: Any = None,
         transform: bool = True,
         *,
-        confounder: ColumnsLike | None = None,
+        confounder: Confounder | None = None,
         which: _Which = "mean",
         offset: ColumnLike | None = None,
         exposure: ColumnLike | None = None,
@@ -589,10 +590,10 @@ class AdjustedResults(BaseResults):
             `fittedvalues`.
         transform : bool
             Whether to apply the model's formula. If false, pass design columns.
-        confounder : str, scalar, array_like or list, optional
-            A column of `exog`, the model's own expression, or values; a list for
-            several. If given, `exog` holds observed variables and the result is the
-            observed response. If not, both are undistorted.
+        confounder : str, scalar, array_like, list or dict, optional
+            A column of `exog`, the model's own expression, or values; for several, a
+            list or the model's dict. If given, `exog` holds observed variables and the
+            result is the observed response. If not, both are undistorted.
         which : {"mean", "linear"}
             The mean, or the linear predictor.
         offset, exposure : str, scalar or array_like, optional

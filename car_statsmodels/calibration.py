@@ -10,7 +10,7 @@ import pandas as pd
 from ._messages import warn
 from .inputs._options import whole_number
 from .inputs._survey import Survey
-from .inputs._types import ColumnLike, ColumnsLike, File, Scope, Vector
+from .inputs._types import ColumnLike, ColumnsLike, Confounder, File, Scope, Vector
 from .post._distortion_test import DistortionTestResults
 from .post._pictures import band_table
 from .post.plots import _distortions
@@ -38,7 +38,7 @@ def calibrate(
     data: Any,
     distorted: str | Sequence[str],
     *,
-    confounder: ColumnsLike | None,
+    confounder: Confounder | None,
     given: str | None = None,
     distortion: str | Mapping[str, str] = "multiplicative",
     spline_df: int | None = None,
@@ -60,9 +60,10 @@ def calibrate(
         A pandas, polars or Arrow table, or a dict of columns. It is never changed.
     distorted : str or list of str
         The columns that the confounder distorts.
-    confounder : str, array_like or list
+    confounder : str, array_like, list or dict
         A column's name, an expression such as ``"SG - 1"``, a vector, or a list of
-        these. Each may hold numbers, dates or categories.
+        these. Each may hold numbers, dates or categories. A dict gives each distorted
+        variable its own.
     given : str, optional
         The calibration's covariates, as the right-hand side of a formula. Each variable
         must be independent of the confounder given these. By default there are none,
@@ -155,7 +156,7 @@ class Calibration(Copied):
     def transform(
         self,
         data: Any,
-        confounder: ColumnsLike | None = None,
+        confounder: Confounder | None = None,
         *,
         lod: Lod | None = None,
     ) -> Any:
@@ -171,7 +172,7 @@ class Calibration(Copied):
             Any rows with the variables and the confounder. The covariates are not
             needed, since their effects are not divided out, unless some values are
             under a limit.
-        confounder : str, array_like or list, optional
+        confounder : str, array_like, list or dict, optional
             The confounder, if `data` does not have it under the calibration's name.
         lod : optional
             The limits, as in `calibrate`, if they are not those of the calibration.
@@ -196,7 +197,8 @@ class Calibration(Copied):
         at : array_like, DataFrame or dict, optional
             Values of the confounder, or a column for each of several. By default,
             100 across the bulk of its range. Several confounders then take turns,
-            each with the others' parts at their means.
+            each with the others' parts at their means. A variable is NaN along a
+            confounder that is not its own.
         bands : bool
             Add pointwise confidence bands, which follow the clusters or the survey.
             The columns then have an outer level: estimate, lower and upper.
@@ -238,9 +240,8 @@ class Calibration(Copied):
             One panel for each variable and confounder.
         """
         analysis = self._analysis
-        _distortions.check_panels(
-            len(analysis.positions(variables)) * len(self.confounders)
-        )
+        own = map(analysis.schema.own_confounders, analysis.positions(variables))
+        _distortions.check_panels(sum(map(len, own)))
         return _distortions.distortions(
             analysis.panels(alpha, variables), alpha, Labels(labels), fig, ax
         )

@@ -75,10 +75,11 @@ def screen(
         Show progress once a run has lasted two seconds, with tqdm if installed.
     **options
         The model's arguments, and those of its ``fit``. ``distorted`` names any other
-        distorted variables. ``lod`` is one for all the exposures or a dict. In it, in
-        ``weights`` and in ``survey``, text such as ``"{x}_below"`` or ``"{x}_weight"``
-        names a column for each exposure, also within an expression. With
-        ``confounder=None`` the exposures are taken as they are.
+        distorted variables. ``confounder`` and ``lod`` are each one for all the
+        exposures, or a dict. In ``lod``, ``weights`` and ``survey``, text such as
+        ``"{x}_below"`` or ``"{x}_weight"`` names a column for each exposure, also
+        within an expression. With ``confounder=None`` the exposures are taken as they
+        are.
 
     Returns
     -------

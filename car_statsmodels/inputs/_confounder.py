@@ -178,10 +178,8 @@ def several_columns(given: Any, table: Table) -> list[Any] | None:
     """Return the columns, if `given` is a list of names or vectors, or a wide frame."""
     if isinstance(given, Mapping):
         raise ValueError(
-            "Give columns by name, and not as a dict. No variable can have its own "
-            "confounder, but in car.ols and its kin a list such as ['a', 'b'] adjusts "
-            "each for all. For several samples of one analyte, give each sample a "
-            "row, and pass repeated=."
+            "Give columns by name, and not as a dict. Only in car.ols, its kin and "
+            "car.calibrate does a dict give each variable its own confounder."
         )
     if isinstance(given, pd.DataFrame):
         return [column for _, column in given.items()]

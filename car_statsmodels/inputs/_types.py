@@ -16,6 +16,8 @@ Vector: TypeAlias = ArrayLike | pd.Series
 ColumnLike: TypeAlias = str | Vector
 # One of those, or a list of them.
 ColumnsLike: TypeAlias = ColumnLike | Sequence[ColumnLike]
+# The confounders of all the distorted variables, or those of each by its name.
+Confounder: TypeAlias = ColumnsLike | Mapping[str, ColumnsLike]
 # Where formulas find the names that are not columns.
 Scope: TypeAlias = int | Mapping[str, Any] | EvalEnvironment
 File: TypeAlias = str | PathLike[str] | IO[bytes]

@@ -64,6 +64,11 @@ def _description(analysis: Analysis, method: str) -> dict[str, Any]:
         name: "additive" if adds else "multiplicative"
         for name, adds in distorted.items()
     }
+    if isinstance(schema, TwoStepSchema):
+        found["confounder of each variable"] = {
+            name: sorted(axis.name for axis in schema.calibration.axes_of(v))
+            for v, name in enumerate(distorted)
+        }
     found["use of a survey design"] = schema.has_survey
     found["use of weights"] = schema.weights_name is not None
     return found

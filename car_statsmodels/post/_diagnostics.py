@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from ..core._basis import quantiles
 from ..core._types import Array
@@ -13,20 +14,25 @@ from ._pictures import AdjustedRows
 
 
 class Trend(NamedTuple):
-    """A statistic in groups of the confounder. Rows are variables."""
+    """One variable's statistic in groups of its confounder. Arrays are (groups,)."""
 
-    names: list[str]
+    position: Array  # the group's mean confounder
     value: Array
-    z: Array  # its distance from the overall one, in that variable's standard errors
+    error: Array  # its standard error, if the model holds
+    overall: float  # what every group would have, but for chance
+
+    @property
+    def z(self) -> Array:
+        """Each group's distance from the overall value, in standard errors."""
+        return (self.value - self.overall) / self.error
 
 
 class Stability(NamedTuple):
-    """Under the model none of these changes with the confounder."""
+    """Trends by variable. Under the model none changes with the confounder."""
 
-    position: Array
-    level: Trend  # the mean less the overall one, in standard deviations
-    spread: Trend  # the standard deviation over the overall one
-    correlation: Trend  # with the last variable, less the overall one
+    level: dict[str, Trend]  # the mean less the overall one, in standard deviations
+    spread: dict[str, Trend]  # the standard deviation over the overall one
+    correlation: dict[str, Trend]  # with the last variable
 
 
 def groups_of(values: Array, count: int) -> Array:
@@ -70,48 +76,77 @@ def residual_means(
 
 
 def stability(rows: AdjustedRows) -> Stability:
-    """Positive variables are logged, so that a few large values do not hide a trend."""
-    weights, names = rows.weights, list(rows.variables)
+    """Follow each variable's mean, spread and correlation along its confounder.
+
+    If the variables' confounders differ, positions are centiles of each one's own.
+    """
+    weights, found = rows.weights, Stability({}, {}, {})
+    *_, last = (scores := _standardized(rows)).values()
+    for name, z in scores.items():
+        groups = _Groups(rows, rows.other_confounders.get(name, rows.confounder))
+        found.level[name] = groups.trend(groups.means(z), 0.0, z)
+        spread = np.sqrt(groups.covariances(z, z))
+        found.spread[name] = groups.trend(spread, 1.0, (z**2 - 1) / 2)
+        if z is not last:
+            overall = float(np.average(z * last, weights=weights))
+            spreads = spread * np.sqrt(groups.covariances(last, last))
+            influence = z * last - overall * (z**2 + last**2) / 2
+            found.correlation[name] = groups.trend(
+                groups.covariances(z, last) / (spreads + 1e-300), overall, influence
+            )
+    return found
+
+
+def _standardized(rows: AdjustedRows) -> dict[str, Array]:
+    """Return each variable less its fit on the covariates, over its standard deviation.
+
+    Positive ones are logged first, so that a few large values do not hide a trend.
+    """
+    variables, weights = {**rows.variables, **rows.dispersed}, rows.weights
     z = np.array(
         [
             x if name in rows.additive or x.min() <= 0 else np.log(x)
-            for name, x in {**rows.variables, **rows.dispersed}.items()
+            for name, x in variables.items()
         ]
     )
-    # Undistorted predictors may depend on the confounder, so take out their part.
     z = less_fit(z, with_constant(rows.covariates, weights), weights)
     z /= np.sqrt(z**2 @ weights / len(weights))[:, None] + 1e-300
-    group = confounder_groups(rows, int(np.clip(len(weights) // 50, 2, 8)))
-    total, count = np.bincount(group, weights), np.bincount(group)
-    shown = count > 2
+    return dict(zip(variables, z))
 
-    def means(values: Array) -> Array:
-        return np.array([np.bincount(group, x * weights) / total for x in values])[
-            :, shown
-        ]
 
-    # Under the model a group is a smaller sample from the same distribution.
-    noise = (np.sqrt(np.bincount(group, weights**2)) / total)[shown]
+class _Groups:
+    """Up to eight groups of a confounder, or its categories. Tiny ones are left out."""
 
-    def trend(
-        names: list[str], value: Array, departure: Array, influence: Array
-    ) -> Trend:
-        size = np.sqrt(influence**2 @ weights / len(weights))[:, None] + 1e-300
-        return Trend(names, value, departure / (size * noise))
+    def __init__(self, rows: AdjustedRows, confounder: Array) -> None:
+        self._weights, count = rows.weights, int(np.clip(len(confounder) // 50, 2, 8))
+        if rows.other_confounders:
+            confounder = 100 * (stats.rankdata(confounder) - 0.5) / len(confounder)
+            self._group = groups_of(confounder, count)
+        else:
+            self._group = confounder_groups(rows, count)
+        counts = np.bincount(self._group)
+        self._shown, self._counts = counts > 2, counts[counts > 2]
+        self._totals = self._sums(self._weights)
+        self._position = self.means(confounder)
 
-    level = means(z)
-    spread = np.sqrt(
-        np.maximum(means(z**2) - level**2, 1e-30)
-        * (count / (count - 1 + ~shown))[shown]
-    )
-    products = z * z[-1]
-    overall = (products @ weights / len(weights))[:, None]
-    correlation = (means(products) - level * level[-1]) / (spread * spread[-1])
-    correlation = correlation * (count / (count - 1 + ~shown))[shown] - overall
-    moves = products - overall * (z**2 + z[-1] ** 2) / 2
-    return Stability(
-        position=means(rows.confounder[None])[0],
-        level=trend(names, level, level, z),
-        spread=trend(names, spread, np.log(spread), (z**2 - 1) / 2),
-        correlation=trend(names[:-1], correlation[:-1], correlation[:-1], moves[:-1]),
-    )
+    def _sums(self, values: Array) -> Array:
+        return np.bincount(self._group, values)[self._shown]
+
+    def means(self, values: Array) -> Array:
+        """Return each group's weighted mean."""
+        return self._sums(values * self._weights) / self._totals
+
+    def covariances(self, first: Array, second: Array) -> Array:
+        """Return each group's covariance of two columns, or variance of one."""
+        products = self.means(first * second) - self.means(first) * self.means(second)
+        products = products.clip(0) if first is second else products
+        return products * self._counts / (self._counts - 1)
+
+    def trend(self, value: Array, overall: float, influence: Array) -> Trend:
+        """Give a statistic its errors, from each row's `influence` on it.
+
+        Under the model a group is a smaller sample from the same distribution.
+        """
+        size = np.sqrt(np.average(influence**2, weights=self._weights)) + 1e-300
+        error = size * np.sqrt(self._sums(self._weights**2)) / self._totals
+        return Trend(self._position, value, error, overall)

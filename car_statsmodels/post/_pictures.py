@@ -108,3 +108,5 @@ class AdjustedRows(NamedTuple):
     dispersed: Mapping[str, Array] = {}
     # By censored variable, the expected and the actual normal scores of detected rows.
     scores: Mapping[str, tuple[Array, Array]] = {}
+    # The first confounder of each variable whose own is not `confounder`.
+    other_confounders: Mapping[str, Array] = {}

@@ -25,16 +25,13 @@ def warned(call, words):
     return [str(w.message) for w in caught if words in str(w.message)]
 
 
-def test_a_confounder_for_each_variable(people):
+def test_the_papers_model_has_no_confounder_for_each_variable(people):
     own = {"x": "u", "z": "w"}
     for call in (
-        lambda: car.ols("y ~ x + z", people, distorted=["x", "z"], confounder=own),
-        lambda: car.calibrate(people, distorted="x", confounder={"x": people["u"]}),
         lambda: car.from_formula("y ~ x + z", people, confounder=own),
         lambda: car.CAR(people["y"], people[["x"]], confounder=own),
-        lambda: car.screen(car.ols, "y ~ {x}", people, exposures=own, confounder=own),
     ):
-        with pytest.raises(ValueError, match=r"a list such as.*each sample a row"):
+        with pytest.raises(ValueError, match=r"not as a dict. Only in car.ols"):
             call()
 
 

@@ -43,9 +43,9 @@ if TYPE_CHECKING:
 _MOST_POINTS = 5000
 _EXTREMES = 100
 _MOST_INFLUENTIAL = 8
-_MOST_LANES = 12
-# The standard errors from the middle of a lane to its edge.
-_LANE = 5.0
+# The colour and marker of each variable in a panel of trends.
+_STYLES = (BLUE, "o"), (VERMILION, "s"), ("#009E73", "^"), ("0.3", "D")
+_SHOWN = 0.3  # such a panel reaches at least this far above and below the overall value
 
 
 def diagnostics(analysis: Analysis, labels: Labels, fig: Any, ax: Any) -> Figure:
@@ -57,9 +57,8 @@ def diagnostics(analysis: Analysis, labels: Labels, fig: Any, ax: Any) -> Figure
     shifts = analysis.influence("plot_diagnostics") / errors
     found, axis = stability(rows), labels.axis(rows.axis)
     names = list(map(labels.within, rows.variables))
-    # Names stand beside the lower panels, and long ones need room.
-    longest = max(map(len, [*terms, *names]))
-    width = 4.2 if longest < 16 else 5.0
+    # The terms stand beside a panel, and long ones need room.
+    width = 4.2 if max(map(len, terms)) < 16 else 5.0
     canvas = Canvas(7 if rows.scores else 6, fig, ax, size=(width, 3.6))
     if rows.scores:
         _draw_scores(canvas.panels[-1], rows.scores, labels)
@@ -80,15 +79,19 @@ def diagnostics(analysis: Analysis, labels: Labels, fig: Any, ax: Any) -> Figure
         panel.axhline(0, color=GREY, lw=0.8)
 
     _draw_influence(influence, rows.labels, terms, shifts)
-    x = positions(rows.axis, found.position)
-    lanes = partial(_draw_lanes, x=x, names=names, is_line=not axis.categorical)
-    lanes(spread, found.spread, "Spread, in overall SDs", "{:.2f}")
-    if found.correlation.names:
-        lanes(last, found.correlation, f"Correlation with {names[-1]}", "{:+.2f}")
+    draw = partial(_draw_trends, rows=rows, labels=labels)
+    draw(spread, found.spread, "Spread of adjusted values", "SD over the overall SD")
+    if found.correlation:
+        draw(last, found.correlation, f"Correlation with {names[-1]}", "Correlation")
     else:
-        lanes(last, found.level, "Mean, in overall SDs", "{:+.2f}")
-    for panel in (on_confounder, spread, last):
-        confounder_axis(panel, axis, needs_log_axis(rows.axis, rows.confounder))
+        draw(last, found.level, "Mean of adjusted values", "Shift, in overall SDs")
+    is_skewed = needs_log_axis(rows.axis, rows.confounder)
+    confounder_axis(on_confounder, axis, is_skewed)
+    for panel in (spread, last):
+        if rows.other_confounders:
+            panel.set_xlabel("Centile of each variable's own confounder")
+        else:
+            confounder_axis(panel, axis, is_skewed)
     return canvas.figure
 
 
@@ -198,41 +201,39 @@ def _draw_influence(
     label(panel, title, "Shift, in standard errors", "Row: coefficient")
 
 
-def _draw_lanes(
+def _draw_trends(
     panel: Axes,
-    trend: Trend,
+    trends: Mapping[str, Trend],
     title: str,
-    form: str,
-    x: Array,
-    names: list[str],
-    is_line: bool,
+    measure: str,
+    rows: AdjustedRows,
+    labels: Labels,
 ) -> None:
-    """Each variable has a lane, in units of its own noise. The worst are shown."""
-    every = len(trend.names)
-    shown = np.sort((trend.z**2).sum(axis=1).argsort()[-_MOST_LANES:])
-    labels = []
-    for lane, v in enumerate(shown):
-        y, outside = (
-            np.clip(trend.z[v] / _LANE, -0.95, 0.95) / 2 - lane,
-            np.abs(trend.z[v]) > 3,
+    """Draw the least flat of some variables' trends, each with a bar of two errors."""
+    misfit = {name: np.sum(trend.z**2) for name, trend in trends.items()}
+    worst = sorted(trends, key=misfit.__getitem__)[-len(_STYLES) :]
+    is_centile, entries = bool(rows.other_confounders), {}
+    line = "" if rows.axis.categorical and not is_centile else "-"
+    for name, (color, marker) in zip((n for n in trends if n in worst), _STYLES):
+        position, value, error, overall = trends[name]
+        x = position if is_centile else positions(rows.axis, position)
+        panel.axhline(overall, color=color if overall % 1 else GREY, lw=0.8, ls=":")
+        entries[_tick(labels.within(name))] = panel.errorbar(
+            x,
+            value,
+            2 * error,
+            fmt=marker + line,
+            color=color,
+            ms=4,
+            lw=1.1,
+            alpha=0.85,
         )
-        panel.axhspan(-lane - 1 / _LANE, -lane + 1 / _LANE, color="0.88", lw=0)
-        panel.plot(x, y, ".-" if is_line else ".", color=BLUE, lw=1.1, ms=5)
-        panel.plot(x[outside], y[outside], "o", color=VERMILION, ms=4)
-        ends = " to ".join(
-            form.format(end(trend.value[v])) for end in (np.min, np.max) if len(x)
+        # A large study shows departures that are too small to matter. So they look it.
+        panel.update_datalim(
+            [(0, overall + _SHOWN * s) for s in (-1, 1)], updatex=False
         )
-        labels.append(_tick(names[v]) + f"\n({ends})")
-    panel.set_yticks(
-        -np.arange(len(shown)), labels, fontsize=7 if len(shown) > 6 else 9, **LITERAL
-    )
-    marks = [-4, -2, 2, 4] if len(shown) < 4 else [-2, 2]
-    heights = np.add.outer(-np.arange(len(shown)), np.divide(marks, 2 * _LANE)).ravel()
-    texts = [f"{z:+d} s.e.".replace("-", "−") for z in marks] * len(shown)
-    panel.set_yticks(heights, texts, minor=True)
-    right = {"left": False, "labelleft": False, "right": True, "labelright": True}
-    panel.tick_params("y", which="minor", labelsize=7 if len(shown) < 7 else 5, **right)
-    panel.set_ylim(0.5 - len(shown), 0.5)
-    worst = f" (worst {len(shown)} of {every})" if len(shown) < every else ""
-    key = "Flat if the model holds\n(grey: 2 s.e.; orange: over 3)"
-    label(panel, wrapped(title + worst, 26), y=key)
+    panel.autoscale_view()
+    legend(panel, entries, fontsize="x-small")
+    if len(worst) < len(trends):
+        title += f" (least flat {len(worst)} of {len(trends)})"
+    label(panel, title, y=f"{measure} (2 s.e.)\nFlat if the model holds")

@@ -78,9 +78,9 @@ class PlotMethods:
         The residuals are those of the adjusted data. The model also implies that the
         adjusted variables have the same spread and correlation at every value of the
         confounder, given the covariates. The last two panels show both, in groups
-        of the confounder and in logs for positive variables. Each variable has a lane,
-        whose scale is in standard errors from its overall value. A point beyond
-        the lane is drawn at its edge. The lane's label gives the range of the values.
+        of the confounder and in logs for positive variables. Each line should be flat,
+        within its bars of two standard errors. At most the four least flat are drawn.
+        With one variable, its mean takes the place of the correlation.
 
         Parameters
         ----------
@@ -91,7 +91,7 @@ class PlotMethods:
         -------
         matplotlib.figure.Figure
             Six panels, against the first confounder. Beyond 5,000 rows the scatters
-            are thinned, keeping the most extreme residuals. The noise bands take the
+            are thinned, keeping the most extreme residuals. The bars take the
             rows as independent. With ``lod``, a seventh checks the distribution that
             is assumed for undetected values. Skewed values have a log axis, and long
             tails of either sign are compressed, as the axis then says.

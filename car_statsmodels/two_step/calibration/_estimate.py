@@ -61,14 +61,14 @@ def estimate_curves(
 def groups_sharing_work(
     data: CalibrationData, additive: list[bool]
 ) -> Iterator[tuple[str, list[int]]]:
-    """Group the variables that least squares fits alike, on the same rows."""
-    groups: dict[tuple[str, bytes | int], list[int]] = {}
+    """Group the variables that least squares fits alike, on the same rows and bases."""
+    groups: dict[tuple[str, bytes | int, tuple[int, ...]], list[int]] = {}
     for v, (values, adds) in enumerate(zip(data.values, additive)):
         kind = ADDITIVE if adds else LOG if np.nanmin(values) > 0 else MAGNITUDE
         apart = _is_fitted_alone(data, v, kind)
         rows = v if apart else np.packbits(data.present(v)).tobytes()
-        groups.setdefault((kind, rows), []).append(v)
-    return ((kind, group) for (kind, _), group in groups.items())
+        groups.setdefault((kind, rows, data.own_confounders(v)), []).append(v)
+    return ((kind, group) for (kind, *_), group in groups.items())
 
 
 def _is_fitted_alone(data: CalibrationData, variable: int, kind: str) -> bool:

@@ -89,12 +89,14 @@ def calibration_warnings(
         )
     stiff = {name: c for name, c in curves.items() if c.lack_of_fit < LACK_OF_FIT}
     if stiff:
-        worst = min(stiff.values(), key=lambda curve: curve.lack_of_fit)
+        v = int(np.argmin([curve.lack_of_fit for curve in fitted_curves]))
+        worst = fitted_curves[v]
         batches = [
             f" If {axis.name!r} numbers batches, name it as "
             f"{f'C({as_code(axis.name)})'!r}."
-            for axis, factor, basis in zip(schema.axes, schema.confounders, worst.bases)
-            if factor.bare and _may_number_batches(axis, basis)
+            for c, basis in zip(schema.own_confounders(v), worst.bases)
+            if schema.confounders[c].bare
+            and _may_number_batches(axis := schema.axes[c], basis)
         ]
         yield CalibrationWarning(
             f"A curve with {size_of(worst)} degrees of freedom does not fit the "

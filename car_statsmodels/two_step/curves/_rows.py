@@ -74,17 +74,23 @@ class CalibrationData:
     # Whether a curve within people also places the undetected values that are
     # conditioned on a person's other samples, as it does in every new fit.
     completes_within: bool = True
+    # For each variable, the positions of its confounders, unless all have them all.
+    own: tuple[tuple[int, ...], ...] = ()
     _cache: dict[Any, Any] = field(default_factory=dict, metadata={"saved": False})
 
     def __post_init__(self) -> None:
         if not self.limits:
             object.__setattr__(self, "limits", (None,) * len(self.values))
 
+    def own_confounders(self, variable: int) -> tuple[int, ...]:
+        """Return the positions of the confounders that distort one variable."""
+        return self.own[variable] if self.own else tuple(range(len(self.confounders)))
+
     def stable_for(self, variable: int) -> tuple[bool, ...]:
-        """Mark the confounders whose part of a variable's curve is across people."""
+        """Mark a variable's confounders whose part of its curve is across people."""
         if self.within and self.stable:
             return self.stable[variable]
-        return (not self.within,) * len(self.confounders)
+        return (not self.within,) * len(self.own_confounders(variable))
 
     def is_partly_within(self, variable: int) -> bool:
         """Tell whether a curve is within people in only some of the confounders."""
@@ -117,7 +123,8 @@ class CalibrationData:
     def of_variables(self, variables: Sequence[int]) -> CalibrationData:
         """Keep variables that are missing in the same rows, less those rows.
 
-        Their curves must be alike too in being within people or across them.
+        They must have the same confounders, and only those are kept. Their curves must
+        be alike too in being within people or across them.
         """
         keep = self.present(variables[0])
         chosen = replace(
@@ -127,7 +134,21 @@ class CalibrationData:
             within=not all(self.stable_for(variables[0])),
             stable=tuple(map(self.stable_for, variables)),
         )
+        if self.own:
+            chosen = chosen._with_confounders(self.own[variables[0]])
         return chosen if keep.all() else chosen.narrowed(keep)
+
+    def _with_confounders(self, own: tuple[int, ...]) -> CalibrationData:
+        """Keep some confounders. Their array is made once, for `recalled` to know."""
+        if ("confounders", own) not in self._cache:
+            self._cache["confounders", own] = self.confounders[list(own)]
+        return replace(
+            self,
+            confounders=self._cache["confounders", own],
+            confounder_names=tuple(self.confounder_names[c] for c in own),
+            categorical=tuple(self.categorical[c] for c in own),
+            own=(),
+        )
 
     def narrowed(self, keep: Array) -> CalibrationData:
         """Keep some of the rows."""

@@ -132,6 +132,7 @@ def calibration_data(
         within=bool(repeated and repeated.within),
         notes=tuple(gravity_notes(factors, columns)),
         copies_note=spec.copies_note,
+        own=spec.own,
     )
     limits = {name: columns[limit_key(name)].to_numpy() for name in limited}
     for name in limited:
@@ -147,6 +148,7 @@ def calibration_data(
         people=samples.people,
         units=samples.units,
         within=schema.within,
+        own=spec.own,
     )
     if repeated and repeated.within is None:
         data, note = choose_within(data, spec.distorted, spline_df)

@@ -41,17 +41,18 @@ def adjusted_in(
 ) -> dict[str, Adjusted]:
     """Adjust some variables in new rows. They are NaN where they cannot be."""
     columns, adjusted = _variables_in(schema, table, confounders, names, lod), {}
-    by_name = dict(zip(schema.distorted, curves))
-    known = ~np.isnan(confounders).any(axis=0)
     bases, functions = None, np.empty(0)
     for name in names:
-        curve, values = by_name[name], columns[name]
+        v = list(schema.distorted).index(name)
+        curve, values = curves[v], columns[name]
+        own = confounders[schema.own_confounders(v)]
+        known = ~np.isnan(own).any(axis=0)
         if curve.bases is not bases:
-            bases, functions = curve.bases, functions_of(curve.bases, confounders)
+            bases, functions = curve.bases, functions_of(curve.bases, own)
         distortion = curve.from_linear(curve.coefficients @ functions + curve.offset)
         if (unseen := np.isnan(distortion) & known & ~np.isnan(values)).any():
-            axes = zip(schema.axes, map(np.unique, confounders[:, unseen]))
-            levels = [v for axis, u in axes if axis.categorical for v in axis.decode(u)]
+            axes = zip(schema.axes_of(v), map(np.unique, own[:, unseen]))
+            levels = [x for axis, u in axes if axis.categorical for x in axis.decode(u)]
             raise ValueError(
                 f"{name!r} was not calibrated at all of the confounder's levels "
                 f"{some(levels)}: it had no values there."
@@ -88,7 +89,8 @@ def _variables_in(
         )
         columns |= limit_columns(name, reading)
         if reading is not None:
-            ranks = map(centred_ranks, confounders)
+            own = schema.own_confounders(list(schema.distorted).index(name))
+            ranks = map(centred_ranks, confounders[own])
             for caution in low_value_cautions(
                 name, reading.written, reading, additive, ranks
             ):
@@ -124,6 +126,7 @@ def _undetected_in(
         covariates=covariates,
         weights=np.ones(len(table)),
         limits=tuple(columns.get(limit_key(name)) for name in names),
+        own=schema.own,
     )
     results = {}
     for v, (name, step) in enumerate(zip(names, apply_curves(data, curves))):

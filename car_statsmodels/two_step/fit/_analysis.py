@@ -238,11 +238,19 @@ class TwoStepAnalysis(Analysis):
             spread = StepOne.of(
                 data.spec, data.calibration, curves, data.row_map
             ).adjusted
+        confounders = data.columns_in_rows(data.calibration.confounders)
+        firsts = {
+            n: schema.calibration.own_confounders(v)[0] for v, n in enumerate(distorted)
+        }
+        shown = firsts[next(iter(schema.reactions or distorted))]
         return AdjustedRows(
             labels=data.index,
             weights=data.weights,
-            axis=schema.calibration.axes[0],
-            confounder=data.columns_in_rows(data.calibration.confounders)[0],
+            axis=schema.calibration.axes[shown],
+            confounder=confounders[shown],
+            other_confounders={
+                n: confounders[c] for n, c in firsts.items() if c != shown
+            },
             variables={name: values[name] for name in predictors} | values,
             additive={name for name in distorted if distorted[name]},
             covariates=data.columns_in_rows(data.calibration.covariates)[1:],

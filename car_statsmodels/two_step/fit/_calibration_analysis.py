@@ -90,39 +90,76 @@ class CalibrationAnalysis:
             known=dict(self.known),
         )
 
+    def distortion(self, v: int, confounders: Array) -> Array:
+        """Evaluate one variable's curve, from all the confounders in some rows."""
+        return self.curves[v](confounders[self.schema.own_confounders(v)])
+
+    def _confounders_of(self, variables: Any) -> list[int]:
+        """Return the positions of the confounders of some variables, or else of all."""
+        own = map(self.schema.own_confounders, self.positions(variables))
+        return sorted(set().union(*own))
+
     def _ranges(self, c: int) -> tuple[Any, Any]:
-        """Return a confounder's extent and bulk, over the rows of all the variables."""
-        bases = [b for curve in self.curves if isinstance(b := curve.bases[c], Basis)]
+        """Return a confounder's extent and bulk, over the rows of all its variables."""
+        bases = [
+            basis
+            for v, curve in enumerate(self.curves)
+            for own, basis in zip(self.schema.own_confounders(v), curve.bases)
+            if own == c and isinstance(basis, Basis)
+        ]
         if not bases:
             return (0, len(self.schema.axes[c].levels) - 1), None
         ends = np.array([[(b.low, b.high), b.bulk] for b in bases])
         return tuple(np.c_[ends[:, :, 0].min(axis=0), ends[:, :, 1].max(axis=0)])  # type: ignore[return-value]
 
+    def _by_confounder(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Key a dict by confounder, if it is by distorted variable, as a model's is."""
+        found = {key: item for key, item in given.items() if key not in self.names}
+        for v, name in enumerate(self.names):
+            own = [axis.name for axis in self.schema.axes_of(v)]
+            if name in given:
+                is_list = len(own) > 1 and isinstance(given[name], list | tuple)
+                items = given[name] if is_list else [given[name]]
+                # A list that names the fit's own columns may be in any order.
+                if {x for x in items if isinstance(x, str)} == set(own):
+                    items = own
+                found |= zip(own, items)
+        return found
+
     def confounders_in(
-        self, table: Table, given: Any = None, strict: bool = False
+        self,
+        table: Table,
+        given: Any = None,
+        variables: Any = None,
+        strict: bool = False,
     ) -> Array:
         """Return the confounders in new rows: by the fit's own names, or as `given`.
 
-        Those beyond the fitted range are held at its ends, or if `strict`, refused.
+        The result is (confounders, rows). Only those of some `variables` are read, and
+        the rest are NaN. Values beyond the fitted range are held at its ends, or if
+        `strict`, refused.
         """
-        axes, factors = self.schema.axes, self.schema.confounders
+        schema, needed = self.schema, self._confounders_of(variables)
+        names = [schema.axes[c].name for c in needed]
+        if isinstance(given, Mapping):
+            given = self._by_confounder(given)
         if given is None:
-            given = [axis.name for axis in axes]
-        elif isinstance(given, Mapping):
-            given = [given.get(axis.name, axis.name) for axis in axes]
-        elif len(axes) == 1:
-            names = several_columns(given, table) or ()
-            given = [names[0] if len(names) == 1 else given]
+            given = names
+        elif isinstance(given, dict):
+            given = [given.get(name, name) for name in names]
+        elif len(names) == 1:
+            columns = several_columns(given, table) or ()
+            given = [columns[0] if len(columns) == 1 else given]
         if isinstance(given, pd.DataFrame):
-            given = [given.get(axis.name, axis.name) for axis in axes]
-        if not isinstance(given, list | tuple) or len(given) != len(axes):
+            given = [given.get(name, name) for name in names]
+        if not isinstance(given, list | tuple) or len(given) != len(names):
             raise ValueError(
-                f"confounder must be a list with one entry for each of "
-                f"{some(axis.name for axis in axes)}."
+                f"confounder must be a list with one entry for each of {some(names)}."
             )
-        numbers = []
-        for c, (axis, factor, item) in enumerate(zip(axes, factors, given)):
-            values = new_confounder(axis, factor, table, item)
+        numbers = np.full((len(schema.axes), len(table)), np.nan)
+        for c, item in zip(needed, given):
+            axis = schema.axes[c]
+            values = new_confounder(axis, schema.confounders[c], table, item)
             (low, high), bulk = self._ranges(c)
             if strict and np.any((values < low) | (values > high)):
                 start, end = axis.decode(np.array([low, high]))
@@ -130,22 +167,25 @@ class CalibrationAnalysis:
                     f"{item} is outside the fitted range of the confounder "
                     f"{axis.name!r}, {start} to {end}. Give a value in its units."
                 )
-            numbers.append(axis.within(values, low, high, bulk))
-        return np.array(numbers)
+            numbers[c] = axis.within(values, low, high, bulk)
+        return numbers
 
-    def one_confounder(self, at: Any) -> Array:
-        """Read ``at=``: one value of each confounder, as (confounders, 1)."""
-        axes = self.schema.axes
+    def one_confounder(self, at: Any, variables: Any = None) -> Array:
+        """Read ``at=``, a value of each confounder of `variables`: (confounders, 1)."""
+        names = [self.schema.axes[c].name for c in self._confounders_of(variables)]
         is_list = isinstance(at, list | tuple)
-        if len(axes) == 1 and (is_list or np.ndim(at)):
+        if len(names) == 1 and (is_list or np.ndim(at)):
             raise ValueError("at must be one value of the confounder.")
-        names, is_dict = [axis.name for axis in axes], isinstance(at, Mapping)
-        if set(at) != set(names) if is_dict else len(axes) > 1 and not is_list:
+        is_complete = is_list or len(names) == 1
+        if isinstance(at, Mapping):
+            at, every = self._by_confounder(at), {a.name for a in self.schema.axes}
+            is_complete = set(names) <= set(at) <= every
+        if not is_complete:
             example = ", ".join(f"{name!r}: ..." for name in names)
             raise ValueError(
                 f"at needs a value of each confounder, and no more: at={{{example}}}."
             )
-        return self.confounders_in(Table({}, 1, None), at, strict=True)
+        return self.confounders_in(Table({}, 1, None), at, variables, strict=True)
 
     def _band(
         self, v: int, c: int, at: Array, functions: Array, alpha: float | None
@@ -178,21 +218,33 @@ class CalibrationAnalysis:
     def along(
         self, c: int, at: Any, alpha: float | None, variables: Sequence[int]
     ) -> tuple[list[Band], pd.Index]:
-        """Evaluate the curves along one confounder, with the others at their means."""
+        """Evaluate the curves along one confounder, with the others at their means.
+
+        A variable that the confounder does not distort is NaN.
+        """
         numbers, index = self.schema.axes[c].grid(at, *self._ranges(c))
         bands = []
         for v in variables:
-            curve = self.curves[v]
+            curve, own = self.curves[v], self.schema.own_confounders(v)
             functions = curve.means[:, None].repeat(len(numbers), axis=1)
-            functions[curve.blocks()[c]] = curve.bases[c](numbers)
+            if c in own:
+                place = own.index(c)
+                functions[curve.blocks()[place]] = curve.bases[place](numbers)
+            else:
+                functions[:] = np.nan
             bands.append(self._band(v, c, numbers, functions, alpha))
         return bands, index
 
     def panels(self, alpha: float, variables: Any = None) -> list[Band]:
+        """Evaluate some variables' curves for a plot, along their own confounders."""
         self.require_curves()
-        chosen, axes = self.positions(variables), range(len(self.schema.axes))
-        grids = [self.along(c, None, alpha, chosen[:1])[0][0].log_grid for c in axes]
-        return [self.along(c, grids[c], alpha, [v])[0][0] for v in chosen for c in axes]
+        grids, panels = dict[int, Any](), []
+        for v in self.positions(variables):
+            for c in self.schema.own_confounders(v):
+                if c not in grids:
+                    grids[c] = self.along(c, None, alpha, [v])[0][0].log_grid
+                panels += self.along(c, grids[c], alpha, [v])[0]
+        return panels
 
     def bands(self, at: Any, alpha: float | None) -> tuple[list[Band], pd.Index]:
         """Evaluate every curve, at values of one confounder or a frame of several."""
@@ -201,7 +253,12 @@ class CalibrationAnalysis:
         if isinstance(at, Mapping) or hasattr(at, "columns"):
             table = Table.of(at)
             numbers = self.confounders_in(table)
-            functions = (functions_of(curve.bases, numbers) for curve in self.curves)
+            functions = (
+                functions_of(
+                    self.curves[v].bases, numbers[self.schema.own_confounders(v)]
+                )
+                for v in every
+            )
             return [
                 self._band(v, 0, numbers[0], f, alpha) for v, f in zip(every, functions)
             ], table.index

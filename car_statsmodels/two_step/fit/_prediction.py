@@ -91,8 +91,9 @@ def predict(
     read = {v for factor in schema.design.factors.values() for v in factor.variables}
 
     def adjust(table: Table) -> Table:
-        confounders.append(calibration.confounders_in(table, confounder))
         names = [name for name in calibration.names if name in read]
+        needed = [*names, *schema.reactions] if which == "mean" else names
+        confounders.append(calibration.confounders_in(table, confounder, needed))
         adjusted.update(
             adjusted_in(
                 schema.calibration, analysis.curves, table, confounders[0], names, lod
@@ -125,7 +126,7 @@ def predict(
         predicted = link.inverse(predicted)
     if observed and schema.reactions and which == "mean":
         own = calibration.positions(list(schema.reactions))
-        distortions = (analysis.curves[v](confounders[0]) for v in own)
+        distortions = (calibration.distortion(v, confounders[0]) for v in own)
         predicted = observed_mean(schema, predicted, distortions)
     return predicted if index is None else pd.Series(predicted, index)
 

@@ -91,7 +91,7 @@ class Sensitivity:
         fit, added = fitted.estimates, slice(len(rows.exog), None)
         dfs = fit.df_of(np.eye(len(fit.params))[added], fitted.df)
         pvalues = special.fdtrc(1, dfs, (fit.params**2 / fit.cov.diagonal())[added])
-        # A mixed model has a test at each level, which Bonferroni's rule joins.
+        # Bonferroni's rule joins the tests of the markers, at a mixed model's levels.
         return np.full(len(self.terms), (len(pvalues) * pvalues).min(initial=1.0))
 
     def refit(self, route: str) -> Fitted:
@@ -181,11 +181,11 @@ def _suspect_terms(fitted: Fitted, sensitivity: Sensitivity) -> Array:
     rows, routes, fit = fitted.rows, sensitivity.routes, fitted.estimates
     if isinstance(routes, ResponseRoutes):
         # A second analyte shares what a marker leaves of the response's distortion.
-        distorted = ~np.array(routes.is_plain) & bool(routes.names)
+        distorted = routes.shares_marker & bool(routes.names)
         is_analyte = sensitivity.contrasts(routes.rows)[:, distorted].any(axis=1)
         return is_analyte | (sensitivity.p_confounder < _FOLLOWS)
-    if rows.spec.kind.has_newton_shortcut:
-        step = OneStep(fitted, routes.unexplained)
+    if rows.spec.kind.has_newton_shortcut and len(routes.markers) == 1:
+        step = OneStep(fitted, routes.unexplained[0])
         squared = step.score_statistic
         # The confounder as a covariate cures nothing, but takes up some of the
         # evidence.
@@ -209,6 +209,7 @@ def _worst_statistics(fitted: Fitted, sensitivity: Sensitivity, found: Array) ->
     routes, worst = sensitivity.routes, np.full((2, len(found)), np.inf)
     matrix = sensitivity.contrasts(fitted.rows) * found[:, None]
     may_step = not sensitivity.of_response and routes.rows is fitted.rows
+    may_step &= len(routes.markers) == 1
     for route in routes.names if found.any() else ():
         bounds = np.outer([-np.inf, np.inf], np.ones(len(found)))
         if may_step and fitted.outcome.is_canonical:

@@ -50,6 +50,7 @@ from ..design._samples import find_samples
 from ..design._step_one import StepOne
 from ..inputs._censored_response import check_censored_response
 from ..inputs._columns import dilute_blanks, read_extras, read_variables, read_weights
+from ..inputs._own_confounders import with_confounders
 from ..inputs._schema import CalibrationSchema
 from ..inputs._spec import (
     Arguments,
@@ -60,6 +61,7 @@ from ..inputs._spec import (
     parser_for,
     select_rows,
 )
+from ..limits._reading import limit_key
 from ..outcomes._kinds import CovarianceChoice
 from ._apart import values_apart
 from ._sensitivity import UnsettledNote, confounded_findings
@@ -234,7 +236,7 @@ def _calibrated(
     arguments: Arguments, spec: CalibrationSpec, parser: Parser, spline_df: int | None
 ) -> Calibrated:
     """Select and check a calibration's rows, and estimate its curves."""
-    spec, rows = read_variables(spec, select_rows(spec, parser), parser)
+    spec, rows = _read_samples(spec, parser)
     if spec.repeated and spec.repeated.average:
         raise ValueError(
             "average=True is for a model's outcome. Calibrate the samples, and average "
@@ -249,6 +251,22 @@ def _calibrated(
         steps = apply_curves(data, curves, together=range(len(curves)))
         curves = tuple(step.curve for step in steps)
     return Calibrated(schema, curves, data, samples.rows.table)
+
+
+def _read_samples(
+    spec: CalibrationSpec, parser: Parser
+) -> tuple[CalibrationSpec, CompleteRows]:
+    """Read a calibration's variables. Each is blank where its own confounders are."""
+    if not spec.own:
+        return read_variables(spec, select_rows(spec, parser), parser)
+    rows = select_rows(replace(spec, confounders=()), parser)
+    rows, is_known = with_confounders(rows, spec.confounders, parser)
+    spec, rows = read_variables(spec, rows, parser)
+    columns = dict(rows.columns)
+    for name, own in zip(spec.distorted, spec.own):
+        for key in {name, limit_key(name)} & columns.keys():
+            columns[key] = columns[key].where(is_known[list(own)].all(axis=0))
+    return spec, replace(rows, columns=columns)
 
 
 def _survey(

@@ -15,7 +15,7 @@ from ...post.reports._markup import Summary
 from ...post.reports._notes import sampling_notes
 from ...post.reports._summary import design_items, summary_of
 from ..cautions._curves import calibration_warnings, size_of
-from ..curves._curve import ADDITIVE, LOG, MAGNITUDE, Curve
+from ..curves._curve import ADDITIVE, LOG, MAGNITUDE
 from ..inputs._schema import CalibrationSchema
 from ..outcomes._sandwich import TwoStepFit
 from ._calibration_analysis import CalibrationAnalysis
@@ -81,17 +81,18 @@ def calibration_notes(analysis: CalibrationAnalysis) -> Iterator[str]:
 def curves_note(analysis: CalibrationAnalysis) -> str:
     """Name the distorted variables, and the kind and size of their curves."""
 
-    def described(name: str, curve: Curve) -> str:
+    def described(v: int) -> str:
+        name, curve = analysis.names[v], analysis.curves[v]
         parts = [
             f"{basis.size} df in {axis.name}"
             if isinstance(basis, Basis)
             else f"{basis.size + 1} levels of {axis.name}"
-            for basis, axis in zip(curve.bases, analysis.schema.axes)
+            for basis, axis in zip(curve.bases, analysis.schema.axes_of(v))
         ]
         kind = "additive" if curve.additive else "multiplicative"
         return f"{name} ({kind}; {', '.join(parts)})"
 
-    found = ", ".join(map(described, analysis.names, analysis.curves))
+    found = ", ".join(map(described, range(len(analysis.curves))))
     return f"Distorted: {found}. The standard errors include the calibration."
 
 

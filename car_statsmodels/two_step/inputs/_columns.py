@@ -212,10 +212,8 @@ def read_variables(
             if reading := read(name, samples, spec.limits.get(name)):
                 columns |= limit_columns(name, read(name, rows, reading.limit))
         column, additive = samples.columns[name], spec.distorted[name]
-        given = spec.limits.get(name)
-        cautions += value_cautions(
-            name, column, given, reading, additive, spec, samples
-        )
+        given, own = spec.limits.get(name), spec.confounders_of(name)
+        cautions += value_cautions(name, column, given, reading, additive, own, samples)
         if reading is not None:
             limits[name] = reading.limit
     spec = replace(spec, limits=limits, cautions=tuple(cautions))
@@ -239,7 +237,7 @@ def dilute_blanks(
         samples = replace(offered, columns=offered.columns | {name: column})
         if calibration.repeated is not None:
             samples = _distinct_samples(samples, sample_codes(calibration, samples)[0])
-        ranks = confounder_ranks(calibration, samples)
+        ranks = confounder_ranks(calibration.confounders_of(name), samples)
         if any(blanks_are_dilute(samples.columns[name], u) for u in ranks):
             yield dilute_caution(name, column, calibration.limits.get(name))
 
@@ -273,9 +271,8 @@ def read_exposure(
     (additive,), table = spec.calibration.distorted.values(), rows.table
     limit, column = parse_limits({"x": lod}, ["x"], parser).get("x"), table.column(name)
     reading = read_limits(name, column, limit, additive, table, parser.vectors)
-    cautions = list(
-        value_cautions(name, column, limit, reading, additive, spec.calibration, rows)
-    )
+    own = spec.calibration.confounders
+    cautions = list(value_cautions(name, column, limit, reading, additive, own, rows))
     limits = None
     if reading is not None:
         column, limits = pd.Series(reading.values), reading.limits

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,22 @@ from ..._messages import n_rows, some
 from ...core._types import Array
 from ...exceptions import CARWarning, DataWarning, DetectionLimitWarning
 from ...inputs.formulas._complete_rows import CompleteRows
+from ...inputs.formulas._factor import Factor
 from ...inputs.tables._dtypes import is_missing
 from ...inputs.tables._text import as_numbers
 from ..limits._declared import Limit
 from ..limits._filled_values import find_fills, negative_codes, share_at_ceiling
 from ..limits._reading import NO_UPPER_LIMIT, Reading
-from ._spec import CalibrationSpec
 
 _MANY_FILLED = 0.05  # the share of rows that look filled in which is warned of
 _MANY_AT_TOP = 0.01  # the share of rows tied at an upper limit that is warned of
 
 
-def confounder_ranks(spec: CalibrationSpec, rows: CompleteRows) -> Iterator[Array]:
+def confounder_ranks(
+    confounders: Iterable[Factor], rows: CompleteRows
+) -> Iterator[Array]:
     """Yield the `centred_ranks` of each confounder that is numeric."""
-    for confounder in spec.confounders:
+    for confounder in confounders:
         try:
             values = confounder.learn(rows.columns).numbers(rows.columns, "")
         except ValueError:
@@ -65,7 +67,7 @@ def value_cautions(
     given: Limit | None,
     reading: Reading | None,
     additive: bool,
-    spec: CalibrationSpec,
+    confounders: Sequence[Factor],
     rows: CompleteRows,
 ) -> Iterator[CARWarning]:
     """Caution against values that are not what they are taken for.
@@ -78,7 +80,7 @@ def value_cautions(
         written = as_numbers(column, "") if reading is None else reading.written
     except ValueError:  # the model itself gives the error
         return
-    ranks = confounder_ranks(spec, rows)
+    ranks = confounder_ranks(confounders, rows)
     yield from low_value_cautions(name, written, reading, additive, ranks)
     values = written if reading is None else written[np.isnan(reading.limits)]
     if (share := share_at_ceiling(values)) >= _MANY_AT_TOP:
@@ -94,9 +96,13 @@ def value_cautions(
         yield from _uncensored_fill_cautions(name, values, len(written), additive)
     if reading is not None:
         yield from _implied_limit_cautions(name, reading)
-        yield from _undiluted_fill_cautions(name, reading, confounder_ranks(spec, rows))
+        yield from _undiluted_fill_cautions(
+            name, reading, confounder_ranks(confounders, rows)
+        )
         if not additive:
-            yield from _unmeasured_cautions(name, reading, confounder_ranks(spec, rows))
+            yield from _unmeasured_cautions(
+                name, reading, confounder_ranks(confounders, rows)
+            )
 
 
 def _uncensored_fill_cautions(

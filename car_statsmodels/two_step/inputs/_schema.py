@@ -48,6 +48,16 @@ class CalibrationSchema:
     notes: tuple[str, ...] = ()  # on how the columns were read
     copies_note: str = ""  # what was done with rows that may copy a sample
     within_note: str = ""  # what the data chose, if within= was not passed
+    # For each variable, the positions of its confounders, unless all have them all.
+    own: tuple[tuple[int, ...], ...] = ()
+
+    def own_confounders(self, variable: int) -> list[int]:
+        """Return the positions of the confounders that distort one variable."""
+        return list(self.own[variable] if self.own else range(len(self.axes)))
+
+    def axes_of(self, variable: int) -> list[Axis]:
+        """Return those confounders' axes, one for each basis of its curve."""
+        return [self.axes[c] for c in self.own_confounders(variable)]
 
     def without_data(self) -> CalibrationSchema:
         """Drop whatever the expressions took from the caller that could hold rows."""

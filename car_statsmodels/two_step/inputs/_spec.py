@@ -12,7 +12,6 @@ from statsmodels.genmod.families import links
 
 from ..._messages import some
 from ...exceptions import CARWarning, DataWarning
-from ...inputs._confounder import several_columns
 from ...inputs._groupings import parse_grouping
 from ...inputs._survey import weights_option
 from ...inputs.formulas._complete_rows import CompleteRows
@@ -26,12 +25,13 @@ from ...inputs.formulas._ratios import (
     twice_message,
 )
 from ...inputs.formulas._scope import namespace_of
-from ...inputs.formulas._syntax import summands, without_tilde
+from ...inputs.formulas._syntax import without_tilde
 from ...inputs.tables._frames import Table
 from ...inputs.tables._missing import check_missing_option, check_rows_left
 from ..limits._declared import Limit, parse_limits
 from ..limits._flags import with_flagged_blanks
 from ..outcomes._kinds import OutcomeKind
+from ._own_confounders import parse_confounders
 from ._random_effects import parse_slopes
 from ._repeated import RepeatedSpec, parse_repeated
 
@@ -86,6 +86,14 @@ class CalibrationSpec:
     cautions: tuple[CARWarning, ...] = ()  # from reading the user's table
     repeated: RepeatedSpec | None = None
     copies_note: str = ""  # what was done with rows that may copy a sample
+    own: tuple[tuple[int, ...], ...] = ()  # as in `Confounders`
+
+    def confounders_of(self, name: str) -> tuple[Factor, ...]:
+        """Return the confounders that distort one variable."""
+        if not self.own:
+            return self.confounders
+        own = self.own[list(self.distorted).index(name)]
+        return tuple(self.confounders[c] for c in own)
 
     @property
     def required(self) -> list[Factor]:
@@ -192,17 +200,13 @@ def parse_calibration(
     """Parse the calibration's arguments. A model passes the names in its formula."""
     weights = weights_option(arguments.weights, arguments.survey)
     names = _distorted_names(arguments.distorted, parser, formula_names)
-    confounders = _parse_confounders(arguments.confounder, parser)
-    if names and not confounders:
-        raise ValueError(
-            "A confounder is needed: pass a column name, an expression, a vector, or "
-            "a list of them."
-        )
+    confounders, own = parse_confounders(arguments.confounder, names, parser)
     given = parse_covariates(arguments.given, parser.table, "given")
     additive = additive_names(arguments.distortion, names)
     spec = CalibrationSpec(
         distorted={name: name in additive for name in names},
         confounders=confounders,
+        own=own,
         given=given,
         factors=parser.factors(given or ()),
         weights=None if weights is None else parser.argument(weights, "weights"),
@@ -303,27 +307,6 @@ def _distorted_names(
             )
         names.append(name)
     return list(dict.fromkeys(names))
-
-
-def _parse_confounders(given: Any, parser: Parser) -> tuple[Factor, ...]:
-    """Parse one confounder or several. As in a formula, ``"a + b"`` means both."""
-    if given is None:
-        return ()
-    several = several_columns(given, parser.table)
-    factors: list[Factor] = []
-    for number, item in enumerate([given] if several is None else several, 1):
-        numbered = several is not None and not isinstance(item, str)
-        role = f"confounder {number}" if numbered else "confounder"
-        factor = parser.argument(item, role)
-        parts = summands(factor.code)
-        if len(parts) == 1:
-            factors.append(factor)
-        else:
-            factors += [parser.argument(part, role) for part in parts]
-    names = [factor.name for factor in factors]
-    if len(set(names)) < len(names):
-        raise ValueError(f"confounder names a column twice: {some(names)}.")
-    return tuple(factors)
 
 
 def _parse_extras(arguments: Arguments, parser: Parser) -> dict[str, Factor]:

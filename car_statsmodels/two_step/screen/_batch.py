@@ -80,6 +80,9 @@ class Batch:
         if name is not None and (adjusted or self.lod is not False):
             lod[STAND_IN] = own_option(self.lod, name, self.table)
         exposure = self.names[0] if name is None else name
+        if isinstance(by_name := options.get("confounder"), Mapping):
+            owners = {STAND_IN: exposure} | {other: other for other in others}
+            options["confounder"] = {n: by_name.get(key) for n, key in owners.items()}
         for key in options.keys() & SAMPLING_OPTIONS:
             options[key] = own_option(options[key], exposure, self.table)
         model = self.model(
@@ -147,7 +150,8 @@ class Batch:
 
     def _sharing(self) -> Iterator[tuple[Any, Screened]]:
         """Yield the results of the exposures that one prepared model can serve."""
-        if isinstance(self.options.get("distortion"), Mapping) or len(self.names) < 2:
+        by_name = (self.options.get(key) for key in ("distortion", "confounder"))
+        if any(isinstance(x, Mapping) for x in by_name) or len(self.names) < 2:
             return
         if any("{x}" in text for text in texts_in(self.options)):  # the rows differ
             return
@@ -158,7 +162,7 @@ class Batch:
         if not can_share(data):
             return
         parser, read = Parser(rows.table, namespace_of(self._namespace)), {}
-        ranks = list(confounder_ranks(data.spec.calibration, rows))
+        ranks = list(confounder_ranks(data.spec.calibration.confounders, rows))
         in_model = {name for factor in data.spec.required for name in factor.variables}
         for name in (name for name in self.names if name not in in_model):
             with suppress(*_FAILURES):

@@ -24,6 +24,7 @@ from ..calibration._descriptives import Domain, ScaledValues
 from ..calibration._first_step import FirstStep
 from ..curves._curve import functions_of
 from ..fit._calibration_analysis import CalibrationAnalysis
+from ..inputs._schema import CalibrationSchema
 from ..limits._undetected import Adjusted
 from ._dose_response import finite_numbers
 
@@ -32,20 +33,21 @@ _FEW_ROWS = 0.01
 
 
 def _scales(
-    analysis: CalibrationAnalysis, step: FirstStep, at: Array | None
+    schema: CalibrationSchema, v: int, step: FirstStep, at: Array | None
 ) -> dict[str, ScaledValues]:
     """Return a variable as observed, as a ratio if that applies, and as adjusted."""
-    curve, (axis, *others), data = step.curve, analysis.schema.axes, step.data
+    curve, data, own = step.curve, step.data, schema.own_confounders(v)
+    (axis, *others), factor = schema.axes_of(v), schema.confounders[own[0]]
+    at = None if at is None else at[own]
     scales = {"observed": ScaledValues(Adjusted(step.values))}
     confounder = (
         data.confounders[0] if at is None else np.r_[data.confounders[0], at[0]]
     )
-    amount = as_amount(analysis.schema.confounders[0], axis, confounder, data.nobs)
+    amount = as_amount(factor, axis, confounder, data.nobs)
     has_ratio = not others and not curve.additive
     for caution in zero_cautions(axis, confounder, amount) if has_ratio else ():
         warn(caution)
     if amount is not None and has_ratio:
-        factor = analysis.schema.confounders[0]
         for caution in log_cautions(factor, amount[: data.nobs], [step.distortion]):
             warn(caution)
         amount = as_divisor(amount, [step.distortion])
@@ -160,8 +162,8 @@ def describe(
     stated = None if at is None else analysis.one_confounder(at)
     present = [data.present(v) for v in range(len(analysis.curves))]
     steps = apply_curves(data, analysis.curves)
-    for name, step, has_it in zip(analysis.names, steps, present):
-        scales = _scales(analysis, step, stated)
+    for v, (name, step, has_it) in enumerate(zip(analysis.names, steps, present)):
+        scales = _scales(analysis.schema, v, step, stated)
         if _lacks_levels(analysis, step, columns, [m[has_it] for _, m in levels]):
             warn(
                 DetectionLimitWarning(

@@ -41,7 +41,11 @@ def marginal_means(
         raise ValueError("at= restates a distorted response, and this one is not.")
     if not (names := as_names(variables)):
         raise ValueError("variables is empty: name some of the formula's predictors.")
-    stated = None if at is None else analysis.calibration.one_confounder(at)
+    stated = (
+        None
+        if at is None
+        else analysis.calibration.one_confounder(at, list(schema.reactions))
+    )
     fitted, tables = fit_outcome(rows, analysis.refit_covariance), {}
     logged = response_log_unit(schema) if schema.kind.is_linear else None
     link = "log" if logged else "logit" if schema.kind.is_binary else "identity"
@@ -58,7 +62,7 @@ def marginal_means(
     measure = "rate" if "exposure" in schema.extras else measure
     table.attrs = {"measure": f"Adjusted {measure}", "means": link, "alpha": alpha}
     table.attrs["terms"] = TermNotes().with_source(Source(analysis.df_inference))
-    table.attrs["at"] = None if stated is None else stated.ravel().tolist()
+    table.attrs["at"] = None if stated is None else stated[~np.isnan(stated)].tolist()
     return table
 
 
@@ -186,10 +190,12 @@ class _Averages:
         """
         rows, change = self._fitted.rows, 1e-6
         curves = {n: rows.step_one.calibrated[n].curve for n in rows.schema.reactions}
+        schema = rows.schema.calibration
+        own = {n: at[schema.own_confounders(v)] for v, n in enumerate(schema.distorted)}
 
         def restated(means: Array, moved: str = "") -> Array:
             distortions = (
-                c(at) + (n == moved) * change * (1 if c.additive else c(at))
+                c(own[n]) + (n == moved) * change * (1 if c.additive else c(own[n]))
                 for n, c in curves.items()
             )
             return observed_mean(rows.schema, means, distortions)
@@ -198,7 +204,7 @@ class _Averages:
         for name, curve in curves.items():
             # The curve at `at` moves a mean as it would one more row, in reverse.
             rates = (restated(means) - restated(means, name)) / change
-            by_basis = np.outer(rates, functions_of(curve.bases, at))
+            by_basis = np.outer(rates, functions_of(curve.bases, own[name]))
             step, cov_type = rows.step_one.estimated[name], self._fitted.cov_type
             influence = influence + step.influence(by_basis, rates, cov_type)(
                 slice(None)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import warn
-from ...core._types import Array
+from ...post._tables import range_over
 from ..fit._analysis import TwoStepAnalysis
 from ..fit._sensitivity import Sensitivity
 from ..variants._corrections import logged_confounder
@@ -40,34 +40,16 @@ def sensitivity_table(
         route: style.tidy(fit, matrix, terms, df)
         for route, (fit, matrix, df) in fits.items()
     }
-    tables["either"] = _range_over(list(tables.values()))
+    tables["either"] = range_over(list(tables.values()))
     table = stacked(tables, ["route"], analysis, style)
     table["p_confounder"] = np.tile(sensitivity.p_confounder, len(tables))
     route = table.index.get_level_values("route")
     if "dilution" in tables:
-        table.attrs["reliability"] = taken = sensitivity.routes.reliability
+        taken = min(marker.reliability for marker in sensitivity.routes.markers)
+        table.attrs["reliability"] = taken
         table["reliability"] = np.where(route == "dilution", taken, np.nan)
     elif sensitivity.note:
         table["note"] = np.where(route == "either", sensitivity.note, "")
     table.attrs["confounder"] = " and ".join(a.name for a in schema.calibration.axes)
     table.attrs["distorted_response"] = sensitivity.of_response
     return table
-
-
-def _range_over(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Give the first table's estimates the lowest and highest bounds of all.
-
-    The p-value is the least level at which that range leaves out no effect.
-    """
-
-    def column(name: str) -> Array:
-        return np.array([table[name] for table in tables])
-
-    agree = np.ptp(np.sign(column("statistic")), axis=0) == 0
-    return tables[0].assign(
-        std_error=np.nan,
-        statistic=np.nan,
-        p_value=np.where(agree, column("p_value").max(axis=0), 1.0),
-        conf_low=column("conf_low").min(axis=0),
-        conf_high=column("conf_high").max(axis=0),
-    )

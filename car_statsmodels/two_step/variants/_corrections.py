@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,31 +44,24 @@ class Correction(NamedTuple):
 
 def uncorrected(rows: PreparedRows) -> PreparedRows:
     """Return a fit's rows with the variables as they were observed."""
-    return Correction(_divided(rows, 1.0)).applied_to(rows)
+    return Correction(_as_observed(rows)).applied_to(rows)
 
 
 def usual_corrections(data: PreparedRows) -> Iterator[tuple[str, Correction]]:
     """Yield each correction that applies, with its name."""
-    observed, axes = data.calibration, data.schema.calibration.axes
-    yield "none", Correction(_divided(data, 1.0))
-    if not axes:
+    observed, schema = data.calibration, data.schema.calibration
+    yield "none", Correction(_as_observed(data))
+    if not schema.axes:
         return
-    added = _new_to_the_model(data, _as_covariates(data))
-    yield "covariate", Correction(_divided(data, 1.0), added)
-    if len(axes) > 1:
+    added = _new_to_the_model(data, _as_covariates(data, range(len(schema.axes))))
+    yield "covariate", Correction(_as_observed(data), added)
+    if (divisors := _divisors(data)) is None:
         return
-    (confounder,) = amounts_of(data)
-    for caution in zero_cautions(axes[0], observed.confounders[0], confounder):
-        warn(caution)
-    if confounder is None:
-        return
-    distortions = [step.distortion for step in data.steps if not step.curve.additive]
-    confounder = as_divisor(confounder, distortions)
-    variables = zip(data.schema.calibration.distorted.items(), observed.values)
+    variables = zip(schema.distorted.items(), observed.values, divisors)
     if logs := [
         name
-        for (name, adds), x in variables
-        if (adds or x.min() < 0 < x.max()) and not _is_amount(x, confounder)
+        for (name, adds), x, divisor in variables
+        if (adds or x.min() < 0 < x.max()) and not _is_amount(x, divisor)
     ]:
         warn(
             DataWarning(
@@ -80,31 +73,65 @@ def usual_corrections(data: PreparedRows) -> Iterator[tuple[str, Correction]]:
         return
     for caution in logged_confounder(data):
         warn(caution)
-    ratio = confounder / np.average(confounder, weights=observed.weights)
-    yield "ratio", Correction(_divided(data, ratio))
-    standardized = _standardized(data, confounder)
+    yield "ratio", Correction(_divided(data, divisors))
+    standardized = _standardized(data, divisors)
     yield "standardized", Correction(standardized)
     yield "standardized_covariate", Correction(standardized, added)
     if all(np.mean(x > 0) > 0.5 for x in observed.values):
-        yield "power", Correction(_by_fitted_power(data, np.log(ratio)))
+        yield "power", Correction(_by_fitted_power(data, divisors))
 
 
-def _standardized(data: PreparedRows, confounder: Array) -> StepOne:
-    """Divide each variable by the confounder over its fit on the covariates."""
-    observed = data.calibration
-    fit = ResidualStep(np.log(confounder), observed.covariates[1:], observed.weights)
-    variables = zip(data.schema.calibration.distorted.items(), observed.values)
-    return _of_steps(data, {n: fit.dividing(x, adds) for (n, adds), x in variables})
+def _divisors(data: PreparedRows) -> list[Array] | None:
+    """Return what the usual ratio divides each variable by, with mean 1.
+
+    The result is None unless every variable has one confounder, which is an amount.
+    """
+    observed, schema = data.calibration, data.schema.calibration
+    owners = list(map(schema.own_confounders, range(len(observed.values))))
+    if any(len(own) > 1 for own in owners):
+        return None
+    divisors = []
+    for c, amount in enumerate(amounts_of(data)):
+        for caution in zero_cautions(schema.axes[c], observed.confounders[c], amount):
+            warn(caution)
+        if amount is None:
+            return None
+        divisor = as_divisor(amount, _distortions_by(data, c))
+        divisors.append(divisor / np.average(divisor, weights=observed.weights))
+    return [divisors[c] for (c,) in owners]
 
 
-def _by_fitted_power(data: PreparedRows, logs: Array) -> StepOne:
-    """Divide each variable by the confounder to a power, from its positive values."""
+def _distortions_by(rows: PreparedRows, confounder: int) -> list[Array]:
+    """Return the multiplying distortions of the variables with this one confounder."""
+    own = rows.schema.calibration.own_confounders
+    return [
+        step.distortion
+        for v, step in enumerate(rows.steps)
+        if own(v) == [confounder] and not step.curve.additive
+    ]
+
+
+def _standardized(data: PreparedRows, divisors: Sequence[Array]) -> StepOne:
+    """Divide each variable by its confounder over that one's fit on the covariates."""
     observed, steps = data.calibration, {}
-    regressors = np.vstack([observed.covariates[1:], logs])
-    for (name, adds), x in zip(
-        data.schema.calibration.distorted.items(), observed.values
-    ):
-        target = np.log(np.where(x > 0, x, 1.0))
+    variables = zip(
+        data.schema.calibration.distorted.items(), observed.values, divisors
+    )
+    for (name, adds), x, divisor in variables:
+        fit = ResidualStep(np.log(divisor), observed.covariates[1:], observed.weights)
+        steps[name] = fit.dividing(x, adds)
+    return _of_steps(data, steps)
+
+
+def _by_fitted_power(data: PreparedRows, divisors: Sequence[Array]) -> StepOne:
+    """Divide each variable by its confounder to a power, from its positive values."""
+    observed, steps = data.calibration, {}
+    variables = zip(
+        data.schema.calibration.distorted.items(), observed.values, divisors
+    )
+    for (name, adds), x, divisor in variables:
+        logs, target = np.log(divisor), np.log(np.where(x > 0, x, 1.0))
+        regressors = np.vstack([observed.covariates[1:], logs])
         fit = ResidualStep(target, regressors, observed.weights * (x > 0))
         steps[name] = fit.by_power(x, logs, adds)
     return _of_steps(data, steps)
@@ -117,10 +144,18 @@ def _of_steps(data: PreparedRows, steps: dict[str, ResidualStep]) -> StepOne:
     return StepOne({}, data.row_map, known, regressed)
 
 
-def _divided(data: PreparedRows, divisor: Array | float) -> StepOne:
-    """Divide every observed variable by the same known numbers, one a sample."""
-    variables = zip(data.schema.calibration.distorted.items(), data.calibration.values)
-    known = {name: Adjusted(x / divisor, adds) for (name, adds), x in variables}
+def _as_observed(data: PreparedRows) -> StepOne:
+    """Make a step 1 that leaves every variable as it was observed."""
+    return _divided(data, [1.0] * len(data.calibration.values))
+
+
+def _divided(data: PreparedRows, divisors: Sequence[Array | float]) -> StepOne:
+    """Divide each observed variable by its own known numbers, one a sample."""
+    names, values = data.schema.calibration.distorted.items(), data.calibration.values
+    known = {
+        name: Adjusted(x / divisor, adds)
+        for (name, adds), x, divisor in zip(names, values, divisors)
+    }
     return StepOne({}, data.row_map, known)
 
 
@@ -133,18 +168,18 @@ def amounts_of(data: TwoStepData) -> list[Array | None]:
 
 
 def logged_confounder(rows: PreparedRows) -> Iterator[CARWarning]:
-    """Caution against a single confounder whose column may hold logs."""
-    factor, *others = rows.schema.calibration.confounders
-    if not others:
-        distortions = [s.distortion for s in rows.steps if not s.curve.additive]
-        yield from log_cautions(factor, amounts_of(rows)[0], distortions)
+    """Caution against a variable's only confounder, if its column may hold logs."""
+    for c, factor in enumerate(rows.schema.calibration.confounders):
+        if distortions := _distortions_by(rows, c):
+            yield from log_cautions(factor, amounts_of(rows)[c], distortions)
 
 
-def _as_covariates(data: TwoStepData) -> Array:
-    """Return each confounder's log, or itself if it is no amount, or its dummies."""
+def _as_covariates(data: TwoStepData, chosen: Iterable[int]) -> Array:
+    """Return each chosen confounder's log, or itself if no amount, or its dummies."""
     columns: list[Array] = []
     axes, confounders = data.schema.calibration.axes, data.calibration.confounders
-    for axis, values, amount in zip(axes, confounders, amounts_of(data)):
+    amounts = amounts_of(data)
+    for axis, values, amount in ((axes[c], confounders[c], amounts[c]) for c in chosen):
         if axis.categorical:
             columns += [1.0 * (values == code) for code in np.unique(values)[1:]]
         else:
@@ -173,13 +208,14 @@ def _is_amount(values: Array, confounder: Array) -> bool:
 
 
 def confounder_left(data: TwoStepData, step_one: StepOne) -> dict[str, float]:
-    """Return each variable's correlation with the confounder, given the covariates.
+    """Return each variable's correlation with its confounder, given the covariates.
 
     Both are logged if positive. With several columns it is the multiple correlation.
     """
     observed, weights, left = data.calibration, data.calibration.weights, {}
-    against = less_fit(_as_covariates(data), observed.covariates, weights)
-    for name, additive in data.schema.calibration.distorted.items():
+    for v, (name, additive) in enumerate(data.schema.calibration.distorted.items()):
+        own = _as_covariates(data, observed.own_confounders(v))
+        against = less_fit(own, observed.covariates, weights)
         x = step_one.on_samples(name).values
         x = x if additive else np.log(x) if x.min() > 0 else np.abs(x)
         x = less_fit(x[None], observed.covariates, weights)

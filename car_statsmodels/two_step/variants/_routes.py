@@ -4,12 +4,13 @@ The confounder U only marks the true distortion d, and has a level m of its own:
 ``log W = log X + k d`` and ``log U = d + m``. An outcome that follows m or d then
 follows the adjusted exposure too, and each route adds a covariate that takes this up. A
 mixed model gets two, one within its groups and one between them. If the response is
-distorted, each route divides by something other than the fitted curve.
+distorted, each route divides by something other than the fitted curve. If variables
+have different confounders, each such marker has its own d and m, and its own covariate.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -22,33 +23,17 @@ from ...inputs._confounder import monotone_in
 from ..calibration._first_step import FirstStep
 from ..calibration._repeats import step_in_rows
 from ..calibration._residual_step import RedividedStep, ResidualStep
-from ..curves._curve import MAGNITUDE
 from ..design._model_rows import PreparedRows
 from ..design._points import counted_once
 from ..design._step_one import StepOne
 from ..inputs._copies import SAMPLE_KEY
 from ._changes import with_columns_added, with_columns_kept, with_step_one
-from ._corrections import amounts_of
 from ._levels import residuals_by_level
+from ._markers import Marker, is_of_marker, markers_of, observed_log
 
-_ADDED = "(the confounder's part, {})"
-# The bounds of the default reliability. Under the lower one, a slope says that the
-# distortion is weak, and not that its marker is nearly all noise.
-_RELIABILITIES = 0.25, 0.9
-
-
-def log_distortion(rows: PreparedRows) -> Array:
-    """Return the exposures' mean log distortion, one a sample.
-
-    A distortion that adds is measured in standard deviations of its variable.
-    """
-    parts = [
-        step.distortion / step.values.std()
-        if step.curve.additive
-        else np.log(step.distortion)
-        for step in rows.steps
-    ]
-    return sum(parts[1:], parts[0]) / len(parts)
+_ADDED = "(the part of marker {}, {})"
+# For each variable W, the divisor in ``log(W / divisor)``.
+Divisors = Mapping[str, Array | float]
 
 
 def confounder_columns(rows: PreparedRows) -> tuple[Array, Array]:
@@ -76,50 +61,52 @@ class Routes:
 
     def __init__(self, rows: PreparedRows, reliability: float | None = None) -> None:
         numeric, categorical = confounder_columns(rows)
-        self.rows, self._reliability = with_columns_kept(rows, ~numeric), reliability
+        self.rows = with_columns_kept(rows, ~numeric)
+        self.markers = markers_of(self.rows, reliability)
         self._given = rows.columns_in_rows(rows.calibration.covariates)
         if categorical.any():
             self._given = np.vstack([self._given, rows.exog[categorical]])
         self._weights = rows.outcome_rows.weights
         if SAMPLE_KEY in rows.columns:
             self._weights = self._weights * counted_once(rows.columns, [])
-        self._distortion = rows.columns_in_rows(log_distortion(rows)[None])[0]
 
     @cached_property
-    def _amounts(self) -> list[Array | None]:
-        """Each numeric confounder as a positive amount, if it is one."""
-        axes = zip(amounts_of(self.rows), self.rows.schema.calibration.axes)
-        return [amount for amount, axis in axes if not axis.categorical]
+    def _open_markers(self) -> list[Marker]:
+        """The markers whose distortion the covariates do not hold already."""
+        return [
+            marker
+            for marker, left in zip(self.markers, self.unexplained)
+            if left[self._weights > 0].std() > 1e-8 * marker.distortion.std()
+        ]
 
     @cached_property
     def names(self) -> list[str]:
         """The routes that apply: none, if the covariates hold all the distortion."""
-        left = self.unexplained[self._weights > 0]
-        if left.std() <= 1e-8 * self._distortion.std():
+        if not self._open_markers:
             return []
         return ["own_level"] if self.obstacle else ["own_level", "dilution"]
 
-    def _regression(self, route: str) -> tuple[Array, dict[str, Array | float]]:
-        """Return what a route's covariate is the residual of, beside the covariates.
+    def _regression(self, route: str) -> tuple[list[Array], Divisors]:
+        """Return what a route's covariates are the residuals of, and on what.
 
-        That is a target, and for each variable W, the divisor in ``log(W / divisor)``.
-        The route "confounder" is the test that the outcome follows the distortion.
+        That is a target for each marker, and the variables that stand beside the
+        covariates. The route "confounder" tests that the outcome follows a distortion.
         """
-        steps = self.rows.step_one.calibrated
-        if route != "dilution":
-            return self._distortion, dict.fromkeys(
-                steps if route == "own_level" else (), 1.0
-            )
-        divisors = {name: np.exp(self._log_power(step)) for name, step in steps.items()}
-        return self.rows.columns_in_rows(self._logs[None])[0], dict(divisors)
+        markers, steps = self._open_markers, self.rows.step_one.calibrated
+        if route == "dilution":
+            powers = {n: m.power(s) for m in self.markers for n, s in m.steps.items()}
+            return [marker.logs for marker in markers], powers
+        observed = dict.fromkeys(steps if route == "own_level" else (), 1.0)
+        return [marker.distortion for marker in markers], observed
 
     def rows_of(self, route: str) -> PreparedRows:
         """Return the fit's rows under a route."""
         return self._with_residuals(self.rows, *self._regression(route))
 
     def residuals(self, route: str) -> Array:
-        """Return the covariate that a route adds, (rows,), without its error."""
-        columns, variances = self._columns(*self._regression(route))
+        """Return the covariate of a route with one marker, (rows,), with no error."""
+        (target,), divisors = self._regression(route)
+        columns, variances = self._columns(target, divisors)
         columns = self._less_given(columns)
         products = (columns * self._weights) @ columns.T
         hidden = np.diag(variances @ self._weights)
@@ -127,9 +114,9 @@ class Routes:
         return columns[0] - slopes @ columns[1:]
 
     @cached_property
-    def unexplained(self) -> Array:
-        """The log distortion, less its fit on the covariates."""
-        return self._less_given(self._distortion)
+    def unexplained(self) -> list[Array]:
+        """Each marker's log distortion, less its fit on the covariates."""
+        return [self._less_given(marker.distortion) for marker in self.markers]
 
     @cached_property
     def _less_given(self) -> Callable[[Array], Array]:
@@ -138,76 +125,35 @@ class Routes:
     @property
     def obstacle(self) -> str:
         """Why the route "dilution" cannot be had, or nothing if it can."""
-        if any(step.curve.additive for step in self.rows.steps):
-            return "it needs a distortion that multiplies"
-        if len(self._amounts) != 1:
-            return "it needs exactly one numeric confounder"
-        return "it needs a positive confounder" if self._amounts[0] is None else ""
+        return next(filter(None, (marker.obstacle for marker in self.markers)), "")
 
-    @cached_property
-    def reliability(self) -> float:
-        """The share of the marker's variance that is taken to be true distortion."""
-        steepest = max(self.rows.steps, key=self._size)
-        least, most = _RELIABILITIES
-        if steepest.data.within:
-            # The upper bound allows for the marker's own level. A curve within people
-            # is free of its stable part, which is what flattens the slope across them.
-            within = self._slope(steepest)
-            adjusted = _observed_log(steepest, steepest.distortion)
-            across = within + float(self._slope_weights @ adjusted)
-            most /= np.clip(across / within, most, 1)
-        return self._reliability or float(np.clip(self._size(steepest), least, most))
-
-    @cached_property
-    def _logs(self) -> Array:
-        """The centred log of the marker, one a sample."""
-        logs = np.log(self._amounts[0])  # type: ignore[arg-type]
-        return logs - np.average(logs, weights=self.rows.calibration.weights)
-
-    @cached_property
-    def _slope_weights(self) -> Array:
-        """What gives a column's slope on the log marker, given the covariates."""
-        data = self.rows.calibration
-        is_same = self._given is data.covariates and self._weights is data.weights
-        less_given = (
-            self._less_given if is_same else fit_remover(data.covariates, data.weights)
-        )
-        left = less_given(self._logs) * data.weights
-        return left / (left @ self._logs)
-
-    def _slopes(self, step: FirstStep) -> Array:
-        """Return each basis function's slope on the log marker, or 0 for a batch's."""
-        return step.functions.sums(self._slope_weights) * _is_marker(step)
-
-    def _slope(self, step: FirstStep) -> float:
-        """Return b, the slope of a variable's log on the log marker."""
-        return float(step.curve.coefficients @ self._slopes(step))
-
-    def _size(self, step: FirstStep) -> float:
-        return abs(self._slope(step))
-
-    def _log_power(self, step: FirstStep) -> Array:
-        """Return the log of a variable's ``U**k``, times any batch's factor."""
-        power = self._slope(step) / self.reliability * self._logs
-        if not (batches := step.curve.coefficients * ~_is_marker(step)).any():
-            return power
-        return power + step.functions.combined(batches)
-
-    def _columns(
-        self, target: Array, divisors: Mapping[str, Array | float]
-    ) -> tuple[Array, Array]:
+    def _columns(self, target: Array, divisors: Divisors) -> tuple[Array, Array]:
         """Stack a target on the logs of ``W / divisor``, with their variances."""
         rows, steps = self.rows, self.rows.step_one.calibrated
-        logs = (_observed_log(steps[name], x)[None] for name, x in divisors.items())
+        logs = (observed_log(steps[name], x)[None] for name, x in divisors.items())
         variances = np.zeros((len(divisors), len(target)))
         for variance, x in zip(variances, map(rows.adjusted.__getitem__, divisors)):
             variance[x.rows] = x.linear_variances
         return np.vstack([target, *map(rows.columns_in_rows, logs)]), variances
 
     def _with_residuals(
-        self, rows: PreparedRows, target: Array, divisors: Mapping[str, Array | float]
+        self, rows: PreparedRows, targets: Iterable[Array], divisors: Divisors
     ) -> PreparedRows:
-        """Add the residuals of `_columns` as the last predictors, with their error.
+        """Add each target's residuals as the last predictors, with their error."""
+        steps = {
+            _ADDED.format(number, level): step
+            for number, target in enumerate(targets, 1)
+            for level, step in self._residual_steps(rows, target, divisors).items()
+        }
+        added = {name: step.adjusted.values for name, step in steps.items()}
+        rows = with_columns_added(rows, added)
+        regressed = rows.step_one.regressed | steps
+        return replace(rows, step_one=replace(rows.step_one, regressed=regressed))
+
+    def _residual_steps(
+        self, rows: PreparedRows, target: Array, divisors: Divisors
+    ) -> dict[str, ResidualStep]:
+        """Regress the first of `_columns` on the rest and the covariates, by level.
 
         In that regression, strata and matched sets each have a constant of their own.
         """
@@ -218,15 +164,9 @@ class Routes:
         variances = np.pad(variances, [(1, len(self._given) - 1), (0, 0)])
         if rows.spec.kind.models_clusters:
             weights, groups = rows.outcome_rows.weights, rows.extras["groups"]
-            steps = residuals_by_level(columns, variances, weights, groups)
-        else:
-            step = ResidualStep(columns[0], columns[1:], self._weights, variances[1:])
-            steps = {"whole": step}
-        steps = {_ADDED.format(level): step for level, step in steps.items()}
-        added = {name: step.adjusted.values for name, step in steps.items()}
-        rows = with_columns_added(rows, added)
-        regressed = rows.step_one.regressed | steps
-        return replace(rows, step_one=replace(rows.step_one, regressed=regressed))
+            return residuals_by_level(columns, variances, weights, groups)
+        step = ResidualStep(columns[0], columns[1:], self._weights, variances[1:])
+        return {"whole": step}
 
 
 class ResponseRoutes(Routes):
@@ -245,40 +185,58 @@ class ResponseRoutes(Routes):
         since a person's own level can change between visits too.
         """
         rows = self.rows
-        curve = step.functions.combined(step.curve.coefficients * _is_marker(step))
+        curve = step.functions.combined(step.curve.coefficients * is_of_marker(step))
         predictors = rows.step_one.in_samples(rows.exog[self.is_plain])
         weights = rows.step_one.in_samples(rows.outcome_rows.weights)
         fit = ResidualStep(curve, predictors, weights)
         return fit, curve - fit.adjusted.values - np.average(curve, weights=weights)
 
     def marker_statistics(self) -> Array:
-        """Return each design column's squared t for predicting the marker, or NaN."""
-        name = next(iter(self.rows.schema.reactions))
-        fit = self._own_level_fit(self.rows.step_one.calibrated[name])[0]
-        units = self.rows.calibration.units
-        influence = fit.influence(fit.rotation.T, np.empty(0), "HC1")(slice(None))
-        variances, squares = covariance(influence, units).diagonal(), fit.slopes**2
+        """Return each design column's squared t for predicting the marker, or NaN.
+
+        If the response has several markers, as a change may, it is the largest.
+        """
         statistics = np.full(len(self.is_plain), np.nan)
-        statistics[self.is_plain] = squares / np.where(squares > 0, variances, np.nan)
+        for marker in self._response_markers:
+            name = next(n for n in self.rows.schema.reactions if n in marker.steps)
+            fit = self._own_level_fit(marker.steps[name])[0]
+            influence = fit.influence(fit.rotation.T, np.empty(0), "HC1")(slice(None))
+            variances = covariance(influence, self.rows.calibration.units).diagonal()
+            squares = fit.slopes**2 / np.where(fit.slopes**2 > 0, variances, np.nan)
+            statistics[self.is_plain] = np.fmax(statistics[self.is_plain], squares)
         return statistics
+
+    @property
+    def _response_markers(self) -> list[Marker]:
+        """The markers of the variables that the response reads."""
+        return [m for m in self.markers if m.steps.keys() & self.rows.schema.reactions]
+
+    @property
+    def shares_marker(self) -> Array:
+        """Mark the design columns that read an analyte with the response's marker."""
+        sharing = {name for marker in self._response_markers for name in marker.steps}
+        reads = self.rows.schema.design.variables_by_column()
+        return np.array([bool(read & sharing) for read in reads])
 
     @cached_property
     def names(self) -> list[str]:
         """The routes that apply. A batch has no level of its own."""
-        return ["own_level"] * bool(self._amounts) + ["dilution"] * (not self.obstacle)
+        has_marker = any(marker.confounders for marker in self.markers)
+        return ["own_level"] * has_marker + ["dilution"] * (not self.obstacle)
 
     def rows_of(self, route: str) -> PreparedRows:
         """Divide every variable anew, and for "dilution" instrument the predictors."""
-        rows, steps = self.rows, self.rows.step_one.calibrated
-        change = self._given_back if route == "own_level" else self._over_power
-        in_rows = {
-            name: step_in_rows(change(s), rows.row_map) for name, s in steps.items()
-        }
+        rows, in_rows = self.rows, {}
+        for marker in self.markers:
+            change = self._given_back if route == "own_level" else marker.over_power
+            for name, step in marker.steps.items():
+                in_rows[name] = step_in_rows(change(step), rows.row_map)
+        names = list(rows.step_one.calibrated)
+        predictors = {names[v]: 1.0 for v in rows.spec.distorted_predictors}
         rows = with_step_one(rows, StepOne({}, rows.row_map, regressed=in_rows))
-        predictors = {list(steps)[v]: 1.0 for v in rows.spec.distorted_predictors}
         if route == "own_level" or not predictors:
             return rows
-        logs = rows.columns_in_rows(self._logs[None])[0]
+        logs = (m.logs for m in self.markers if m.steps.keys() & predictors.keys())
         return self._with_residuals(rows, logs, predictors)
 
     def _given_back(self, step: FirstStep) -> RedividedStep:
@@ -287,39 +245,5 @@ class ResponseRoutes(Routes):
         basis, predictors = step.functions.whole(), -fit.functions.whole()
         predictors[0] = 0  # the constant is not given back
         left = less_fit(basis, predictors, fit.weights)
-        basis = np.where(_is_marker(step)[:, None], left, basis)
+        basis = np.where(is_of_marker(step)[:, None], left, basis)
         return RedividedStep(step, fitted, [(step, basis), (fit, predictors)])
-
-    def _over_power(self, step: FirstStep) -> RedividedStep:
-        """Divide a variable by ``U**k``, where k has the errors of both its parts."""
-        # The basis on which the curve's coefficients give that power, and any batches.
-        power = np.outer(self._slopes(step) / self.reliability, self._logs)
-        power += step.curve.means[:, None]
-        basis = np.where(_is_marker(step)[:, None], power, step.functions.whole())
-        sources, steepest = [(step, basis)], max(self.rows.steps, key=self._size)
-        if self.reliability == self._size(steepest):
-            ratio = self._slope(step) / self._slope(steepest) / self.reliability
-            sources += [
-                (steepest, -ratio * np.outer(self._slopes(steepest), self._logs))
-            ]
-        change = step.curve.coefficients @ (step.functions.whole() - basis)
-        return RedividedStep(step, change, sources)
-
-
-def _is_marker(step: FirstStep) -> Array:
-    """Mark the basis functions that are of a numeric confounder, and not of a batch."""
-    sizes = [basis.size for basis in step.curve.bases]
-    return ~np.repeat(step.data.categorical, sizes)
-
-
-def _observed_log(step: FirstStep, divisor: Array | float) -> Array:
-    """Return the log of ``W / divisor``, or its expectation where W is undetected.
-
-    A distortion that adds needs no log, and zeros and negative values take the asinh.
-    """
-    if step.curve.additive:
-        return step.adjusted.values + step.distortion
-    values = step.adjusted.values * step.distortion / divisor
-    if step.curve.kind == MAGNITUDE:
-        return np.arcsinh(10 * values / np.abs(values).mean())
-    return np.log(values)

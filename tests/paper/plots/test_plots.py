@@ -129,10 +129,10 @@ def stability_of(data):
 def test_spread_is_flat_under_the_model_and_not_otherwise():
     data = car.datasets.simulate_paper(8000, 0)
     holds = stability_of(data)
-    assert np.abs(holds.spread.value - 1).max() < 0.1
-    assert np.abs(holds.correlation.value).max() < 0.12
+    for trends, most in ((holds.spread, 0.1), (holds.correlation, 0.12)):
+        assert all(np.abs(t.value - t.overall).max() < most for t in trends.values())
     data["X1"] += 2 * data["U"]
-    assert np.ptp(stability_of(data).spread.value[0]) > 0.2
+    assert np.ptp(stability_of(data).spread["X1"].value) > 0.2
 
 
 def test_large_scatters_are_thinned():

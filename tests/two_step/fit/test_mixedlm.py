@@ -229,8 +229,9 @@ def test_few_groups_warn_and_a_zero_variance_is_noted():
 def test_the_diagnostics_spread_an_undetected_response_under_its_limit():
     data = visits(600)
     fit = mixed(data.assign(x=data["x"].clip(lower=0.8)), RESPONSE, lod=0.8).fit()
-    for lane in fit.plot_diagnostics().axes[4:6]:
-        assert np.abs(lane.lines[0].get_ydata()).max() < 0.4  # 4 standard errors
+    for panel in fit.plot_diagnostics().axes[4:6]:
+        overall, trend = (line.get_ydata() for line in panel.lines)
+        assert np.abs(trend - overall[0]).max() < 0.2
 
 
 SLIPS = {

@@ -332,7 +332,7 @@ def test_undetected_values_keep_their_spread_in_the_diagnostics():
     data, limit = strong_effects()
     fit = two_step(data, "y ~ np.log(x) + g", lod=limit).fit()
     spread = stability(fit._analysis.adjusted_rows("test")).spread
-    assert_allclose(spread.value, 1, atol=0.08)
+    assert_allclose(spread["x"].value, 1, atol=0.08)
 
 
 @given(st.integers(0, 999))
