@@ -179,7 +179,8 @@ def _two_way(first: Array, second: Array, cells: Array) -> Array:
     """Combine the sandwiches over two groupings, and over their combinations.
 
     Cameron, Gelbach and Miller's ``first + second - cells`` can give a contrast a
-    negative variance. Such a direction gets the mean of the first two instead.
+    negative variance. Such a direction gets the mean of the first two instead. Each
+    estimate keeps its own variance if that is positive, which is then statsmodels'.
     """
     cov, mean = first + second - cells, (first + second) / 2
     scale = np.sqrt(mean.diagonal()) + 1e-150
@@ -188,7 +189,10 @@ def _two_way(first: Array, second: Array, cells: Array) -> Array:
     whiten, colour = (vectors / roots).T / scale, scale[:, None] * vectors * roots
     ratios, axes = np.linalg.eigh(whiten @ cov @ whiten.T)
     added = colour @ axes[:, ratios <= 0] * np.sqrt(1 - ratios[ratios <= 0])
-    return cov + added @ added.T
+    mended = cov + added @ added.T
+    ratios = cov.diagonal() / (mended.diagonal() + 1e-300)
+    back = np.sqrt(np.where(ratios > 0, ratios, 1.0))
+    return mended * back * back[:, None]
 
 
 def covariance(influence: Array, sampling: SamplingUnits | None) -> Array:

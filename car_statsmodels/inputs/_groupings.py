@@ -115,10 +115,11 @@ def read_grouping(
 
 def _check_ids(ids: Categories, label: str, role: str) -> None:
     """Refuse ids that may be one, and a placeholder that would join many."""
-    if not ids.ordered:
-        check_spellings(label, ids.levels)
     # Among a few subgroups or baseline hazards, "unknown" is a level like any other.
-    if role not in ("group", "strata") or len(ids.levels) > _MOST_LEVELS:
+    are_ids = role not in ("group", "strata") or len(ids.levels) > _MOST_LEVELS
+    if not ids.ordered:
+        check_spellings(label, ids.levels, are_ids)
+    if are_ids:
         check_no_placeholder(label, ids.counts, ids.ordered)
 
 

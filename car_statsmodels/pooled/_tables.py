@@ -36,8 +36,9 @@ def _check_alike(tables: list[pd.DataFrame]) -> None:
     for position, table in enumerate(tables):
         if not set(_NEEDED) <= set(table) or "alpha" not in table.attrs:
             raise ValueError(
-                f"results[{position}] lacks tidy()'s columns, or its attrs. Pass each "
-                "fit's table as its method returns it."
+                f"results[{position}] lacks tidy()'s columns, or its attrs. Only "
+                "tables with estimates and standard errors can be pooled, each as its "
+                "method returns it."
             )
         if not table.index.equals(first.index):
             odd = table.index.symmetric_difference(first.index, sort=False)

@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,25 +16,36 @@ from typing import Any
 def draft_of(target: Any, mode: str = "w") -> Iterator[Any]:
     """Yield a path to write to, which replaces the file `target` if nothing fails.
 
-    The draft has the file's name, from which pandas infers a format. Unless `mode`
-    overwrites, it starts as a copy. An open file, a device, a URL or None is yielded as
-    it is, since it cannot be replaced.
+    The draft has the file's name, from which pandas infers a format. An open file, a
+    device, a URL or None is yielded as it is, since it cannot be replaced. So is a file
+    that `mode` appends to, which others may have open. A failure cuts that back.
     """
     if not _names_a_file(target):
         yield target
         return
     named = Path(target).expanduser()
     path = named.resolve()  # a link stays a link
+    if "a" in mode and path.exists():
+        size = path.stat().st_size
+        try:
+            yield named
+        except BaseException:
+            if path.stat().st_size > size:
+                os.truncate(path, size)
+            raise
+        return
     _check_writable(path, mode)
     with tempfile.TemporaryDirectory(".tmp", ".", path.parent) as folder:
         draft = Path(folder, named.name)
-        if path.exists() and "w" not in mode:
+        if path.exists() and "w" not in mode:  # as "r+" does, it keeps the content
             shutil.copyfile(path, draft)
         yield draft
         with draft.open("ab") as file:
             os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, draft)
+            with suppress(OSError, AttributeError):  # not everyone may, nor Windows
+                os.chown(draft, path.stat().st_uid, path.stat().st_gid)
         draft.replace(path)
 
 

@@ -186,3 +186,69 @@ def test_a_trait_on_the_first_row_only(panel, role, name):
     exec(re.search(r"write (.*?)\. To fit", str(raised.value))[1], {"data": data})
     if name != "y":
         assert_same_fit(ROLES[role](data), ROLES[role](panel))
+
+
+def people_of(ids):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": ids, "y": rng.normal(size=len(ids))})
+    model = car.ols("y ~ 1", data, distorted=[], confounder=None, repeated="id")
+    return model.fit().df_resid_inference + 1
+
+
+@pytest.mark.parametrize(
+    "forms",
+    [
+        ("P{}", "P-{}"),
+        ("P{}", "P_{}"),
+        ("P{}", "P{:03d}"),
+        ("{}", "{}.00"),
+        ("{}", "'{}"),
+        ("P{}", "P{}\u200b"),
+        ("1-{}", "1/{}"),
+    ],
+)
+def test_an_id_that_is_typed_in_two_ways(forms):
+    with pytest.raises(ValueError, match="differ only by"):
+        people_of([form.format(n) for form in forms for n in range(30)])
+
+
+def test_ids_whose_numbers_part_differently_are_different():
+    ids = [f"{family}-{n}" for family in range(1, 13) for n in range(1, 13)]
+    assert people_of([*ids, "A+", "A-", "-7", "7"] * 2) == 148
+
+
+@pytest.mark.parametrize("code", [0, -1, 999, "9999"])
+def test_a_code_that_has_far_more_rows_than_any_person(code):
+    ids = [*range(1, 41)] * 2
+    assert people_of([*ids, code, code]) == 41
+    with pytest.raises(ValueError, match="looks like a missing value"):
+        people_of([*ids, *[code] * 20])
+
+
+@pytest.mark.parametrize("blank", [".", "NA", "Unknown", "n/a"])
+def test_a_placeholder_is_no_answer_in_a_comparison(people, blank):
+    answers = people["disease"].map({0: "no", 1: "yes"}).astype(object)
+    people["s"] = answers.mask(people.index < 50, blank)
+    options = {"distorted": "x", "confounder": "u"}
+    for call in (
+        lambda d: car.logit("I(s == 'yes') ~ x", d, **options),
+        lambda d: car.ols("y ~ x + s.isin(['yes'])", d, **options),
+        lambda d: car.phreg("years ~ x", d, status="s == 'yes'", **options),
+    ):
+        with pytest.raises(ValueError, match="would count it as an answer"):
+            call(people)
+        assert call(people.astype({"s": "category"})).fit().nobs == 600
+    assert car.ols("y ~ x + C(s, Treatment('no'))", people, **options).fit().nobs == 600
+
+
+def test_the_advice_for_a_trait_on_one_row_reads_blanks_and_ids_as_we_do():
+    data = car.datasets.simulate_biomonitoring(60, seed=0, samples=3)
+    arm = (data["id"] % 2).map({0: "a", 1: "b"}).astype(object)
+    is_last = data["visit"] == data["visit"].max()
+    data["arm"] = arm.where(is_last, "")
+    data["id"] = data["id"].astype(object).mask(is_last, data["id"].astype(str) + " ")
+    options = {"distorted": "exposure", "confounder": "creatinine", "repeated": "id"}
+    with pytest.raises(ValueError, match="only one row of each person") as raised:
+        car.ols("pressure ~ exposure + arm", data, **options)
+    exec(re.search(r"data\['arm'\] = .*'first'\)", str(raised.value))[0])
+    assert data["arm"].tolist() == arm.tolist()

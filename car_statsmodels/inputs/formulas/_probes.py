@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import pandas as pd
 from ..._messages import some
 from ...core._types import Array
 from ..tables._categories import Categories, Value
-from ..tables._spellings import AS_MEANT, check_spellings, respellings
+from ..tables._spellings import AS_MEANT, check_spellings, respellings, unanswered
 from ._factor import Factor
 from ._syntax import is_arithmetic, tree_of
 
@@ -124,10 +124,14 @@ def examined(
 def refuse_misspelt_levels(
     factors: Iterable[Factor], columns: Mapping[str, Any]
 ) -> None:
-    """Refuse a factor that changes when look-alike levels are spelled alike."""
+    """Refuse a factor that changes when look-alike levels are spelled alike.
+
+    Also refuse a comparison that would count a level such as '.' as an answer.
+    """
     reads = {(f.code, v): f for f in factors if f.strict for v in f.variables}
     for (code, name), factor in reads.items():
         written = [getattr(node, "value", None) for node in ast.walk(tree_of(code))]
+        _refuse_unanswered(factor, name, columns[name], written)
         try:
             if not (
                 alike := respellings(columns[name], [] if factor.bare else written)
@@ -147,6 +151,25 @@ def refuse_misspelt_levels(
                 "punctuation, leading zeros or Unicode form. If they are the same, "
                 f"spell them alike. {AS_MEANT}"
             )
+
+
+def _refuse_unanswered(
+    factor: Factor, name: str, column: Any, written: Sequence[Any]
+) -> None:
+    """Refuse a comparison with text, if the column holds an unnamed placeholder."""
+    if factor.bare or not any(isinstance(text, str) for text in written):
+        return
+    compares = any(
+        isinstance(node, ast.Compare) or getattr(node, "attr", "") == "isin"
+        for node in ast.walk(tree_of(factor.code))
+    )
+    if compares and (found := unanswered(column, written)):
+        raise ValueError(
+            f"{name!r} holds {some(found)}, which looks like a missing value, and "
+            f"{factor.name!r} would count it as an answer. Write data[{name!r}] = "
+            f"data[{name!r}].replace({found}, np.nan), or if it is an answer, make the "
+            "column a pandas categorical."
+        )
 
 
 def comparable(confounder: pd.Series | Categories) -> Value | None:
@@ -245,6 +268,7 @@ def log_unit(factor: Factor) -> float | None:
         if (size := abs(shift[0])) > 1e-9 and np.ptp(shift) < 1e-9 * size:
             # A log plus another column as it is would have exploded.
             is_log = np.abs(huge).max() < 100 * count * size
+            is_log &= count > 1 or shift[0] > 0  # minus a log, as pH is, runs backwards
             return float(f"{np.log(2) / size:.12g}") if is_log else None
     return None
 

@@ -23,11 +23,25 @@ from ._text import decoded, factorized
 # Punctuation that tells no two levels apart. That in 1.5, 1-2 and A- does.
 _PUNCTUATION = re.compile(r"[.,;:!'\"’_](?!\d)|(?<=[^\W\d])-(?=[^\W\d])")
 _LEADING_ZEROS = re.compile(r"\x000+(?=\d+\x00)")
+# In an id, only a mark between two numbers means anything, and which mark does not.
+_ID_FOLDS = [
+    (re.compile(r"\.0+(?=\x00)"), ""),
+    (re.compile(r"(?<=\d)(?:[^\w\x00]|_)+(?=\d)"), "x_x"),
+    (re.compile(r"[^\w\x00+-]|_|(?<=\w)-+(?=\w)"), ""),
+    (re.compile(r"(?<!\d)0+(?=\d)"), ""),
+]
 _WHOLE_FLOAT = re.compile(r"-?\d+\.0")
 _PLACEHOLDERS = {
     *("na", "nan", "nat", "none", "null", "nil", "missing", "blank", "tbd"),
     *("unknown", "unk", "notknown", "notavailable", "notapplicable", "noid"),
 }
+# These are no answer to any question, whereas "none" and "-" may be.
+_NO_ANSWER = {".", "?", "n/a", *_PLACEHOLDERS} - {"none", "nil"}
+# Such an id is a placeholder if it has this many times the rows of any other.
+_CROWDED_CODES = [
+    spell(x) for x in (0, -1, 99, 999, 9999, 99999) for spell in (int, str)
+]
+_CROWDED, _MANY_IDS = 3, 20
 _NUMERIC_CODES = [spell(1 - 10**n) for n in range(1, 7) for spell in (int, str)]
 AS_MEANT = "If they are meant to differ, make the column a pandas categorical."
 
@@ -78,22 +92,26 @@ def _changes(distinct: list[Any]) -> dict[Any, Any]:
     return {text: value for text, value in spelled.items() if value != text}
 
 
-def _folded(texts: Sequence[str]) -> list[str]:
+def _folded(texts: Sequence[str], are_ids: bool = False) -> list[str]:
     """Take out case, spaces, idle punctuation, Unicode form and leading zeros."""
     # Thousands of ids are folded at once.
     joined = "\0".join(["", *(text.replace("\0", "") for text in texts), ""])
     joined = unicodedata.normalize("NFKC", joined).casefold()
+    for pattern, replacement in _ID_FOLDS if are_ids else ():
+        joined = pattern.sub(replacement, joined)
     joined = "".join(_PUNCTUATION.sub("", joined).split())
     return _LEADING_ZEROS.sub("\0", joined).split("\0")[1:-1]
 
 
-def check_spellings(label: str, levels: Sequence[Any]) -> None:
-    """Refuse levels that may be one level spelled in two ways."""
+def check_spellings(label: str, levels: Sequence[Any], are_ids: bool = False) -> None:
+    """Refuse levels that may be one level spelled in two ways.
+
+    If they `are_ids`, then 'P7', 'P-7' and 'P007' may be one too.
+    """
     if not (types := set(map(type, levels))) & {str, bytes, np.str_}:
         return
-    forms = _folded(
-        levels if types == {str} else [*map(str, map(usual_spelling, levels))]
-    )
+    texts = levels if types == {str} else [*map(str, map(usual_spelling, levels))]
+    forms = _folded(texts, are_ids)
     if len(set(forms)) == len(forms):
         return
     spellings: dict[str, list[Any]] = {}
@@ -141,6 +159,11 @@ def check_no_placeholder(label: str, counts: dict[Any, int], is_declared: bool) 
     found: list[Any] = [x for x in _NUMERIC_CODES if counts.get(x) and not is_declared]
     if found and any(counts.get(x) for x in (-2, -98, "-2", "-98")):
         found = []  # the ids run on through the negative numbers
+    if len(counts) >= _MANY_IDS and not is_declared:
+        crowded = max(counts, key=counts.__getitem__)
+        if crowded in _CROWDED_CODES:
+            others = max(rows for level, rows in counts.items() if level != crowded)
+            found += [crowded] * (counts[crowded] > _CROWDED * others + 3)
     for level in counts:
         if isinstance(level, str) and len(level) < 16 and counts[level]:
             word = level if level.isalnum() else re.sub(r"[\W_]", "", level)
@@ -151,5 +174,19 @@ def check_no_placeholder(label: str, counts: dict[Any, int], is_declared: bool) 
             f"{label} is {some(found)} in {n_rows(sum(map(counts.__getitem__, found)))}"
             ", which looks like a missing value, and would make one group of them all. "
             f"Fill in their ids, or leave those rows out with .replace({found}, np.nan)"
-            ". If it is a real id, make the column a pandas categorical."
+            ", after removing any spaces around them. If it is a real id, make the "
+            "column a pandas categorical."
         )
+
+
+def unanswered(column: Any, written: Sequence[Any]) -> list[str]:
+    """List a text column's levels such as '.' and 'unknown', unless `written`."""
+    if not isinstance(column, pd.Series) or column.dtype.kind != "O":
+        return []
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    levels = (decoded(level) for level in factorized(column, "A column")[1].tolist())
+    texts = (
+        level for level in levels if isinstance(level, str) and level not in written
+    )
+    return [text for text in texts if text.lower().replace(" ", "") in _NO_ANSWER]

@@ -250,9 +250,9 @@ def check_not_dates(column: pd.Series, label: str) -> None:
     texts = [str(decoded(value)) for value in found[:200]]
     if sum(bool(_DATE.fullmatch(text)) for text in texts) > len(texts) / 2:
         raise ValueError(
-            f"{label} holds {len(found)} dates as text: {some(texts, 3)}. Convert it "
-            "to numbers, such as days since the first, with pandas.to_datetime and its "
-            f"format=. {_AS_CATEGORIES}"
+            f"{label} holds {len(found)} dates as text, such as {texts[0]!r}. "
+            "Convert it to numbers, such as days since the first, with "
+            f"pandas.to_datetime and its format=. {_AS_CATEGORIES}"
         )
 
 

@@ -20,6 +20,7 @@ from ...inputs.formulas._names import as_code
 from ...inputs.formulas._parsing import Parser
 from ...inputs.formulas._probes import examined, examined_confounder
 from ...inputs.tables._dtypes import check_finite, is_missing, plain
+from ...inputs.tables._frames import Table
 from ...inputs.tables._missing import Dropped
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import as_numbers, read_text
@@ -159,19 +160,34 @@ def _check_filled_down(
             raise ValueError(
                 f"{name!r} is blank in {n_rows(rows.dropped.by_column[name])}, and no "
                 "id is on two rows. If it is written only on each person's first row, "
-                f"and the rows are in order, write data[{name!r}] = data[{name!r}]"
-                ".ffill(). To fit only the rows that have it, use subset=."
+                f"and the rows are in order, write data[{name!r}] = "
+                f"{_with_blanks_missing(name, table)}.ffill(). To fit only the rows "
+                "that have it, use subset=."
             )
         written = np.bincount(people, ~is_missing(offered.table.column(name)))
         if repeats.sum() >= 5 and np.mean(written[repeats] == 1) > 0.8:
-            keys = [variable for factor in ids for variable in factor.variables]
+            keys = (_as_one_id(v, table) for factor in ids for v in factor.variables)
             raise ValueError(
                 f"{name!r} is written on only one row of each person, so their other "
                 f"rows would be dropped ({rows.dropped.by_column[name]} in all). If it "
-                f"holds for all of them, write data[{name!r}] = data.groupby({keys})"
-                f"[{name!r}].transform('first'). To fit only the rows that have it, "
-                "use subset=."
+                f"holds for all of them, write data[{name!r}] = "
+                f"{_with_blanks_missing(name, table)}.groupby([{', '.join(keys)}])"
+                ".transform('first'). To fit only the rows that have it, use subset=."
             )
+
+
+def _with_blanks_missing(name: str, table: Table) -> str:
+    """Write code for a column, in which pandas too takes blank text as missing."""
+    is_text = table.column(name).dtype.kind == "O"
+    return f"data[{name!r}]" + r".replace(r'^\s*$', np.nan, regex=True)" * is_text
+
+
+def _as_one_id(name: str, table: Table) -> str:
+    """Write code for some ids, in which 7, 7.0 and '7 ' are one to pandas too."""
+    is_text = table.key(name) is not None and table.column(name).dtype.kind == "O"
+    return (
+        f"data[{name!r}]" + ".astype(str).str.strip().str.removesuffix('.0')" * is_text
+    )
 
 
 def read_variables(

@@ -21,6 +21,8 @@ from ..limits._filled_values import find_fills, negative_codes, share_at_ceiling
 from ..limits._reading import NO_UPPER_LIMIT, Reading
 
 _MANY_FILLED = 0.05  # the share of rows that look filled in which is warned of
+_DILUTE = 0.15  # samples are dilute if their mean rank is this far from the others'
+_MOST_CODED = 0.3  # the share of rows that a code for "not measured" may hold
 _MANY_AT_TOP = 0.01  # the share of rows tied at an upper limit that is warned of
 
 
@@ -136,9 +138,12 @@ def _undiluted_fill_cautions(
     filled, lowest = reading.written == fill, detected <= np.nanquantile(detected, 0.05)
     noise = np.sqrt((1 / filled.sum() + 1 / lowest.sum()) / 12)
     for u in ranks:
-        expected = abs(u[lowest].mean())
-        lacking = expected - u[filled].mean() * np.sign(u[lowest].mean())
-        if lacking > max(0.7 * expected, 2.5 * noise):
+        usual = u[~np.isnan(detected)].mean()
+        expected, found = usual - u[lowest].mean(), usual - u[filled].mean()
+        lacking = abs(expected) - found * np.sign(expected)
+        # With many fills, the lowest detected values need not be dilute at all.
+        is_clear = abs(expected) > _DILUTE and filled.mean() < _MOST_CODED
+        if is_clear and lacking > max(0.7 * abs(expected), 2.5 * noise):
             yield DataWarning(
                 f"{name!r} is {fill:g} in {n_rows(filled.sum())}, under its other "
                 "values, and that is taken as undetected. But those samples are not "

@@ -83,6 +83,8 @@ class Limit:
     unit: str = ""  # as the text gave it
     # The values that were found to be filled in, or None if they are yet to be sought.
     fills: Fills | None = ()
+    # The lowest limit of those fills, if no detected value was under it.
+    least: float | None = None
     # The higher limit that the detected values showed, if the stated one was too low.
     raised: float | None = None
 
@@ -112,7 +114,7 @@ class Limit:
         """Return the limit `given` for new rows, with what is known if it is ours."""
         levels = [getattr(x.level, "name", x.level) for x in (self, given)]
         if levels[0] != levels[1] or not given.is_declared:
-            return replace(given, fills=())
+            return replace(given, fills=(), least=None)
         return replace(self, level=given.level, flag=given.flag, filled=given.filled)
 
     def without_data(self) -> Limit:

@@ -64,7 +64,7 @@ def read_limits(
         if limit.fills is None:
             with suppress(ValueError):  # the model says what else the column holds
                 numbers = as_numbers(text.rest if text else column, label)
-                limit = replace(limit, fills=_known_fills(numbers, additive))
+                limit = _with_found_fills(limit, numbers, additive)
         if not limit.fills:
             return None
     values = as_numbers(text.rest if text else column, label)
@@ -115,10 +115,22 @@ def read_limits(
     return Reading(filled, limits, limit, values, int(missed.sum()))
 
 
+def _with_found_fills(limit: Limit, values: Array, additive: bool) -> Limit:
+    """Record the fills of a variable that has no stated limit."""
+    if not (fills := _known_fills(values, additive)):
+        return replace(limit, fills=())
+    least = min(found for _, found in fills)
+    is_lowest = not (values[np.isnan(limits_in_rows(values, fills))] < least).any()
+    return replace(limit, fills=fills, least=least if is_lowest else None)
+
+
 def _with_inferred_limits(limits: Array, values: Array, limit: Limit) -> Array:
     """Censor the filled values too, and all that lies under a limit that was raised."""
     if limit.fills:
         limits = np.fmax(limits, limits_in_rows(values, limit.fills))
+    if (least := limit.least) is not None:  # new rows may hold another fill, or zero
+        is_under = np.isnan(limits) & (values < least - 1e-7 * abs(least))
+        limits = np.where(is_under, least, limits)
     if (raised := limit.raised) is not None:
         is_under = ~np.isnan(limits) | (values < raised - 1e-9 * abs(raised))
         limits = np.where(is_under, np.fmax(limits, raised), np.nan)

@@ -72,7 +72,7 @@ def screened(
     curve = dict(zip(schema.calibration.distorted, analysis.curves)).get(STAND_IN)
     sentences = list(map(str, notes))
     if limit is not None and limit.is_inferred:  # as a fit's summary says
-        sentences.append(f"Censored {limit.described()}.")
+        sentences.append(f"Undetected, and treated as censored: {limit.described()}.")
     return Screened(
         note=" ".join(sentences),
         kinds=frozenset(map(type, notes)),

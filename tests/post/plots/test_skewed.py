@@ -84,7 +84,9 @@ def test_long_names_are_wrapped(sewage):
     fit = car.from_formula(f"{name}_2 ~ {name}", frame, confounder="u").fit()
     figure = fit.plot_diagnostics()
     assert_labels_fit(figure)
-    assert name in figure.axes[4].get_legend().get_texts()[0].get_text().replace("\n", "")
+    assert name in figure.axes[4].get_legend().get_texts()[0].get_text().replace(
+        "\n", ""
+    )
 
 
 def test_one_tiny_confounder_does_not_stretch_a_log_axis():

@@ -100,3 +100,14 @@ def test_what_is_open_stays_the_callers(table, tmp_path):
     table.to_markdown(file := io.StringIO())
     assert file.getvalue() == table.to_markdown()
     assert table.to_csv(os.devnull) is None
+
+
+def test_appending_keeps_what_others_write_to_the_file(tmp_path):
+    frame = pd.DataFrame({"estimate": [1.0], "conf_low": [0.5], "conf_high": [1.5]})
+    table, path = car.format_table(frame, ratio=False), tmp_path / "report.md"
+    with path.open("a") as file:
+        file.write("Before\n")
+        file.flush()
+        table.to_csv(path, mode="a")
+        file.write("After")
+    assert path.read_text() == f"Before\n{table.to_csv()}After"

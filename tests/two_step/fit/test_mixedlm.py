@@ -229,8 +229,8 @@ def test_few_groups_warn_and_a_zero_variance_is_noted():
 def test_the_diagnostics_spread_an_undetected_response_under_its_limit():
     data = visits(600)
     fit = mixed(data.assign(x=data["x"].clip(lower=0.8)), RESPONSE, lod=0.8).fit()
-    for panel in fit.plot_diagnostics().axes[4:6]:
-        overall, trend = (line.get_ydata() for line in panel.lines)
+    for axes in fit.plot_diagnostics().axes[4:6]:
+        overall, trend = (line.get_ydata() for line in axes.lines)
         assert np.abs(trend - overall[0]).max() < 0.2
 
 

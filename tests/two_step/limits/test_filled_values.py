@@ -1,6 +1,7 @@
 """Values that were filled in are censored by default, and other ties are not."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -175,3 +176,22 @@ def test_real_analytes_come_close_to_the_fit_with_the_flag(shared):
             for lod in (None, car.LimitFlag(f"{name}_below == 1"))
         )
         assert_allclose((found.params - flagged.params) / flagged.bse, 0, atol=0.3)
+
+
+def test_new_rows_under_a_limit_that_was_found_are_undetected(people):
+    data = people.assign(x=people["x"].mask(people["x"] < LOQ, 0.587))
+    found = car.calibrate(data, "x", confounder="u")
+    new = data[:1].loc[[0] * 4].assign(x=[0.587, 0.5869, 0.4, 0.0])
+    assert np.ptp(found.transform(new)["x"]) == 0
+
+
+def test_real_fills_are_not_taken_for_codes(shared):
+    data, alarms = pd.read_csv(shared / "pooled_metals.csv.gz"), []
+    for name in (name for name in data if f"{name}_below" in data):
+        for _, cycle in data.dropna(subset=[name]).groupby("cycle"):
+            if cycle[f"{name}_below"].mean() < 0.85:
+                with warnings.catch_warnings(record=True) as raised:
+                    warnings.simplefilter("always")
+                    car.calibrate(cycle, name, confounder="creatinine")
+                alarms += [name for w in raised if "not dilute" in str(w.message)]
+    assert alarms == []

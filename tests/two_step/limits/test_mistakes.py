@@ -95,7 +95,7 @@ def test_a_screen_notes_the_higher_limit_and_does_not_warn(people, names):
             car.ols, "y ~ np.log({x}) + age + male", data, exposures=names, **options
         )
     )
-    assert table["note"].iloc[0].startswith("Censored under 0.83, the higher limit")
+    assert "censored: under 0.83, the higher limit" in table["note"].iloc[0]
     assert (table["note"].iloc[1:] == "").all()
 
 
