@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import warn
-from ..core._covariance import resample
+from ..core._covariance import FEWEST_UNITS, resample
 from ..core._types import Array, FitError
 from ..exceptions import InferenceWarning
 from ..inputs._options import check_alpha, whole_number
@@ -81,6 +81,9 @@ def bootstrap(
     """Refit some resamples, and count those that fail."""
     reps = whole_number(reps, "reps", 2)
     refit, schema = analysis.refitter(), analysis.schema
+    if analysis.sampling and (units := analysis.sampling.units) < FEWEST_UNITS:
+        few = f"Resamples of only {units} groups give intervals that are too short."
+        warn(InferenceWarning(few))
     rng = np.random.default_rng(seed)
     estimates, failures = [], Counter[str]()
     for _ in with_progress(range(reps), reps, "Bootstrap") if progress else range(reps):

@@ -12,6 +12,7 @@ from ..core._types import Array
 from ..inputs._amounts import as_amount, as_divisor
 from ..inputs._confounder import Axis
 from ..inputs.formulas._factor import Factor
+from ..inputs.tables._categories import Categories
 
 
 def is_skewed(values: Array) -> bool:
@@ -110,3 +111,5 @@ class AdjustedRows(NamedTuple):
     scores: Mapping[str, tuple[Array, Array]] = {}
     # The first confounder of each variable whose own is not `confounder`.
     other_confounders: Mapping[str, Array] = {}
+    # Each row's group, if only whole groups have an influence, as in a mixed model.
+    groups: Categories | None = None

@@ -80,8 +80,6 @@ def test_people_may_be_either_grouping(data):
     for people in BOTH:
         model = car.ols("y ~ x", data, repeated=people, **PLAIN)
         assert_allclose(clustered(model, BOTH).bse, plain.bse)
-    mixed = car.mixedlm("y ~ x", data, groups="site", **URINE)
-    assert clustered(mixed, BOTH).bse["x"] > 2 * mixed.fit().bse["x"]
 
 
 def test_a_subgroup_keeps_both_groupings(data):

@@ -78,7 +78,7 @@ def diagnostics(analysis: Analysis, labels: Labels, fig: Any, ax: Any) -> Figure
     for panel in (on_fitted, on_confounder):
         panel.axhline(0, color=GREY, lw=0.8)
 
-    _draw_influence(influence, rows.labels, terms, shifts)
+    _draw_influence(influence, rows, terms, shifts)
     draw = partial(_draw_trends, rows=rows, labels=labels)
     draw(spread, found.spread, "Spread of adjusted values", "SD over the overall SD")
     if found.correlation:
@@ -188,8 +188,13 @@ def _tick(text: str) -> str:
 
 
 def _draw_influence(
-    panel: Axes, index: pd.Index, names: list[str], shifts: Array
+    panel: Axes, adjusted: AdjustedRows, names: list[str], shifts: Array
 ) -> None:
+    """Draw the rows, or a mixed model's groups, that move an estimate most."""
+    unit, index = "Row", adjusted.labels
+    if (groups := adjusted.groups) is not None:
+        unit, index = "Group", pd.Index(groups.levels, tupleize_cols=False)
+        shifts = np.array([np.bincount(groups.codes, x) for x in shifts])
     sizes = np.abs(shifts)
     rows = sizes.max(axis=0).argsort()[-_MOST_INFLUENTIAL:]
     terms = sizes[:, rows].argmax(axis=0)
@@ -197,8 +202,8 @@ def _draw_influence(
     panel.barh(range(len(rows)), shifts[terms, rows], height=0.6, color=BLUE)
     panel.set_yticks(range(len(rows)), labels, fontsize="small", **LITERAL)
     panel.axvline(0, color=GREY, lw=0.8)
-    title = "Rows that move an estimate most"
-    label(panel, title, "Shift, in standard errors", "Row: coefficient")
+    title = f"{unit}s that move an estimate most"
+    label(panel, title, "Shift, in standard errors", f"{unit}: coefficient")
 
 
 def _draw_trends(

@@ -46,7 +46,7 @@ def doubtful_calibration(fitted: Fitted) -> Iterator[CARWarning]:
     return calibration_warnings(
         fitted.rows.schema.calibration,
         fitted.rows.step_one.curves,
-        not fitted.rows.spec.kind.models_clusters,
+        not fitted.rows.spec.kind.models_clusters and fitted.cov_type != "CR2",
     )
 
 

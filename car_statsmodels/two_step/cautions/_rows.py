@@ -191,6 +191,8 @@ def few_clusters(fitted: Fitted) -> Iterator[CARWarning]:
             f"There are only {units.units} groups, which is too few to estimate their "
             "variance. Use car.ols, with the groups as a categorical covariate."
         )
+    elif fitted.cov_type == "CR2" and units and units.units < _FEWEST_GROUPS:
+        yield from few_units(units)
 
 
 def uneven_losses(

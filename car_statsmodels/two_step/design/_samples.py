@@ -81,7 +81,8 @@ def _units_of_people(people: Categories, units: SamplingUnits | None) -> Samplin
         raise ValueError(
             f"Person {person} has rows in more than one {kind}, and each must be in "
             f"one. If the ids start again in each {kind}, pass repeated= both columns "
-            "as a list."
+            "as a list. If people do cross the clusters, name both for two-way "
+            "clustering, as in cov_kwds={'groups': ['id', 'week']}."
         )
     return units
 

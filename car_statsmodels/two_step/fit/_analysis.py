@@ -14,6 +14,7 @@ import pandas as pd
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...exceptions import CARWarning
+from ...inputs._groupings import read_grouping
 from ...inputs.formulas._quantiles import weighted_quantiles
 from ...inputs.tables._tally import few_values
 from ...inputs.tables._text import MOST_CODES, read_text
@@ -265,6 +266,9 @@ class TwoStepAnalysis(Analysis):
             undetected={n: x.rows for n, x in data.adjusted.items() if len(x.rows)},
             dispersed={n: x.dispersed() for n, x in spread.items()},
             scores=self.calibration.score_plots(),
+            groups=read_grouping(data.spec.groups, data.columns, "groups")
+            if schema.kind.models_clusters
+            else None,
         )
 
     def unadjusted(self) -> Unadjusted:

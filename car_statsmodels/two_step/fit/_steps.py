@@ -25,7 +25,8 @@ from ..calibration._estimate import estimate_curves
 from ..cautions._approximation import strong_undetected_effects
 from ..cautions._curves import doubtful_calibration
 from ..cautions._findings import Check, Fitted, Note
-from ..cautions._people import people_notes
+from ..cautions._mixed import omitted_slopes, skewed_undetected_response
+from ..cautions._people import people_notes, uneven_averages
 from ..cautions._rows import (
     blank_cautions,
     few_clusters,
@@ -82,6 +83,9 @@ CHECKS: tuple[Check, ...] = (
     people_notes,
     absorbed_terms,
     strong_undetected_effects,
+    omitted_slopes,
+    skewed_undetected_response,
+    uneven_averages,
     doubtful_calibration,
     confounded_findings,
 )

@@ -17,6 +17,12 @@ def parse_slopes(
     """Parse ``re_formula`` into the random slopes' factors, by their roles."""
     if not isinstance(text, str):
         raise TypeError(f"re_formula must be text such as '~visit', not {text!r}.")
+    if "|" in text:
+        own = "~" + text.partition("|")[0].strip("~( ")
+        raise ValueError(
+            f"re_formula={text!r} is R's notation. Write re_formula={own!r}, and "
+            "name the people in groups=."
+        )
     terms = parse_right_side(text.strip() or "1", "re_formula", parser)
     if () not in terms or any(len(term) > 1 for term in terms):
         raise ValueError(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
+from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...exceptions import InferenceWarning
 from ...inputs.formulas._names import as_code
@@ -106,6 +107,15 @@ class MixedKind(OutcomeKind):
                 "errors, or choose 'nonrobust' for the model's own covariance."
             )
         return asked or "CR2"
+
+    def units(self, solved: Solved) -> tuple[SamplingUnits | None, tuple[str, ...]]:
+        # A row's score has a meaning only in the sum over its group.
+        if solved.sampling is not None and solved.sampling.second is not None:
+            raise ValueError(
+                f"A mixed model takes no two-way clusters. Use {_CLUSTERED}, or put "
+                "the second grouping in the formula."
+            )
+        return solved.sampling, ()
 
     def checked(self, solved: Solved, cov: Array) -> Checked:
         people = solved.rows.people

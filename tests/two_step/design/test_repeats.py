@@ -317,7 +317,7 @@ def test_clogit_as_a_user_meets_it(people):
 
 
 def test_likely_mistakes_with_repeats(visits):
-    with pytest.warns(car.CARWarning, match="only 4 values"):
+    with pytest.warns(car.CARWarning, match="only 4 clusters"):
         two_step(visits, repeated="visit").fit()
     fit = two_step(visits, confounder=["u", "C(stratum)"], repeated="id").fit()
     assert fit.test_distortion().within_between.loc["x", "pvalue"] > 0.001
