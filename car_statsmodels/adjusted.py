@@ -434,11 +434,14 @@ class mixedlm(_TwoStepModel):
         As in `ols`.
     lod, missing, drop_cols, eval_env
         As in `ols`.
-    groups : str or array_like
-        The person or centre of each row. Each has a random intercept.
+    groups : str, array_like or list
+        The person or centre of each row. Each has a random intercept. A list such as
+        ``["site", "id"]`` nests people in centres, which both have one, and the ids may
+        start again in each centre. The default errors are then over the centres.
     re_formula : str, optional
         Undistorted numeric columns that have random slopes too, as in ``"~visit"``.
-        There may be eight, or one beside a response with undetected values.
+        There may be eight, or one beside a response with undetected values. With
+        nested groups they are the inner ones' slopes.
     repeated : str, array_like, list or Repeated, optional
         The people, for the calibration. By default they are the groups.
     weights, survey : None
@@ -490,10 +493,10 @@ class mixedlm(_TwoStepModel):
             raise ValueError("groups must say which person or centre each row is of.")
         if vc_formula is not None:
             raise ValueError(
-                "vc_formula= is not available: this model has one random intercept a "
-                "group, and the slopes of re_formula=. The default errors allow for "
-                "any further likeness within a group, so leave it out. Put a factor "
-                "that crosses the groups, such as a batch, in the formula."
+                "vc_formula= is not available: this model has random intercepts, and "
+                "the slopes of re_formula=. For people within centres, write "
+                "groups=['site', 'id']. Put a factor that crosses the groups, such as "
+                "a batch, in the formula."
             )
         self._read(Arguments.of(locals(), kind=MixedKind()))
 

@@ -91,12 +91,15 @@ class AdjustedResults(BaseResults):
 
     @property
     def cov_re(self) -> pd.DataFrame:
-        """A mixed model's covariance of the random intercept and slopes."""
+        """A mixed model's covariance of the random intercept and slopes.
+
+        With nested groups, the centres' intercept comes first.
+        """
         return _fitted.random_covariance(self._analysis)
 
     @property
     def random_effects(self) -> dict[Any, pd.Series]:
-        """A mixed model's predicted random effects, by group."""
+        """A mixed model's predicted random effects, by group. A centre's comes first."""
         return _fitted.random_effects(self._analysis)
 
     @property

@@ -72,15 +72,26 @@ def check_bars(text: str, may_be_condition: Callable[[str], bool]) -> None:
                 f"groups={right!r} to car.clogit, and for Cox's strata pass "
                 f"strata={right!r} to car.phreg."
             )
-        # Of nested groups, as in (1 | site/id), the outer one holds all correlation.
-        group = text[bar.end() : end].partition("/")[0].strip()
-        slope = "" if effects == "1" else f", re_formula={'~' + effects!r}"
-        raise ValueError(
-            f"{text[start : end + 1]} is R's random effect, and here | is Python's "
-            '"or". Leave the term out. For a linear mixed model with one grouping, '
-            f"write car.mixedlm(formula, data, groups={group!r}{slope}, ...). For "
-            f"other outcomes, pass repeated={group!r} to a model such as car.logit."
-        )
+        raise _random_effect_error(text[start : end + 1], effects, text)
+
+
+def _random_effect_error(term: str, effects: str, formula: str) -> ValueError:
+    """Give the call that stands for R's random effects, of which `term` is first."""
+    named = re.findall(r"\|+([^()|]*)\)", formula[formula.index(term) :]) or [term]
+    groups = [part.strip() for name in named for part in name.split("/")]
+    outer, *inner = dict.fromkeys(groups)
+    slope = "" if effects == "1" else f", re_formula={'~' + effects!r}"
+    model, given, crossed = "one grouping", repr(outer), ""
+    if inner:
+        model = "people within centres, outer first"
+        given = repr([outer, inner[-1].removeprefix(f"{outer}:")])
+        crossed = " If the two cross, as people and batches do, put one in the formula."
+    return ValueError(
+        f"{term} is R's random effect, and here | is Python's \"or\". Leave the term "
+        f"out. For a linear mixed model with {model}, write car.mixedlm(formula, data, "
+        f"groups={given}{slope}, ...).{crossed} For other outcomes, pass "
+        f"repeated={outer!r} to a model such as car.logit."
+    )
 
 
 def response_error(text: str, operator: str) -> ValueError:

@@ -186,6 +186,12 @@ def few_clusters(fitted: Fitted) -> Iterator[CARWarning]:
     is_warned = 0 < people < FEWEST_UNITS and not rows.spec.kind.models_clusters
     if fitted.cov_type not in ("nonrobust", "CR2") and not is_warned:
         yield from few_units(units)
+    elif "centres" in rows.extras and units and units.units < _FEWEST_GROUPS:
+        inner = ":".join(as_code(factor.name) for factor in rows.spec.groups)
+        yield InferenceWarning(
+            f"There are only {units.units} centres, which is too few to estimate their "
+            f"variance. Put them in the formula, and write groups={inner!r}."
+        )
     elif rows.spec.kind.models_clusters and units and units.units < _FEWEST_GROUPS:
         yield InferenceWarning(
             f"There are only {units.units} groups, which is too few to estimate their "

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -187,9 +188,7 @@ class TwoStepAnalysis(Analysis):
             yield curves_note(self.calibration)
             yield from calibration_notes(self.calibration)
         if extras:
-            yield " ".join(
-                f"{role.capitalize()}: {name}." for role, name in extras.items()
-            )
+            yield _roles_note(extras)
         if self.curves:
             yield from self.schema.kind.calibration_notes(extras, given)
 
@@ -266,7 +265,7 @@ class TwoStepAnalysis(Analysis):
             undetected={n: x.rows for n, x in data.adjusted.items() if len(x.rows)},
             dispersed={n: x.dispersed() for n, x in spread.items()},
             scores=self.calibration.score_plots(),
-            groups=read_grouping(data.spec.groups, data.columns, "groups")
+            groups=read_grouping(data.spec.outer_groups, data.columns, "groups")
             if schema.kind.models_clusters
             else None,
         )
@@ -327,6 +326,14 @@ class TwoStepAnalysis(Analysis):
             known_within=calibration.known_within,
             known_curves=calibration.known,
         )
+
+
+def _roles_note(extras: Mapping[str, str]) -> str:
+    """Name the columns of each role, such as the strata or the groups."""
+    names = defaultdict(list)
+    for role, name in extras.items():
+        names[role.split()[0].capitalize()].append(name)
+    return " ".join(f"{role}: {', '.join(own)}." for role, own in names.items())
 
 
 def _is_singular(cov_re: Array, scale: float) -> bool:

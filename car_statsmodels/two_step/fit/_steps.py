@@ -147,7 +147,7 @@ def prepare_rows(
     """Calibrate the distorted variables, and then evaluate the formula on them."""
     units = survey or clusters
     if spec.kind.models_clusters and units is None:
-        groups = read_grouping(spec.groups, rows.columns, "groups").codes
+        groups = read_grouping(spec.outer_groups, rows.columns, "groups").codes
         units = SamplingUnits.of_clusters(groups) if groups.any() else None
     samples = find_samples(spec.calibration, rows, units, spec)
     used, row_map = samples.outcome_rows, samples.row_map

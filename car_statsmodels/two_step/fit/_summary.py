@@ -42,12 +42,18 @@ def variance_items(fit: TwoStepFit) -> Items:
     """List a mixed model's groups and variance components, for the top of a summary."""
     if fit.cov_re is None:
         return []
-    items = [("No. Groups:", str(fit.groups))]
-    names = ["Group", "Slope", *(f"Slope {n}" for n in range(2, len(fit.cov_re)))]
-    for row, column in zip(*np.tril_indices(len(fit.cov_re))):
+    items, cov_re = [("No. Groups:", str(fit.groups))], fit.cov_re
+    if fit.centres:
+        items += [
+            ("No. Centres:", str(fit.centres)),
+            ("Centre Var:", f"{cov_re[0, 0]:.4g}"),
+        ]
+        cov_re = cov_re[1:, 1:]
+    names = ["Group", "Slope", *(f"Slope {n}" for n in range(2, len(cov_re)))]
+    for row, column in zip(*np.tril_indices(len(cov_re))):
         pair = f"{names[column]} x {names[row]} Cov:"
         label = f"{names[row]} Var:" if row == column else pair
-        items.append((label, f"{fit.cov_re[row, column]:.4g}"))
+        items.append((label, f"{cov_re[row, column]:.4g}"))
     return [*items, ("Residual Var:", f"{fit.scale:.4g}")]
 
 

@@ -21,4 +21,5 @@ def check_censored_response(spec: ModelSpec, columns: Mapping[str, Any]) -> None
     found = reaction(response, columns, names[0], calibration.distorted[names[0]])
     is_averaged = calibration.repeated is not None and calibration.repeated.average
     described = CensoredResponse(response.name, names, found, is_averaged)
-    spec.kind.check_censored_response(described, spec.extras)
+    extras = {role: factor.name for role, factor in spec.extras.items()}
+    spec.kind.check_censored_response(described, extras)

@@ -31,6 +31,8 @@ from ._copies import SAMPLE_KEY, check_named_samples, sample_codes
 from ._doubts import blanks_are_dilute, confounder_ranks, dilute_caution, value_cautions
 from ._spec import CalibrationSpec, ModelSpec
 
+_GROUPINGS = "strata", "centres", "groups"
+
 
 def read_distorted(column: Any, name: str) -> Array:
     """Return a distorted variable as floats, with NaN where it is missing."""
@@ -83,11 +85,11 @@ def read_extras(factors: Mapping[str, Factor], rows: CompleteRows) -> dict[str, 
     """Return the offset, with the log exposure in it, and Cox's other columns."""
     extras: dict[str, Any] = {}
     columns, whole = rows.columns, rows.table.is_whole
-    for grouping in ("strata", "groups"):
+    for grouping in _GROUPINGS:
         if parts := [f for role, f in factors.items() if role.startswith(grouping)]:
             extras[grouping] = read_grouping(parts, columns, grouping, whole).codes
     for role, factor in factors.items():
-        if role.startswith(("strata", "groups")):
+        if role.startswith(_GROUPINGS):
             continue
         factor, label = factor.learn(columns), f"The {role} {factor.name!r}"
         values = np.array(factor.numbers(columns, label))

@@ -1,14 +1,39 @@
-"""A mixed model's random slopes, as ``re_formula`` gives them."""
+"""A mixed model's random effects: its centres, and the slopes of ``re_formula``."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._parsing import Parser, parse_right_side
 
 _MOST_SLOPES = 8  # which have 45 variances and covariances
+
+
+def parse_centres(given: Any, factors: Sequence[Factor]) -> dict[str, Factor]:
+    """Return the outer factor by its role, if ``groups`` nests, and otherwise nothing.
+
+    A list nests, outer first, and so does R's ``site / id``. The `factors` are those
+    that `given` names. Their combinations are the inner groups.
+    """
+    if len(factors) == 1:
+        return {}
+    levels = given.split("/") if isinstance(given, str) else given
+    if not isinstance(levels, list | tuple):  # a frame or an array, one column a level
+        levels = [None] * len(factors)
+    widths = [1 + x.count(":") if isinstance(x, str) else 1 for x in levels]
+    if sum(widths) >= len(factors) and len(levels) == 1:
+        return {}
+    if sum(widths) >= len(factors) and len(levels) == 2 and widths[0] == 1:
+        return {"centres": factors[0]}
+    outer, *_, inner = (factor.name for factor in factors)
+    raise ValueError(
+        "A mixed model here has one grouping, or one nested in another, as in "
+        f"groups={[outer, inner]}. It has no crossed groups and no third level: put "
+        "those in the formula. If each combination is one group, join the columns with "
+        "':'."
+    )
 
 
 def parse_slopes(

@@ -32,7 +32,7 @@ from ..limits._declared import Limit, parse_limits
 from ..limits._flags import with_flagged_blanks
 from ..outcomes._kinds import OutcomeKind
 from ._own_confounders import parse_confounders
-from ._random_effects import parse_slopes
+from ._random_effects import parse_centres, parse_slopes
 from ._repeated import RepeatedSpec, parse_repeated
 
 
@@ -118,8 +118,8 @@ class ModelSpec:
     factors: dict[str, Factor]
     calibration: CalibrationSpec
     kind: OutcomeKind
-    # Those given of offset, exposure, status, entry, strata, "strata 2", slope and so
-    # on.
+    # Those given of offset, exposure, status, entry, strata, "strata 2", centres, slope
+    # and so on.
     extras: dict[str, Factor]
     missing: str
     drop_cols: tuple[str, ...]
@@ -149,6 +149,11 @@ class ModelSpec:
     def groups(self) -> list[Factor]:
         """The factors whose combinations are the matched sets or the groups."""
         return [f for role, f in self.extras.items() if role.startswith("groups")]
+
+    @property
+    def outer_groups(self) -> list[Factor]:
+        """The same for a mixed model's centres, or its groups if it has none."""
+        return [self.extras["centres"]] if "centres" in self.extras else self.groups
 
     @property
     def distorted_predictors(self) -> list[int]:
@@ -245,12 +250,11 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
         arguments.formula, [response, *factors.values()], calibration
     )
     extras = _parse_extras(arguments, parser)
-    weighted = calibration.weights is not None or arguments.survey is not None
-    named = {role: factor.name for role, factor in extras.items()}
-    kind.check_arguments(arguments.groups, named, weighted)
+    kind.check_weights(calibration.weights is not None or arguments.survey is not None)
     if kind.models_clusters:
         groups = RepeatedSpec(tuple(extras.values()), average=False, within=None)
         calibration = replace(calibration, repeated=calibration.repeated or groups)
+        extras = parse_centres(arguments.groups, groups.factors) | extras
     if arguments.re_formula is not None:
         extras |= parse_slopes(arguments.re_formula, calibration.distorted, parser)
     for role, factor in extras.items():

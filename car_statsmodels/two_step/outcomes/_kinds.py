@@ -119,16 +119,17 @@ class OutcomeKind(ABC):
     def scale_name(self, response: str) -> str:
         """Name the scale of the linear predictor."""
 
-    def check_arguments(
-        self, groups: Any, extras: Mapping[str, str], weighted: bool
-    ) -> None:
-        """Refuse arguments that the model cannot take. `extras` name roles' columns."""
+    def check_weights(self, weighted: bool) -> None:
+        """Refuse weights or a survey, if the model cannot take them."""
         return None
 
     def check_censored_response(
-        self, response: CensoredResponse, roles: Collection[str]
+        self, response: CensoredResponse, extras: Mapping[str, str]
     ) -> None:
-        """Refuse a response whose undetected values the model cannot allow for."""
+        """Refuse a response whose undetected values the model cannot allow for.
+
+        `extras` name the roles' columns.
+        """
         return None
 
     def random_effect_names(self, extras: Mapping[str, str]) -> list[str]:

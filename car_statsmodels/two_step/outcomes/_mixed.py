@@ -7,6 +7,7 @@ parameters `theta`, (p + 1,), make ``theta @ T`` the residual over the error's S
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -134,6 +135,14 @@ class GroupQR:
         self.r, self.qt = projections[:, :q], projections[:, q:]  # R, and Q' T
         self.within = (self.remainder * copies[groups]) @ self.remainder.T
 
+    def less(self, direction: Array, shifts: Array) -> GroupQR:
+        """Take ``Z direction`` from T, times each group's `shifts`, (p + 1, groups)."""
+        shifted = copy.copy(self)
+        shifted.qt = (
+            self.qt - np.einsum("abg,b->ag", self.r, direction)[:, None] * shifts
+        )
+        return shifted
+
     def in_rows(self, on_axes: Array) -> Array:
         """Return T, (p + 1, rows), with ``Q' T`` replaced by `on_axes`."""
         columns = self.remainder.copy()
@@ -234,6 +243,16 @@ class Mixed(Outcome):
     def _row_terms(self) -> RowTerms:
         """The log likelihood's derivatives at the fit, row by row."""
 
+    @cached_property
+    def _basis(self) -> Array:
+        """A matrix for each free element of D's Cholesky factor, (elements, q, q)."""
+        return triangle_basis(len(self.random))
+
+    @property
+    def _effects_whitening(self) -> Array:
+        """The map from the user's random effects' columns to those that D is of."""
+        return self._z_whitening
+
     def _standardize(self) -> None:
         """Make T, whose response is the scaled OLS residual, and factor the groups."""
         groups, weights, used = self.groups, self.weights, self.weights > 0
@@ -290,8 +309,7 @@ class Mixed(Outcome):
 
     def _reml_derivatives(self, triangle: Array) -> Derivatives:
         """Differentiate the profiled loss in the triangle of D's Cholesky factor."""
-        basis, p = triangle_basis(len(self.random)), len(self.exog)
-        root = np.tensordot(triangle, basis, 1)
+        root, p = np.tensordot(triangle, self._basis, 1), len(self.exog)
         gls = GLSProducts(self._qr, root @ root.T)
         # The residual sum of squares is the ratio of the last two determinants.
         log_dets = zip(gls.log_det_v(), gls.log_det(p), gls.log_det(p + 1))
@@ -304,16 +322,15 @@ class Mixed(Outcome):
 
     def _root_near(self, near: Mixed) -> Array:
         """Return D's Cholesky factor in another fit, for these rows' whitened Z."""
-        loadings = near._z_whitening.T @ near._root
-        return off_boundary(np.linalg.solve(self._z_whitening.T, loadings))
+        loadings = near._effects_whitening.T @ near._root
+        return off_boundary(np.linalg.solve(self._effects_whitening.T, loadings))
 
     def _reml(self, start: Array) -> tuple[Array, int]:
         """Search for D's Cholesky factor, (q, q), and count the iterations."""
-        basis = triangle_basis(len(start))
-        triangle = np.tensordot(basis, start)
+        triangle = np.tensordot(self._basis, start)
         triangle, iterations = minimize(self._reml_derivatives, triangle, 1e-10)
         triangle[np.abs(triangle) < 1e-7] = 0.0
-        return np.tensordot(triangle, basis, 1), iterations
+        return np.tensordot(triangle, self._basis, 1), iterations
 
     def _keep_fit(self, theta: Array, cov: Array, root: Array, iterations: int) -> None:
         """Store a fit in the data's units, given D's Cholesky factor `root`.
@@ -333,7 +350,7 @@ class Mixed(Outcome):
         params = self._ols + self._unit * coefs @ self.whitening
         inverse = self.scale * self.whitening.T @ self._coefs_cov @ self.whitening
         self._keep(Solution(params, inverse, iterations, self.whitening))
-        loadings = self._z_whitening.T @ root
+        loadings = self._effects_whitening.T @ root
         self.cov_re = self.scale * loadings @ loadings.T  # (q, q)
 
     @property
@@ -343,7 +360,7 @@ class Mixed(Outcome):
 
     def _changes_in_d(self, errors: Array) -> Array:
         """Turn errors in its factor's triangle, (triangle, m), into D's, (m, q, q)."""
-        of_root = np.tensordot(errors.T, triangle_basis(len(self._root)), 1)
+        of_root = np.tensordot(errors.T, self._basis, 1)
         return of_root @ self._root.T + self._root @ of_root.swapaxes(1, 2)
 
     def _cov_noise(self, gls: GLSProducts, of_d: Array, of_log_scale: Array) -> Array:
@@ -399,25 +416,30 @@ class LinearMixed(Mixed):
         weights: Array,
         near: LinearMixed | None = None,
     ) -> None:
-        self.groups, self.random, self.names = self._unchanged = groups, random, names
+        self.groups, self.random, self.names = groups, random, names
+        self._unchanged = groups, random, names
         self.exog, self.endog, self.weights = exog, endog, weights
         self._standardize()
-        start = self._root_near(near) if near else np.eye(len(random))
+        start = self._root_near(near) if near else np.eye(self._basis.shape[1])
         root, iterations = self._reml(start)
-        self._gls = GLSProducts(self._qr, root @ root.T)
+        self._gls = self._products(root)
         cov = _inverse_and_log_det(self._gls.tvt[:-1, :-1])[0]
         self._keep_fit(self._gls.theta(self._df), cov, root, iterations)
+
+    def _products(self, root: Array) -> GLSProducts:
+        """Return the cross-products under ``V^-1``, given D's Cholesky factor."""
+        return GLSProducts(self._qr, root @ root.T)
 
     def random_effects(self) -> Array:
         """Return the best linear unbiased predictions, (groups, q)."""
         effects = self._root @ self._root.T @ (self._theta @ self._gls.zvt)
-        return self._sigma * effects.T @ self._z_whitening
+        return self._sigma * effects.T @ self._effects_whitening
 
     @cached_property
     def cov_noise(self) -> Array:
         """The noise in `inverse`, (variances, p, p), for Satterthwaite's method."""
-        root, theta, basis = self._root, self._theta, triangle_basis(len(self._root))
-        information = self._reml_derivatives(np.tensordot(basis, root))[2]
+        theta, triangle = self._theta, np.tensordot(self._basis, self._root)
+        information = self._reml_derivatives(triangle)[2]
         of_d = self._changes_in_d(independent_errors(information))
         # The profiled scale follows D, and also has an error of its own.
         rss_slopes = theta @ self._gls.tvt_slopes @ theta

@@ -27,7 +27,6 @@ from ._mixed import (
     independent_errors,
     minimize,
     off_boundary,
-    triangle_basis,
 )
 from ._mixed_posterior import Block, Posterior, blocks_of
 from ._solver import SeparationError
@@ -85,12 +84,12 @@ class CensoredMixed(Mixed):
             root = self._reml(np.eye(len(self.random)))[0]
             theta = GLSProducts(self._qr, root @ root.T).theta(self._df)
             root = off_boundary(root)
-        return np.append(theta, np.tensordot(triangle_basis(len(root)), root))
+        return np.append(theta, np.tensordot(self._basis, root))
 
     def _split(self, parameters: Array) -> tuple[Array, Array]:
         """Return theta, (p + 1,), and D's Cholesky factor, (q, q)."""
         theta, triangle = np.split(parameters, [len(self.exog) + 1])
-        return theta, np.tensordot(triangle, triangle_basis(len(self.random)), 1)
+        return theta, np.tensordot(triangle, self._basis, 1)
 
     def _posteriors(
         self, theta: Array, root: Array

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
@@ -12,20 +11,27 @@ from statsmodels.genmod import families
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...exceptions import InferenceWarning
+from ...inputs._groupings import first_rows
 from ...inputs.formulas._names import as_code
 from ...inputs.tables._tally import few_values
 from ._cox_floor import Checked
 from ._kinds import CensoredResponse, OutcomeKind, OutcomeRows, Solved
 from ._mixed import LinearMixed
 from ._mixed_censored import CensoredMixed
+from ._mixed_nested import NestedMixed
 from ._solver import Outcome
 
 _CLUSTERED = "car.ols(..., repeated=...), which clusters the errors"
 
 
+def _group_names(extras: Mapping[str, str]) -> list[str]:
+    """Name the columns whose combinations are the groups."""
+    return [name for role, name in extras.items() if role.startswith("groups")]
+
+
 @dataclass
 class MixedKind(OutcomeKind):
-    """A linear mixed model. Its extras are the groups, and any random slopes."""
+    """A linear mixed model. Its extras are the groups, any centres, and any slopes."""
 
     name, full_name = "MixedLM", "Linear mixed"
     ratio_name = undistortable = None
@@ -41,6 +47,8 @@ class MixedKind(OutcomeKind):
         random = np.array([np.ones(len(groups)), *slopes])
         if rows.censored is not None and rows.censored[rows.weights > 0].any():
             return CensoredMixed(groups, random, rows.censored, *rows[:4])
+        if "centres" in rows.extras:
+            return NestedMixed(rows.extras["centres"], groups, random, *rows[:4])
         return LinearMixed(groups, random, *rows[:4])
 
     def check_response(self, endog: Array, name: str, roles: Collection[str]) -> None:
@@ -50,25 +58,24 @@ class MixedKind(OutcomeKind):
                 "continuous one. Use car.logit(..., repeated=...) with your groups."
             )
 
-    def check_arguments(
-        self, groups: Any, extras: Mapping[str, str], weighted: bool
-    ) -> None:
-        if "groups 2" in extras and not (isinstance(groups, str) and ":" in groups):
-            combined = f"{extras['groups']}:{extras['groups 2']}"
-            raise ValueError(
-                "A mixed model here has one grouping, and no nested or crossed ones. "
-                "Name the people in groups=, and put the sites or batches in the "
-                f"formula. If each combination is one group, write groups={combined!r}."
-            )
+    def check_weights(self, weighted: bool) -> None:
         if weighted:
             raise ValueError(
                 f"A mixed model takes no weights or survey. Use {_CLUSTERED}."
             )
 
     def check_censored_response(
-        self, response: CensoredResponse, roles: Collection[str]
+        self, response: CensoredResponse, extras: Mapping[str, str]
     ) -> None:
-        if "slope 2" in roles:
+        if "centres" in extras:
+            people = ":".join(map(as_code, _group_names(extras)))
+            raise ValueError(
+                "A response with undetected values cannot have nested groups. Give "
+                f"each person a random intercept, with groups={people!r}, and cluster "
+                "the errors by centre, with fit(cov_type='CR2', cov_kwds={'groups': "
+                f"{extras['centres']!r}}})."
+            )
+        if "slope 2" in extras:
             raise ValueError(
                 "A response with undetected values can have one random slope, and no "
                 "more. Keep the one that varies most between the groups, such as time."
@@ -87,7 +94,10 @@ class MixedKind(OutcomeKind):
 
     def random_effect_names(self, extras: Mapping[str, str]) -> list[str]:
         slopes = (name for role, name in extras.items() if role.startswith("slope"))
-        return [extras["groups"], *slopes]
+        groups = _group_names(extras)
+        if "centres" in extras:
+            return [groups[0], ":".join(groups[1:]), *slopes]
+        return [groups[0], *slopes]
 
     def header(self, events: int) -> list[tuple[str, str]]:
         return [("Likelihood:", "REML")]
@@ -115,6 +125,13 @@ class MixedKind(OutcomeKind):
                 f"A mixed model takes no two-way clusters. Use {_CLUSTERED}, or put "
                 "the second grouping in the formula."
             )
+        outer = solved.rows.extras.get("centres", solved.rows.extras["groups"])
+        unit = outer if solved.sampling is None else solved.sampling.unit
+        if unit is not None and (unit != unit[first_rows(outer)][outer]).any():
+            raise ValueError(
+                "A mixed model's clusters must hold whole groups, or whole centres if "
+                "it has those. Leave cov_kwds out."
+            )
         return solved.sampling, ()
 
     def checked(self, solved: Solved, cov: Array) -> Checked:
@@ -126,6 +143,6 @@ class MixedKind(OutcomeKind):
         warning = InferenceWarning(
             "People have several rows within the groups, and the model takes those "
             "rows as no more alike than any two of a group. Leave cov_type out, which "
-            "allows for that."
+            "allows for that, or nest them, as in groups=['site', 'id']."
         )
         return Checked(cov, (warning,))

@@ -35,6 +35,7 @@ class TwoStepFit:
     # Of a mixed model: the groups used, and their random effects' covariance.
     groups: int = 0
     cov_re: Array | None = None
+    centres: int = 0  # as in `VarianceComponents`
     # If each contrast has its own df: the changes in `cov` by each independent error
     # in it, (errors, columns, columns).
     cov_noise: Array | None = None

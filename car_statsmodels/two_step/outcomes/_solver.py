@@ -44,6 +44,7 @@ class VarianceComponents(NamedTuple):
 
     groups: int = 0
     cov_re: Array | None = None
+    centres: int = 0  # if the groups are nested. Their variance then comes first.
 
 
 class Outcome(ABC):

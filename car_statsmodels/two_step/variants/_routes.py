@@ -3,7 +3,7 @@
 The confounder U only marks the true distortion d, and has a level m of its own:
 ``log W = log X + k d`` and ``log U = d + m``. An outcome that follows m or d then
 follows the adjusted exposure too, and each route adds a covariate that takes this up. A
-mixed model gets two, one within its groups and one between them. If the response is
+mixed model gets one for each level, within and between groups. If the response is
 distorted, each route divides by something other than the fitted curve. If variables
 have different confounders, each such marker has its own d and m, and its own covariate.
 """
@@ -163,8 +163,9 @@ class Routes:
             columns = less_group_means(columns, self._weights, baselines)
         variances = np.pad(variances, [(1, len(self._given) - 1), (0, 0)])
         if rows.spec.kind.models_clusters:
-            weights, groups = rows.outcome_rows.weights, rows.extras["groups"]
-            return residuals_by_level(columns, variances, weights, groups)
+            nested = [rows.extras[r] for r in ("groups", "centres") if r in rows.extras]
+            weights = rows.outcome_rows.weights
+            return residuals_by_level(columns, variances, weights, nested)
         step = ResidualStep(columns[0], columns[1:], self._weights, variances[1:])
         return {"whole": step}
 

@@ -174,13 +174,13 @@ def test_the_advice_for_lme4s_notation_runs():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        (EXPOSURE, {"groups": ["male", "id"]}, "no nested or crossed"),
-        (EXPOSURE, {"groups": "male / id"}, "no nested or crossed"),
+        (EXPOSURE, {"groups": "male + id"}, "no crossed groups"),
+        (EXPOSURE, {"groups": ["male", "id", "visit"]}, "no third level"),
         (EXPOSURE, {"re_formula": "~np.log(x)"}, "which is distorted"),
         (EXPOSURE, {"re_formula": "0 + visit"}, "keep the random intercept"),
         (EXPOSURE, {"re_formula": "~male"}, "constant within every group"),
         (EXPOSURE, {"re_formula": NINE_SLOPES}, "9 random slopes, and the most is 8"),
-        (EXPOSURE, {"vc_formula": {"v": "0 + C(visit)"}}, "one random intercept a"),
+        (EXPOSURE, {"vc_formula": {"v": "0 + C(visit)"}}, "For people within centres"),
         (EXPOSURE, {"weights": "u"}, "no weights or survey"),
         (EXPOSURE, {"survey": car.Survey(psu="id")}, "no weights or survey"),
         (RESPONSE, {"re_formula": "~visit + y", "lod": 0.6}, "one random slope"),
