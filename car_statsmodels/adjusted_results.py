@@ -20,6 +20,7 @@ from .post import _prediction
 from .post._distortion_test import DistortionTestResults
 from .post._prediction import PredictionResults
 from .post.publication._labels import Labels, LabelsOption
+from .post.publication._outline import positions_of_terms
 from .two_step.design._samples import sample_rows
 from .two_step.fit import _prediction as _fitted
 from .two_step.fit._analysis import TwoStepAnalysis
@@ -34,7 +35,7 @@ from .two_step.tables import (
     _refits,
 )
 from .two_step.tables._dose_response import Dose
-from .two_step.tables._marginal_means import marginal_means
+from .two_step.tables._marginal_means import marginal_contrasts, marginal_means
 from .two_step.tables._sensitivity import sensitivity_table
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ class AdjustedResults(BaseResults):
 
     @property
     def random_effects(self) -> dict[Any, pd.Series]:
-        """A mixed model's predicted random effects, by group. A centre's comes first."""
+        """A mixed model's predicted random effects by group, a centre's first."""
         return _fitted.random_effects(self._analysis)
 
     @property
@@ -213,7 +214,8 @@ class AdjustedResults(BaseResults):
         alpha : float
             The intervals have level ``1 - alpha``.
         terms : str or list of str, optional
-            Coefficients to draw. By default, those of the distorted variables.
+            Coefficients or whole terms to draw. By default, those of the distorted
+            variables.
         labels, fig, ax : optional
             As in `plot_distortions`. Several axes take one coefficient each.
 
@@ -223,7 +225,9 @@ class AdjustedResults(BaseResults):
             One block of rows a coefficient, on a shared axis.
         """
         schema = self._analysis.schema
-        chosen = schema.distorted_columns if terms is None else self._positions(terms)
+        chosen = schema.distorted_columns
+        if terms is not None:
+            chosen = positions_of_terms(schema.exog_names, terms)
         table = self.compare_corrections(alpha)
         return _forests.corrections(table, schema, chosen, labels, fig, ax)
 
@@ -495,7 +499,8 @@ class AdjustedResults(BaseResults):
         ----------
         variables : str or list of str
             Predictors with a few levels, taken in turn. An exposure that enters as
-            ``quantiles(x, 4)`` has a row for each group.
+            ``quantiles(x, 4)`` has a row for each group. ``"arm:visit"`` has a row for
+            each cell, with the last variable varying fastest.
         at : float or dict, optional
             State a distorted response at this value of the confounder, as in
             `Calibration.describe`. By default it is at the mean distortion.
@@ -521,6 +526,53 @@ class AdjustedResults(BaseResults):
         'Adjusted geometric mean'
         """
         return marginal_means(self._analysis, variables, at, alpha, self.use_t)
+
+    def marginal_contrasts(
+        self,
+        variable: str,
+        by: str | None = None,
+        at: Any = None,
+        alpha: float = 0.05,
+        exponentiate: bool | None = None,
+    ) -> pd.DataFrame:
+        """Compare the `marginal_means` at each level of a predictor with the first.
+
+        With ``marginal_contrasts("visit", by="arm")`` these are the changes within each
+        arm, and then each arm's changes against those of the first arm.
+
+        Parameters
+        ----------
+        variable : str
+            A predictor with a few levels. To choose the first, make it a categorical.
+        by : str, optional
+            Another, which interacts with it in the formula.
+        at, alpha
+            As in `marginal_means`.
+        exponentiate : bool, optional
+            Give ratios of the means, and not differences. By default geometric means
+            have ratios, and any others differences.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, indexed by `by` and `variable`, with labels such as
+            "3 vs 0". The tests and intervals include the calibration, and make no
+            allowance for being many. A ratio's std_error is that of its log.
+
+        Examples
+        --------
+        >>> import car_statsmodels as car
+        >>> data = car.datasets.simulate_biomonitoring(300, seed=0, samples=2)
+        >>> res = car.mixedlm(
+        ...     "np.log(exposure) ~ male * visit", data, groups="id",
+        ...     distorted="exposure", confounder="creatinine",
+        ... ).fit()
+        >>> list(res.marginal_contrasts("visit", by="male").index)
+        [('0', '2 vs 1'), ('1', '2 vs 1'), ('1 vs 0', '2 vs 1')]
+        """
+        return marginal_contrasts(
+            self._analysis, variable, by, at, alpha, exponentiate, self.use_t
+        )
 
     def _parser(self, member: str) -> Parser:
         """Make a parser of the user's frame, or of a loaded fit's columns."""

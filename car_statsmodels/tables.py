@@ -12,7 +12,7 @@ from .post.plots._forest import forest
 from .post.publication._cells import formatted
 from .post.publication._estimates import Estimates
 from .post.publication._labels import Labels
-from .post.publication._outline import shown_rows
+from .post.publication._outline import shown_rows, with_terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,6 +23,7 @@ __all__ = ["format_table", "plot_forest"]
 def format_table(
     table: pd.DataFrame,
     *,
+    terms: str | Sequence[str] | None = None,
     labels: Mapping[Any, str] | Literal[False] | None = None,
     columns: str | Sequence[str] | None = None,
     digits: int = 2,
@@ -37,6 +38,9 @@ def format_table(
     table : DataFrame
         With the columns conf_low, conf_high, and estimate or geometric_mean: a fit's
         ``tidy()``, or any table like it.
+    terms : str or list of str, optional
+        The coefficients to show. A whole term, such as ``"C(race)"``, stands for all of
+        its own. By default, all.
     labels : dict or False, optional
         Text to show in place of a variable, a whole term, another label of the index,
         a column's heading, or one variable's level: ``{"cd": "Cadmium", "nobs":
@@ -92,6 +96,7 @@ def format_table(
     Cadmium, per doubling    1.31 (1.17, 1.47)  <0.001
     age                   1.041 (1.032, 1.049)  <0.001
     """
+    table = with_terms(table, terms)
     estimates = Estimates.of(table, measure, ratio, percent)
     rows = shown_rows(table, not percent, by_term="exposure_terms" in table.attrs)
     return formatted(
@@ -106,6 +111,7 @@ def format_table(
 def plot_forest(
     table: pd.DataFrame,
     *,
+    terms: str | Sequence[str] | None = None,
     labels: Mapping[Any, str] | Literal[False] | None = None,
     columns: str | Sequence[str] | None = None,
     digits: int = 2,
@@ -125,7 +131,7 @@ def plot_forest(
 
     Parameters
     ----------
-    table, labels, digits, measure, ratio, percent
+    table, terms, labels, digits, measure, ratio, percent
         As in `format_table`. If nothing says whether the estimates are ratios, the
         axis is linear and has no line of no effect, with a warning.
     columns : str or list of str, optional
@@ -145,6 +151,7 @@ def plot_forest(
     matplotlib.figure.Figure
         With one set of axes.
     """
+    table = with_terms(table, terms)
     estimates = Estimates.of(table, measure, ratio, percent)
     rows = shown_rows(table, intercept=False, by_term=True)
     return forest(

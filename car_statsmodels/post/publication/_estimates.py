@@ -24,6 +24,8 @@ _COMPARED = {
     "Risk ratio": "risk",
     "Rate ratio": "rate",
     "Ratio of means": "mean",
+    "Ratio of prevalences": "prevalence",
+    "Ratio of rates": "rate",
     "Ratio of geometric means": "geometric mean",
 }
 

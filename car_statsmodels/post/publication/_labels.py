@@ -201,7 +201,10 @@ class Labels:
         if self._is_percentile(name):
             defaults = list(map(self._percentile, values))
         else:
-            defaults = _rounded(values) or [self._default(v, name) for v in values]
+            defaults = _rounded(values) or [
+                self._of_parts(path, name) or self._default(path[-1], name)
+                for path in paths
+            ]
         # Two different rows must not come to look like one.
         sources: dict[tuple[str, ...], set[str]] = {}
         for path, default in zip(paths, defaults):
@@ -217,6 +220,22 @@ class Labels:
             )
             for path, default in zip(paths, defaults)
         ]
+
+    def _of_parts(self, path: tuple[Any, ...], level: Any) -> str:
+        """Label a contrast or a cell by its parts, or return "" for any other row."""
+        text = as_text(path[-1])
+        if self._raw:
+            return ""
+        if self._attrs.get("contrasts") and isinstance(level, str):
+            return " vs ".join(self.name(level, part) for part in text.split(" vs "))
+        if "means" not in self._attrs or level not in ("variable", "level"):
+            return ""
+        crossed = as_text(path[-1] if level == "variable" else path[-2:][0]).split(":")
+        variables, parts = [name.strip() for name in crossed], text.split(", ")
+        if len(variables) > 1 and level == "variable":
+            return " by ".join(map(self.name, variables))
+        is_cell = len(parts) == len(variables) > 1
+        return ", ".join(map(self.name, variables, parts)) if is_cell else ""
 
     def _percentile(self, value: float) -> str:
         """Label a row of a dose-response by percentile with what it compares."""

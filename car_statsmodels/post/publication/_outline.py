@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..._messages import some
 from ...core._types import Array
+from ...inputs.formulas._names import as_names, spelled
 from ._labels import Labels
 
+# The level or the column that ends each factor in a coefficient's name.
+_LEVEL = re.compile(r"\[(?:[^\[\]]|\[[^\[\]]*\])*\]+(?=:|$)")
 # A row's labels, outermost first, and its position.
 _Entry = tuple[tuple[str, ...], int]
 
@@ -29,6 +34,33 @@ class Line:
 def _compares_fits(index: pd.Index) -> bool:
     """Tell whether a table gives each term under several corrections or routes."""
     return list(index.names[-2:]) in (["correction", "term"], ["route", "term"])
+
+
+def positions_of_terms(names: Sequence[str], terms: Any) -> list[int]:
+    """Find some `terms` among coefficients' names, in the order given.
+
+    A whole term, such as ``arm:C(visit)``, stands for all its coefficients.
+    """
+    whole = [_LEVEL.sub("", str(name)) for name in names]
+    positions: list[int] = []
+    for term in as_names(terms):
+        term = spelled(term, [*map(str, names), *whole])
+        found = [p for p, both in enumerate(zip(names, whole)) if term in both]
+        if not found:
+            known = some(dict.fromkeys(whole), 20)
+            raise ValueError(f"terms names {term!r}, which is not among {known}.")
+        positions += found
+    return list(dict.fromkeys(positions))
+
+
+def with_terms(table: pd.DataFrame, terms: Any) -> pd.DataFrame:
+    """Keep a table's rows of some terms, or all if `terms` is None."""
+    if terms is None or not isinstance(table, pd.DataFrame):
+        return table
+    if "term" not in table.index.names:
+        raise ValueError("This table has no terms. Choose its rows with .loc.")
+    names = table.index.get_level_values("term").tolist()
+    return table.iloc[sorted(positions_of_terms(names, terms))]
 
 
 def shown_rows(table: pd.DataFrame, intercept: bool, by_term: bool) -> Array:

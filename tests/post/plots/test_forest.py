@@ -206,6 +206,6 @@ def test_a_comparison_takes_axes_for_each_term(people):
     assert [panel.get_xscale() for panel in panels] == ["log", "linear"]
     assert_allclose(places(panels[0], "estimate")[-1], np.exp(fit.params["age"]))
     with pytest.raises(ValueError, match="3 panels"):
-        fit.plot_comparison(terms=[0, 1, 2], ax=panels)
+        fit.plot_comparison(terms=list(fit.params.index), ax=panels)
     with pytest.raises(ValueError, match="terms is empty"):
         fit.plot_comparison(terms=[])
