@@ -147,7 +147,10 @@ def noise_run(rng, regression, folder):
     rows = real_designs.read_rows(regression, folder).to_numpy()
     endog, exog = rows[:, 0], sm.add_constant(rows[:, 1:-1])
     plain = sm.OLS(endog, exog).fit(cov_type="HC2")
-    fit = car.CAR(endog, exog, rng.permutation(rows[:, -1])).fit()
+    try:
+        fit = car.CAR(endog, exog, rng.permutation(rows[:, -1])).fit()
+    except ValueError:
+        return np.nan, np.nan
     return np.abs((fit.params - plain.params) / plain.bse).max(), fit.method == "spline"
 
 
@@ -157,15 +160,16 @@ def pure_noise(simulator, folder, runs):
     for name, regression in (REAL | real_designs.OTHER_FILES).items():
         run = partial(noise_run, regression=regression, folder=folder)
         distance, spline = np.array(simulator.repeat(run, runs, f"{name}, noise")).T
-        rows.append(
-            {
-                "Regression": name,
-                "Rows": len(real_designs.read_rows(regression, folder)),
-                "Spline (%)": f"{100 * spline.mean():.0f}",
-                "Median distance": f"{np.median(distance):.2f}",
-                "Within 1 (%)": f"{100 * (distance < 1).mean():.0f}",
-            }
-        )
+        row = {
+            "Regression": name,
+            "Rows": len(real_designs.read_rows(regression, folder)),
+            "Spline (%)": "refused",
+        }
+        if not np.isnan(distance).all():
+            row["Spline (%)"] = f"{100 * spline.mean():.0f}"
+            row["Median distance"] = f"{np.median(distance):.2f}"
+            row["Within 1 (%)"] = f"{100 * (distance < 1).mean():.0f}"
+        rows.append(row)
     return pd.DataFrame(rows)
 
 

@@ -25,7 +25,11 @@ def slip_cautions(analysis: PaperAnalysis) -> Iterator[CARWarning]:
         values = np.ascontiguousarray(columns[c])
         if codes := list(_slips.negative_code_cautions(repr(name), values)):
             yield from codes
-        elif (apart := _slips.standing_apart(values, is_confounder)).any():
+            continue
+        apart = _slips.standing_apart(values, is_confounder)
+        if apart.any() and c in layout.variables:
+            apart &= _is_apart_when_adjusted(analysis, name)
+        if apart.any():
             fitted = _slopes(analysis, analysis.fit)
             refit = partial(_refit, analysis, ~apart)
             yield from _slips.apart_cautions(name, values[apart], fitted, refit)
@@ -34,6 +38,14 @@ def slip_cautions(analysis: PaperAnalysis) -> Iterator[CARWarning]:
     if not analysis.options.clustered and (copies := _slips.count_copies(groups)):
         remedy = "fit(cov_type='cluster', cov_kwds={'groups': ...})"
         yield _slips.copies_warning(copies, block.nobs, remedy)
+
+
+def _is_apart_when_adjusted(analysis: PaperAnalysis, name: str) -> Array | bool:
+    """Mark a variable's values that stand apart even with the distortion taken out."""
+    try:
+        return _slips.standing_apart(analysis.adjusted_rows("fit").variables[name])
+    except ValueError:  # its curve cannot be estimated
+        return True
 
 
 def _refit(analysis: PaperAnalysis, keep: Array) -> _slips.Estimates:
