@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import car_statsmodels as car
-from car_statsmodels.two_step.limits._censored import CensoredRegression
+from car_statsmodels.two_step.limits import _censored
 
 FOLDER = Path(__file__).parent
 DATA = pd.read_csv(FOLDER / "synthetic.csv").dropna(
@@ -29,7 +29,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_survreg(case, monkeypatch):
     # So strong a penalty holds the error's shape at the normal.
-    monkeypatch.setattr(CensoredRegression, "precision", 1e14)
+    monkeypatch.setattr(_censored, "_SHAPE_PRECISIONS", [1e14])
     model = car.ols(
         "pressure ~ exposure + age + male",
         DATA,

@@ -29,6 +29,7 @@ from ._undetected import truncated_scores
 # The `Shortfall.size` that is warned of, and that which a better limit must get under.
 _MISSTATED, _MENDED = 0.05, 0.015
 _MOST_RAISES = 4
+_SHAPE_PRECISIONS = (1.0, 25.0)  # the second serves if the first gives no maximum
 _MOST_CENSORED = 0.3  # the share of the detected values that a better limit may cost
 
 
@@ -107,9 +108,13 @@ class CensoredRegression(Regression):
 
     `theta` ends with log sigma, nu and log delta. The last two have a normal penalty
     of this `precision`, which keeps small samples steady.
+
+    With few detected rows for each coefficient, the likelihood may still have no
+    maximum: the regression passes through some rows exactly, and their density grows
+    without bound as the tails lengthen. The errors are then held close to the normal.
     """
 
-    precision = 1.0
+    precision: float
     is_linear = False
 
     def __init__(
@@ -128,10 +133,12 @@ class CensoredRegression(Regression):
             resid = np.concatenate([resid for *_, resid in filled.chunks()])
             filled.theta[0] += filled.origin[0]
             start = np.r_[filled.theta, np.log(resid.std() * 1.2 + 1e-300), 0.0, 0.0]
-        for point in newton_iterates(self._derivatives, start, _invert):
-            if point.decrement < 1e-9:
-                self.theta = point.solution
-                return
+        for precision in _SHAPE_PRECISIONS:
+            self.precision = precision
+            for point in newton_iterates(self._derivatives, start, _invert):
+                if point.decrement < 1e-9:
+                    self.theta = point.solution
+                    return
         raise DivergenceError(
             "its censored calibration did not converge. Too few values may be detected "
             "in part of the confounder's range, or many detected values are tied. "

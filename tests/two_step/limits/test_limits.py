@@ -1,6 +1,7 @@
 """Detection limits: the likelihood, the expected design, and what users hold."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -345,3 +346,24 @@ def test_weighted_quantiles_of_many_values(seed):
     assert_allclose(
         weighted_quantiles(values, shares, weights), values[ordered[places]]
     )
+
+
+def test_a_small_trial_with_several_covariates_is_fitted():
+    """With 28 detected rows, the likelihood of free tails often has no maximum."""
+    slopes = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.normal(size=(40, 5)), columns=list("abcde"))
+        data["u"] = rng.lognormal(0, 0.5, 40)
+        data["x"] = data["u"] * rng.lognormal(0.5 * data["a"], 0.5)
+        model = car.ols(
+            "np.log(x) ~ a + b + c + d + e",
+            data,
+            distorted="x",
+            confounder="u",
+            lod={"x": data["x"].quantile(0.3)},
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            slopes.append(model.fit().params["a"])
+    assert np.mean(slopes) == pytest.approx(0.5, abs=0.1)
