@@ -23,7 +23,7 @@ from .tables._dtypes import as_series, plain
 from .tables._spellings import check_no_placeholder, check_spellings
 from .tables._tally import Tally
 
-_MOST_LEVELS = 30  # of a grouping whose levels are reported apart
+MOST_LEVELS = 30  # of a grouping whose levels are reported apart
 _PEOPLE = ("groups", "repeated")  # the roles that are never a condition
 _CROSSING = ast.Add, ast.Mult, ast.Div, ast.MatMult
 
@@ -116,7 +116,7 @@ def read_grouping(
 def _check_ids(ids: Categories, label: str, role: str) -> None:
     """Refuse ids that may be one, and a placeholder that would join many."""
     # Among a few subgroups or baseline hazards, "unknown" is a level like any other.
-    are_ids = role not in ("group", "strata") or len(ids.levels) > _MOST_LEVELS
+    are_ids = role not in ("group", "strata") or len(ids.levels) > MOST_LEVELS
     if not ids.ordered:
         check_spellings(label, ids.levels, are_ids)
     if are_ids:
@@ -173,10 +173,10 @@ def named_levels(
 ) -> list[tuple[str, Array]]:
     """List a grouping's levels in order, each as text and with a mask of its rows."""
     groups = read_grouping(factors, columns, "group")
-    if len(groups.levels) > _MOST_LEVELS:
+    if len(groups.levels) > MOST_LEVELS:
         raise ValueError(
             f"{name!r} has {len(groups.levels)} levels, and the limit is "
-            f"{_MOST_LEVELS}. Cut it, as in 'age >= 60'."
+            f"{MOST_LEVELS}. Cut it, as in 'age >= 60'."
         )
     order = Tally.of(name, groups).levels
     if len(factors) == 1:  # a categorical column has an order of its own

@@ -45,6 +45,7 @@ class Band(NamedTuple):
     rows: tuple[Array, Array] | None
     undetected: Array | None = None  # marks those rows that are under the limit
     confounder: Factor | None = None  # its expression, if that is known
+    stated_value: float | None = None  # where it is 1 or 0, if that is not its mean
 
     @property
     def division(self) -> Array | None:
@@ -59,6 +60,8 @@ class Band(NamedTuple):
             return None
         distortion = np.exp(np.interp(values, self.at, self.linear))
         in_rows, on_grid = np.split(as_divisor(amount, [distortion]), [len(values)])
+        if self.stated_value is not None:
+            return on_grid / np.interp(self.stated_value, self.at, on_grid)
         return on_grid / np.average(in_rows, weights=weights)
 
     @property

@@ -28,6 +28,7 @@ def frame():
         "w": 1 + i % 4,
         "id": i % 35,
     }
+    columns["v"] = age / 25
     columns["g"] = np.array(["a", "b", "c"], object)[i % 3]
     columns["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(u * 75, unit="D")
     return pd.DataFrame(columns, index=[f"p{n}" for n in i])
@@ -132,6 +133,24 @@ def fits():
                 "np.log(x) ~ w", data, groups="id", re_formula="~w", lod=1.5, **two_step
             ).fit(),
             "u",
+        ),
+        "nested": (
+            car.mixedlm(
+                "y ~ x",
+                data.assign(site=data["id"] % 9),
+                groups=["site", "id"],
+                **two_step,
+            ).fit(),
+            "u",
+        ),
+        "own confounders": (
+            car.ols(
+                "np.log(y / x) ~ g",
+                data,
+                distorted=["y", "x"],
+                confounder={"y": "u", "x": "v"},
+            ).fit(),
+            ["u", "v"],
         ),
         "stripped gamma": (gamma, "u"),
         "arrays": (arrays.fit(weighting="absolute"), "g"),

@@ -34,7 +34,7 @@ def test_stored_files_open_whole(version):
             saved.readings(fit, confounder), expected, strict=True
         ):
             assert_allclose(actual, wanted, rtol=1e-8)
-        assert f"Confounder: {confounder}" in flat(fit.summary())
+        assert f"Confounder: {', '.join(np.ravel(confounder))}" in flat(fit.summary())
 
 
 def test_a_newer_format_is_refused(data, monkeypatch):

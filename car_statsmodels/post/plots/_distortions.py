@@ -42,11 +42,16 @@ def distortions(
 ) -> Figure:
     """Draw each band in a panel of its own."""
     canvas = Canvas(len(bands), fig, ax)
+    names = {band.axis.name for band in bands if not band.axis.categorical}
+    divisor = labels.within(min(names)) if len(names) == 1 else "the confounder"
     for panel, band in zip(canvas.panels, bands):
-        _draw_band(panel, band, alpha, labels.within(band.axis.name))
+        _draw_band(panel, band, alpha, divisor)
         logged = band.log_grid is not None
         _scale(panel, band, logged)
-        name = "Added (mean 0)" if band.additive else "Multiplier (mean 1)"
+        kind, neutral = ("Added", 0) if band.additive else ("Multiplier", 1)
+        stated = band.stated_value
+        scale = f"mean {neutral}" if stated is None else f"{neutral} at {stated:.4g}"
+        name = f"{kind} ({scale})"
         label(panel, labels.within(band.name), y=name)
         confounder_axis(panel, labels.axis(band.axis), logged)
     canvas.legend()

@@ -132,10 +132,13 @@ class FirstStep:
             refit.coefficients @ self.functions.whole() + curve.offset
         )
         mean = distortion @ weights / weights.sum()
+        offset = curve.offset - (mean if curve.additive else np.log(mean))
+        if curve.stated_at is not None:
+            offset = -refit.coefficients @ curve.stated_at
         return replace(
             curve,
             coefficients=refit.coefficients,
-            offset=curve.offset - (mean if curve.additive else np.log(mean)),
+            offset=offset,
             errors=curve.errors and across_people(refit, data, curve.kind).errors,
         )
 
@@ -152,7 +155,11 @@ class FirstStep:
         additive, q = self.curve.additive, len(regression.data.covariates)
         # The curve keeps its mean, so it moves by the basis less its mean under it.
         basis_means = self.curve.means if additive else self._tilted_sums / nobs
+        if self.curve.stated_at is not None:
+            basis_means = self.curve.stated_at
         curve_sensitivity = np.outer(scale_derivative, basis_means) - basis_derivative
+        if self.curve.stated_at is not None:  # no mean was estimated
+            scale_derivative = np.zeros_like(scale_derivative)
         bread = curve_sensitivity @ regression.inverse[q : q + self.functions.size]
 
         def of_rows(part: slice) -> Array:

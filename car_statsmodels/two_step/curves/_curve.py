@@ -64,6 +64,10 @@ class Curve:
     signs: float  # p-value that the variable's sign is independent of the confounders
     repeats: int = 0  # the people with two or more samples
     errors: ErrorModel | None = None  # if this variable or another has a limit
+    # The offset gives the curve mean 1, or 0 if it adds. If it is compared with another
+    # variable's, it is that at this value of its confounder, where B is `stated_at`.
+    stated_value: float | None = None
+    stated_at: Array | None = None
 
     @property
     def undetected(self) -> float:

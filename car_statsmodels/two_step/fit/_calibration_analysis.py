@@ -156,6 +156,8 @@ class CalibrationAnalysis:
             raise ValueError(
                 f"confounder must be a list with one entry for each of {some(names)}."
             )
+        if all(isinstance(item, str) for item in given) and set(given) == set(names):
+            given = names  # the fit's own columns, in any order
         numbers = np.full((len(schema.axes), len(table)), np.nan)
         for c, item in zip(needed, given):
             axis = schema.axes[c]
@@ -213,6 +215,7 @@ class CalibrationAnalysis:
             rows,
             undetected,
             self.schema.confounders[c],
+            curve.stated_value,
         )
 
     def along(

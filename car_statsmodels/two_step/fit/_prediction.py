@@ -62,8 +62,8 @@ def observed_mean(
     if "other" in kinds or len(kinds) > 1:
         raise NotAvailableError(
             f"The response {schema.endog_name!r} is not a multiple or a log of its "
-            "distorted variable, so its mean on the observed scale is unknown. "
-            "predict(exog) gives the undistorted one."
+            "distorted variable, so its mean on the observed scale is unknown. Leave "
+            "out at= or confounder= for the undistorted mean."
         )
     for (name, (kind, amount)), found in zip(schema.reactions.items(), distortions):
         if kind == "power":

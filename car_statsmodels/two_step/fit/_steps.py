@@ -45,6 +45,7 @@ from ..cautions._unconditioned import unconditioned_covariates, unconditioned_st
 from ..curves._curve import Curve
 from ..curves._rows import CalibrationData
 from ..design._calibration_rows import Given, calibration_data, default_given
+from ..design._common_scale import on_common_scale
 from ..design._first_evaluation import Covariates, evaluate_formula
 from ..design._model_rows import PreparedRows, describe_model
 from ..design._samples import find_samples
@@ -161,6 +162,7 @@ def prepare_rows(
         spec.calibration, samples, given, spline_df
     )
     curves = estimate_curves(calibration, calibrated.distorted.items(), spline_df)
+    curves = on_common_scale(spec, calibration, curves)
     step_one = StepOne.of(spec, calibration, curves, row_map)
 
     # The formula, on the adjusted variables.

@@ -96,7 +96,9 @@ def curves_note(analysis: CalibrationAnalysis) -> str:
             for basis, axis in zip(curve.bases, analysis.schema.axes_of(v))
         ]
         kind = "additive" if curve.additive else "multiplicative"
-        return f"{name} ({kind}; {', '.join(parts)})"
+        stated = curve.stated_value
+        at = "" if stated is None else f"; stated at {stated:.4g}"
+        return f"{name} ({kind}; {', '.join(parts)}{at})"
 
     found = ", ".join(map(described, range(len(analysis.curves))))
     return f"Distorted: {found}. The standard errors include the calibration."

@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
-from ...inputs._groupings import named_levels
+from ...inputs._groupings import MOST_LEVELS, named_levels
 from ...inputs.formulas._design import Design
 from ...inputs.formulas._factor import Factor
 from ...inputs.formulas._names import spelled
@@ -116,6 +117,12 @@ def _levels(
         raise ValueError(
             f"{name!r} is an amount, so it has no levels. Fit a model in which "
             f"quantiles({name}, 4) is its only term, or see dose_response()."
+        )
+    elif (count := pd.Series(columns[variables[0]]).nunique()) > MOST_LEVELS:
+        raise ValueError(
+            f"{name!r} has {count} values, and the limit is {MOST_LEVELS}. For means "
+            "by visit, fit a model of the visit's number, as in arm * C(visit). For "
+            "this model at chosen values, pass them to get_prediction()."
         )
     else:
         levels = named_levels([Factor.of_column(variables[0])], columns, name)

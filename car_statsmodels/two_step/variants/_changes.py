@@ -25,6 +25,7 @@ from ...inputs.tables._categories import Categories
 from ...inputs.tables._frames import Table
 from ...inputs.tables._missing import Dropped
 from ..calibration._estimate import estimate_curves
+from ..design._common_scale import on_common_scale
 from ..design._exposures import exposure_contrasts, exposure_factors
 from ..design._first_evaluation import Evaluated, constant_columns, evaluate_formula
 from ..design._formula import FittedFormula
@@ -77,6 +78,7 @@ def without_rows(rows: PreparedRows, left_out: Array) -> PreparedRows:
         keep, data = rows.step_one.in_samples(~left_out), rows.calibration
         variables = rows.schema.calibration.distorted.items()
         curves = estimate_curves(data.narrowed(keep), variables, rows.spline_df)
+        curves = on_common_scale(rows.spec, data, curves)
         weights, by_row = data.weights * keep, rows.weights * ~left_out
         # What is left out may have no log, so a harmless value takes its place.
         values = tuple(np.where(keep, x, np.median(x[keep])) for x in data.values)

@@ -203,3 +203,35 @@ def test_a_screen_and_a_pool():
     swapped = dict(zip(OWN, reversed(OWN.values())))
     with pytest.raises(ValueError, match="confounder of each variable"):
         car.pool([model_of(data).fit(), model_of(data, confounder=swapped).fit()])
+
+
+def diluted_afterwards(seed, nobs=600):
+    """Nothing changes but the urine, which is a third more dilute the second time."""
+    data = trial(nobs, seed)
+    data["after"] *= np.exp(0.3 * data["arm"]) * (2 / 3) ** 0.8
+    return data.assign(cr_after=data["cr_after"] * 2 / 3)
+
+
+@pytest.mark.parametrize("change", ["after / before", "(before / after) ** -1"])
+def test_a_shift_in_dilution_is_no_change(change):
+    fit = model_of(diluted_afterwards(0, 4000), f"np.log({change}) ~ 1").fit()
+    assert fit.params.iloc[0] == pytest.approx(0, abs=0.03)
+    assert "stated at" in str(fit.summary())
+
+
+def test_the_error_of_a_change_is_the_bootstrap_s():
+    fit = model_of(diluted_afterwards(1), "np.log(after / before) ~ arm").fit()
+    assert_allclose(fit.bootstrap(400, seed=0).bse, fit.bse, rtol=0.1)
+
+
+def test_confounders_of_different_things_keep_their_means():
+    data = trial().eval("cr_before = cr_before / 1000")
+    fit = model_of(data, "np.log(after / before) ~ arm").fit()
+    assert "stated at" not in str(fit.summary())
+
+
+def test_a_list_of_the_confounders_names_may_have_any_order():
+    fit, new = model_of(data := trial()).fit(), data[:5]
+    expected = fit.predict(new, confounder=new[["cr_after", "cr_before"]])
+    for names in (["cr_after", "cr_before"], ["cr_before", "cr_after"]):
+        assert_allclose(fit.predict(new, confounder=names), expected)
