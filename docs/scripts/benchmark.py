@@ -1,4 +1,4 @@
-"""Time our fits against the fastest unadjusted ones, mostly on synthetic data.
+"""Time our fits against the fastest unadjusted ones, on synthetic data.
 
     python docs/scripts/benchmark.py --out docs/results
 
@@ -7,29 +7,17 @@ a fit and its peers take turns. The rows for glum, pyfixest and R (with its surv
 survival and lme4 packages) are left out if those are not installed.
 """
 
-# ruff: noqa: E402
-import os
+# First, since it limits the threads.
+from timing import medians, milliseconds, optional_timer, r_timer, timer  # isort: skip
 
-# These are read when NumPy and the peers are imported, and R inherits them.
-for library in ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON"):
-    os.environ[f"{library}_NUM_THREADS"] = "1"
-
-import shutil
-import subprocess
-import tempfile
-import time
 import warnings
-from contextlib import contextmanager
-from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from common import add_pooled, parser_for, report
+from common import parser_for, report
 from scipy import special, stats
-from tqdm import tqdm
 
 import car_statsmodels as car
 
@@ -38,22 +26,12 @@ COVARIATES = "age + male + race"
 TERMS = f"np.log(exposure) + {COVARIATES}"
 SCREENED = f"disease ~ np.log({{x}}) + {COVARIATES}"
 DISTORTED = {"distorted": "exposure", "confounder": "creatinine"}
+PAPER = "Y ~ X1 + X2 + X3"
 FOLLOWS = ", outcome follows creatinine"
 SURVEY = car.Survey("weight", "stratum", "psu")
 
-# R reads the data once. Then it answers each line of its input with one fit's time.
-R_SERVER = """
-suppressMessages({library(survey); library(survival); library(lme4)})
-d <- read.csv(commandArgs(TRUE)[1])
-d$race <- factor(d$race)
-fit <- function() { %s }
-input <- file("stdin", "r")
-cat("ready\\n")
-while (length(readLines(input, 1)))
-  cat(sum(system.time(fit(), gcFirst = FALSE)[c("user.self", "sys.self")]), "\\n")
-"""
 R_COX = "vcov(coxph(Surv(years, died) ~ log(exposure) + age + male + race, d))"
-R_MIXED = "vcov(lmer(pressure ~ log(exposure) + age + male + race + (%s | id), d))"
+R_MIXED = "vcov(lmer(pressure ~ log(exposure) + age + male + race + (%s), d))"
 R_SURVEY = """
 design <- svydesign(~psu, strata = ~stratum, weights = ~weight, nest = TRUE, data = d)
 SE(svyglm(disease ~ log(exposure) + age + male + race, design, family = quasibinomial))
@@ -112,11 +90,7 @@ def phreg(data):
 
 
 def mixedlm(data, **options):
-    return (
-        car.mixedlm(f"pressure ~ {TERMS}", data, groups="id", **DISTORTED, **options)
-        .fit()
-        .bse
-    )
+    return car.mixedlm(f"pressure ~ {TERMS}", data, **DISTORTED, **options).fit().bse
 
 
 def screen(data, names):
@@ -124,8 +98,16 @@ def screen(data, names):
     return car.screen(car.logit, SCREENED, data, exposures=names, **options)
 
 
-def paper(y, x, u, method="binned"):
-    return car.CAR(y, x, u).fit(method).bse
+def paper(y, x, u, *method):
+    return car.CAR(y, x, u).fit(*method).bse
+
+
+def paper_formula(data):
+    return car.from_formula(PAPER, confounder="U", data=data).fit().bse
+
+
+def smf_paper(data):
+    return smf.ols(PAPER, data).fit(cov_type="HC2").bse
 
 
 def smf_logit(data, cov_type="nonrobust", formula=f"disease ~ {TERMS}", **options):
@@ -160,54 +142,6 @@ def pyfixest_ols(data):
 
     fastest = {"copy_data": False, "store_data": False, "lean": True}
     return feols(f"pressure ~ {TERMS}", data, vcov="HC1", **fastest).se()
-
-
-def timer(call, *args, **options):
-    """Make a function that runs a call and returns its processor time."""
-
-    def timed():
-        start = time.process_time()
-        call(*args, **options)
-        return time.process_time() - start
-
-    return timed
-
-
-def optional_timer(package, call, *args):
-    return timer(call, *args) if find_spec(package) else None
-
-
-@contextmanager
-def r_timer(code, data):
-    """Yield a function that times some R code on the data, or None without R."""
-    if not shutil.which("Rscript"):
-        yield None
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(path := Path(folder, "data.csv"), index=False)
-        (script := Path(folder, "timing.R")).write_text(R_SERVER % code)
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with subprocess.Popen(["Rscript", script, path], **pipes) as server:
-
-            def timed():
-                print(file=server.stdin, flush=True)
-                return float(server.stdout.readline())
-
-            yield timed if server.stdout.readline() else None
-
-
-def medians(timers, rounds):
-    """Return each timer's median, after one round that warms the caches."""
-    times, order = np.empty((rounds + 1, len(timers))), np.random.default_rng(0)
-    for row in tqdm(times, leave=False, mininterval=2):
-        # A new order each round, so that none always follows the same one.
-        for t in order.permutation(len(timers)):
-            row[t] = timers[t]()
-    return np.median(times[1:], axis=0)
-
-
-def milliseconds(seconds):
-    return f"{1e3 * seconds:,.{0 if seconds > 0.01 else 1}f}"
 
 
 def against(fit, nobs, ours, peers, rounds):
@@ -249,41 +183,21 @@ def large_fits(nobs, rounds, rng):
         f"logit, 40% undetected{FOLLOWS}", len(data), ours, peers, rounds
     )
 
-    data = visits(nobs // 15, 5, rng)
-    for label, slopes, effects in (
-        ("", None, "1"),
-        (", random slope", "~visit", "visit"),
+
+def mixed_fits(nobs, rounds, rng):
+    data = visits(nobs // 5, 5, rng)
+    sites = max(len(data) // 1000, 8)
+    data["site"] = data["id"] % sites
+    data["pressure"] += rng.normal(0, 3, sites)[data["site"]]
+    for label, options, effects in (
+        ("", {"groups": "id"}, "1 | id"),
+        (", random slope", {"groups": "id", "re_formula": "~visit"}, "visit | id"),
+        (", in centres", {"groups": ["site", "id"]}, "1 | site / id"),
     ):
         with r_timer(R_MIXED % effects, data) as lmer:
-            ours, peers = timer(mixedlm, data, re_formula=slopes), {"R's lmer": lmer}
-            yield from against(
-                f"mixedlm, 5 visits{label}", len(data), ours, peers, rounds
-            )
-
-
-def real_fits(folder, rounds):
-    """Time obesity on each of four metals in NHANES adults, and keep the slowest."""
-    data = pd.read_csv(folder / "pooled_metals.csv.gz").query("age >= 20")
-    data = data.astype({"sex": "category", "race": "category"})
-    data = data.dropna(subset=["bmi", "creatinine"]).eval("obese = 1 * (bmi >= 30)")
-
-    def ours(formula, own, metal):
-        return (
-            car.logit(formula, own, distorted=metal, confounder="creatinine").fit().bse
-        )
-
-    rows = []
-    for metal in ("URXUCD", "URXUCS", "URXUPB", "URXUTL"):
-        formula, own = (
-            f"obese ~ np.log2({metal}) + age + sex + race",
-            data.dropna(subset=metal),
-        )
-        peers = {"smf.logit, HC0": timer(smf_logit, own, "HC0", formula)}
-        fit = timer(ours, formula, own, metal)
-        rows += against(
-            "logit, NHANES obesity on a metal", len(own), fit, peers, rounds
-        )
-    return max(rows, key=lambda row: float(row["Time / peer"]))
+            ours, peers = timer(mixedlm, data, **options), {"R's lmer": lmer}
+            fit = f"mixedlm, 5 visits{label}"
+            yield from against(fit, len(data), ours, peers, rounds)
 
 
 def small_fits(nobs, rounds, rng):
@@ -316,25 +230,36 @@ def screens(nobs, count, rounds, rng):
 
 
 def paper_fits(nobs, rounds, rng):
-    for method, size in (("binned", 500), ("binned", nobs), ("spline", nobs)):
-        sample = arrays(size, rng)
-        ours, peers = timer(paper, *sample, method), {"sm.OLS": timer(sm_ols, *sample)}
-        yield from against(f"CAR, {method}", size, ours, peers, rounds)
+    for size in (500, nobs):
+        data = car.datasets.simulate_paper(size, rng)
+        ours, peers = (
+            timer(paper_formula, data),
+            {"smf.ols, HC2": timer(smf_paper, data)},
+        )
+        yield from against("from_formula", size, ours, peers, rounds)
+    sample = arrays(nobs, rng)
+    for label, method in (
+        ("", ()),
+        (', "binned"', ["binned"]),
+        (', "spline"', ["spline"]),
+    ):
+        ours, peers = timer(paper, *sample, *method), {"sm.OLS": timer(sm_ols, *sample)}
+        yield from against(f"CAR on arrays{label}", nobs, ours, peers, rounds)
 
 
 def main():
     parser = parser_for(__doc__)
-    add_pooled(parser)
     args = parser.parse_args()
     warnings.simplefilter("ignore", car.CARWarning)  # the checks still run
     rng = np.random.default_rng(args.seed)
     scale, few, many = (10, 1, 1) if args.quick else (1, 9, 21)
     rows = [
         *large_fits(300_000 // scale**2, few, rng),
-        *([real_fits(args.pooled, many)] if args.pooled else []),
+        *mixed_fits(100_000 // scale**2, few // 2 or 1, rng),
+        *([] if args.quick else mixed_fits(1000, many, rng)),
         *small_fits(8000 // scale, many, rng),
         *screens(8000 // scale, 100 // scale, few // 3 or 1, rng),
-        *paper_fits(100_000 // scale, many, rng),
+        *paper_fits(200_000 // scale, few, rng),
     ]
     report(pd.DataFrame(rows), "speed", args)
 
