@@ -18,6 +18,8 @@ T = TypeVar("T")
 # It is no power of 2, which would map a matrix's rows to the same lines of that cache.
 CHUNK = 8000
 _SORTED_PIECE = 2**16
+# A fit makes several passes in bin order. Up to this size, a sorted copy serves them.
+_MOST_CELLS_KEPT = 10_000_000
 
 
 def chunks(nobs: int, size: int | None = None) -> Iterator[slice]:
@@ -200,13 +202,18 @@ class Block:
         np.add.reduceat(self.counts(grid), starts).cumsum(out=bounds[1:])
         if self._order is None:
             self._order = self._sort()
+            is_kept = self.values.size <= _MOST_CELLS_KEPT
+            self._ordered = self.values.take(self._order, axis=0) if is_kept else None
         for part in chunks(self.nobs):
             rows = self._order[part]
             cuts = np.minimum(np.maximum(bounds, part.start), part.stop)
             sizes = cuts[1:] - cuts[:-1]
             present = sizes.nonzero()[0]
             weights = None if self.weights is None else self.weights.take(rows)
-            values = self.values.take(rows, axis=0)
+            if self._ordered is None:
+                values = self.values.take(rows, axis=0)
+            else:
+                values = self._ordered[part].copy()
             yield Slab(rows, values, weights, present, sizes[present])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Part = slice | Array  # some rows: a run of them, or their positions
 
 UNDISTORTED = -1
 MODEL_COVARIANCES = ("nonrobust", "asymptotic")

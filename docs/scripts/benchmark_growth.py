@@ -15,8 +15,9 @@ from functools import partial
 import benchmark
 import numpy as np
 import pandas as pd
-from benchmark import arrays, frame, medians, milliseconds, timer, with_exposures
+from benchmark import arrays, frame, with_exposures
 from common import parser_for, report
+from timing import medians, milliseconds, timer
 
 import car_statsmodels as car
 
@@ -31,14 +32,17 @@ def undetected(nobs, rng):
 
 
 def mixed(nobs, rng):
-    return partial(benchmark.mixedlm, benchmark.visits(nobs // 5, 5, rng))
+    return partial(benchmark.mixedlm, benchmark.visits(nobs // 5, 5, rng), groups="id")
 
 
 def large_group(nobs, rng):
     """Make a mixed model of 100 people and one large group, with 30% undetected."""
     data = frame(nobs + 500, rng, undetected=0.3)
     return partial(
-        benchmark.mixedlm, data.assign(id=np.minimum(data.index // 5, 100)), lod="limit"
+        benchmark.mixedlm,
+        data.assign(id=np.minimum(data.index // 5, 100)),
+        groups="id",
+        lod="limit",
     )
 
 

@@ -5,7 +5,8 @@
 The rows are the adults of pooled_metals.csv.gz: 500 of them, all, and a resample of ten
 times as many. Without that file they are synthetic. A cell is our time over that of one
 unadjusted fit by statsmodels, with robust errors, of the same formula on the same rows.
-A table is timed alone, on a fresh fit.
+Sex and race are categoricals, which statsmodels reads five times as fast as text. A
+table is timed alone, on a fresh fit.
 """
 
 # First, since it limits the threads.
@@ -79,7 +80,12 @@ def synthetic_adults(nobs, rng):
     return data
 
 
-def sample_of(adults, nobs, rng):
+def adults_of(args, rng):
+    """Return the real adults if their folder is known, and else synthetic ones."""
+    return real_adults(args.pooled) if args.pooled else synthetic_adults(10_500, rng)
+
+
+def sample_of(adults, nobs, rng, as_text=False):
     """Draw some adults, and give them synthetic follow-up, sets and ids."""
     is_larger = nobs > len(adults)
     data = adults.sample(nobs, replace=is_larger, random_state=rng, ignore_index=True)
@@ -89,7 +95,9 @@ def sample_of(adults, nobs, rng):
             is_detected = data[f"{name}_below"] == 0
             data[name] *= np.exp(rng.exponential(0.05, nobs) * is_detected)
     person = np.arange(nobs) // 4
-    return data.astype({"sex": "category", "race": "category"}).assign(
+    if not as_text:
+        data = data.astype({"sex": "category", "race": "category"})
+    return data.assign(
         obese=1 * (data["bmi"] >= 30),
         count=rng.poisson(data["bmi"] / 20),
         years=rng.exponential(500 / data["age"]),
@@ -271,15 +279,18 @@ def main():
     add_pooled(parser)
     parser.add_argument("--jobs", default="", help="a pattern that chooses some jobs")
     parser.add_argument("--rows", type=int, nargs="+", help="other sizes")
+    parser.add_argument(
+        "--text", action="store_true", help="leave sex and race as text"
+    )
     args = parser.parse_args()
     warnings.simplefilter("ignore")  # the checks still run
     rng = np.random.default_rng(args.seed)
-    adults = real_adults(args.pooled) if args.pooled else synthetic_adults(10_500, rng)
+    adults = adults_of(args, rng)
     sizes = args.rows or (
         [1000] if args.quick else [500, len(adults), 10 * len(adults)]
     )
     rounds = [1 if args.quick else 3 if nobs > 20_000 else 7 for nobs in sizes]
-    samples = [sample_of(adults, nobs, rng) for nobs in sizes]
+    samples = [sample_of(adults, nobs, rng, args.text) for nobs in sizes]
     report(pd.DataFrame(ratios(samples, rounds, args.jobs)), "speed_wide", args)
     if not args.jobs:
         modules = ["car_statsmodels", "statsmodels.formula.api"]

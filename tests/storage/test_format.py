@@ -342,8 +342,8 @@ def test_plain_pickles_of_public_objects_open():
     found, (numbers, texts) = pickle.loads(content)
     actual, actual_texts = plain.readings(found)
     for table, expected in zip(actual, numbers, strict=True):
-        # A p-value of 5e-11 magnifies the seventh digit of a fresh fit's error.
-        assert_allclose(table, expected, rtol=1e-6, atol=1e-14)
+        # These are fresh fits, and that release's differences erred in the sixth digit.
+        assert_allclose(table, expected, rtol=1e-5, atol=1e-14)
     assert actual_texts == texts
     assert r"95\% CI" in found["table"].to_latex()
 

@@ -1,6 +1,7 @@
 """Each quick path gives what the plain computation does."""
 
 import gc
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +10,12 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import car_statsmodels as car
-from car_statsmodels.two_step.calibration import _derivatives
+from car_statsmodels.two_step.calibration import _term_moves
 from car_statsmodels.two_step.curves._regression import Regression
 from car_statsmodels.two_step.design import _formula
 from car_statsmodels.two_step.design._formula import KeptSum
-from car_statsmodels.two_step.fit import _steps
+from car_statsmodels.two_step.fit import _apart, _sensitivity, _steps
+from car_statsmodels.two_step.fit._step_two import choose_covariance, fit_outcome
 from car_statsmodels.two_step.limits import _joint_scores
 from car_statsmodels.two_step.limits._undetected import Adjusted
 
@@ -41,10 +43,12 @@ def test_straight_terms_give_the_errors_of_differences(name, monkeypatch):
     data = study(undetected=0.3 * (name == "limit"))
     term = "exposure" if name == "additive" else "np.log2(exposure / 3)"
     model = make(f"{response} ~ {term} + age", data, **DISTORTED, **options)
-    monkeypatch.setattr(_derivatives, "_FINE_STEP", 1e-6)
+    monkeypatch.setattr(_term_moves, "_MOST_ROWS_KEPT", 0)
     quick = model.fit().bse
     monkeypatch.setattr(_formula.FittedFormula, "rates", lambda *_: None)
-    monkeypatch.setattr(_derivatives, "_STRAIGHT", 0.0)
+    monkeypatch.setattr(_term_moves, "_STRAIGHT", 0.0)
+    outcome = model._prepared.spec.kind.fit(model._prepared.outcome_rows)
+    monkeypatch.setattr(type(outcome), "score_slopes", lambda *_: None)
     assert_allclose(quick, model.fit().bse, rtol=2e-7)
 
 
@@ -169,3 +173,72 @@ def test_undetected_rows_near_the_range_end_take_the_whole_step(monkeypatch):
     quick = model.fit().bse
     monkeypatch.setattr(_formula.FittedFormula, "rates", lambda *_: None)
     assert_allclose(model.fit().bse, quick, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["quantiles(exposure, 3)", "cr(np.log(exposure), 3) * male", "I(exposure > 1)"],
+)
+def test_refits_that_share_a_term_s_moves_get_their_own_numbers(term, monkeypatch):
+    def tables():
+        data = study(900, undetected=0.3)
+        fit = car.ols(f"pressure ~ {term} + age", data, lod="limit", **DISTORTED).fit()
+        found = fit.sensitivity(), fit.subgroups("age > 50"), fit.compare_corrections()
+        return [table["std_error"].dropna() for table in found]
+
+    shared = tables()
+    monkeypatch.setattr(_term_moves, "_MOST_ROWS_KEPT", 0)
+    for found, expected in zip(shared, tables()):
+        assert_allclose(found, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("term", ["cr(np.log(exposure), 3)", "np.sqrt(exposure) * age"])
+def test_the_chain_rule_at_the_points_gives_the_errors_of_differences(
+    term, monkeypatch
+):
+    def errors():
+        data = study(undetected=0.4)
+        return car.ols(f"pressure ~ {term}", data, lod="limit", **DISTORTED).fit().bse
+
+    by_chain_rule, smooth = errors(), _term_moves._Mover._of_smooth_terms
+    monkeypatch.setattr(
+        _term_moves._Mover,
+        "_of_smooth_terms",
+        lambda self, *a: smooth(self, *a)._replace(of_points=self._point_jumps(1e-5)),
+    )
+    assert_allclose(by_chain_rule, errors(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("factor", [30, 300, 1e4])
+@pytest.mark.parametrize("term", ["exposure", "np.log(exposure)"])
+def test_wild_values_are_judged_as_by_a_refit(factor, term, monkeypatch):
+    data = study(3000)
+    data.loc[[5, 17], "exposure"] = data["exposure"].max() * factor
+
+    def notes():
+        model = car.logit(f"disease ~ {term} + age", data, **DISTORTED)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model.fit()
+        return [str(warning.message) for warning in caught]
+
+    screened = notes()
+    monkeypatch.setattr(_apart, "_may_matter", lambda *_: True)
+    assert screened == notes()
+
+
+@pytest.mark.parametrize("follows", [0, 1, 3])
+def test_a_mixed_model_s_score_test_is_close_to_its_refit_s(follows):
+    data = car.datasets.simulate_biomonitoring(400, 1, samples=3)
+    noise = np.random.default_rng(0).normal(0, 5, len(data))
+    data["pressure"] += follows * np.log(data["creatinine"]) + noise
+    model = car.mixedlm("pressure ~ np.log(exposure)", data, groups="id", **DISTORTED)
+    rows = model._prepared
+    fitted = fit_outcome(rows, choose_covariance(rows.schema, None))
+    sensitivity = _sensitivity.Sensitivity(rows, fitted.choice)
+    refit = sensitivity.refit("confounder")
+    scores = fitted.outcome.added_scores(refit.rows.exog[2:])
+    by_person = np.array([np.bincount(data["id"], x) for x in scores])
+    found = by_person.sum(axis=1) / by_person.std(axis=1) / 20
+    expected = (refit.estimates.params / refit.estimates.cov.diagonal() ** 0.5)[2:]
+    assert_allclose(abs(found), abs(expected), rtol=0.15, atol=0.1)

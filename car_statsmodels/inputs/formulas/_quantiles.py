@@ -9,6 +9,7 @@ from __future__ import annotations
 import ast
 import itertools
 from collections.abc import Mapping
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -26,10 +27,19 @@ def weighted_quantiles(values: Array, shares: Array, weights: Array | None) -> A
     if weights is not None and not weights.all():
         values, weights = values[weights > 0], weights[weights > 0]
     if weights is None or np.ptp(weights) == 0:
-        return np.quantile(values, shares)
+        # NumPy sorts several times faster than its `quantile` partitions.
+        places = shares * (len(values) - 1)
+        below = places.astype(np.intp)
+        low, high = np.sort(values)[[below, np.minimum(below + 1, len(values) - 1)],]
+        return low + (high - low) * (places - below)
     targets = (shares - 1e-12) * weights.sum()
     if len(values) > 20_000 and len(shares) < 10:
-        return np.array([_in_bracket(values, weights, target) for target in targets])
+        # A thinned sample brackets each answer, and only the values within are sorted.
+        thinned = slice(None, None, len(values) // 2000)
+        ends = (shares[:, None] + [-0.04, 0.04]) * weights[thinned].sum()
+        brackets = _reaching(values[thinned], weights[thinned], ends)
+        pairs = zip(targets, brackets)
+        return np.array([_in_bracket(values, weights, t, *ends) for t, ends in pairs])
     return _reaching(values, weights, targets)
 
 
@@ -40,12 +50,10 @@ def _reaching(values: Array, weights: Array, targets: Array) -> Array:
     return values[order[np.minimum(places, len(values) - 1)]]
 
 
-def _in_bracket(values: Array, weights: Array, target: float) -> float:
-    """Do as `_reaching` does, but sort only the values near the answer."""
-    step = len(values) // 2000
-    shares = target / weights.sum() + np.array([-0.04, 0.04])
-    targets = shares * weights[::step].sum()
-    low, high = _reaching(values[::step], weights[::step], targets)
+def _in_bracket(
+    values: Array, weights: Array, target: float, low: float, high: float
+) -> float:
+    """Do as `_reaching` does, more quickly if the answer is from `low` to `high`."""
     under = values < low
     inside = np.flatnonzero(~under & (values <= high))
     left = target - weights @ under
@@ -69,7 +77,8 @@ class Quantiles:
         cuts = weighted_quantiles(values, np.arange(1, groups) / groups, self.weights)
         # A cut is often one row's value, and rounding must not move that row.
         self.cuts = cuts + 1e-12 * np.abs(cuts)
-        if not np.bincount(self.cuts.searchsorted(values), minlength=groups).all():
+        above = [np.count_nonzero(values > cut) for cut in self.cuts]
+        if not np.diff([len(values), *above, 0]).all():
             raise ValueError(
                 f"so many values are tied that one of the {groups} quantile groups "
                 f"is empty. {self.advice}"
@@ -78,11 +87,24 @@ class Quantiles:
     def memorize_finish(self) -> None:
         del self.weights
 
-    def transform(self, values: Any, groups: int = 4) -> pd.Categorical:
+    def group_numbers(self, values: Any) -> Array:
+        """Return each value's group, from 0, or -1 where it is missing."""
         values = np.asarray(values, float)
-        codes = np.where(np.isnan(values), -1, self.cuts.searchsorted(values))
-        labels = [f"Q{number + 1}" for number in range(groups)]
-        return pd.Categorical.from_codes(codes, labels, ordered=True)
+        numbers = -np.isnan(values).astype(np.int8)
+        for cut in self.cuts:  # for so few cuts, this is faster than a search
+            numbers += values > cut
+        return numbers
+
+    def transform(self, values: Any, groups: int = 4) -> pd.Categorical:
+        """Return the values' groups, from "Q1" up."""
+        numbers = self.group_numbers(values)
+        return pd.Categorical.from_codes(numbers, dtype=_group_labels(groups))
+
+
+@cache
+def _group_labels(groups: int) -> pd.CategoricalDtype:
+    """Return the ordered labels of this many groups."""
+    return pd.CategoricalDtype([f"Q{n + 1}" for n in range(groups)], ordered=True)
 
 
 quantiles = patsy.stateful_transform(Quantiles)
@@ -104,8 +126,8 @@ class Scores(Quantiles):
         super().memorize_chunk(values, q)
 
     def transform(self, values: Any, q: int = 4) -> Array:  # type: ignore[override]
-        values = np.asarray(values, float)
-        return np.where(np.isnan(values), np.nan, self.cuts.searchsorted(values))
+        numbers = self.group_numbers(values)
+        return np.where(numbers < 0, np.nan, numbers)
 
 
 mixture = patsy.stateful_transform(Scores)

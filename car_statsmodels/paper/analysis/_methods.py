@@ -14,8 +14,8 @@ from ...core._types import FitError, Layout, Options
 from ...exceptions import InferenceWarning
 from ...post._analysis import Estimates, Unadjusted
 from ...post._tables import tidy
-from ...two_step.calibration._derivatives import Changes
 from ...two_step.calibration._first_step import FirstStep
+from ...two_step.calibration._term_moves import Changes, Formula
 from ...two_step.fit._step_two import solve_step_two
 from ...two_step.limits._undetected import Adjusted
 from ...two_step.outcomes._family import Family
@@ -34,7 +34,7 @@ def analysis_of(*, options: Options, **parts: Any) -> PaperAnalysis:
     return class_(options=options, **parts)
 
 
-class _AdjustedDesign:
+class _AdjustedDesign(Formula):
     """The adjusted design and response, as the two-step code's `Formula`."""
 
     def __init__(self, block: Block, layout: Layout, steps: list[FirstStep]) -> None:
@@ -66,9 +66,6 @@ class _AdjustedDesign:
                 )
                 changes[place] = self.values[:, column] * factor
         return changes
-
-    def is_coupled(self, variable: int) -> bool:
-        return False
 
 
 def _two_step(block: Block, layout: Layout, cov_type: str) -> TwoStepFit:

@@ -12,7 +12,7 @@ from ...core._newton import newton_iterates
 from ...core._types import Array
 from ._likelihood import Likelihood
 
-_FEW_ROWS = 4000
+_FEW_ROWS = 1500
 
 
 class Minimum(NamedTuple):

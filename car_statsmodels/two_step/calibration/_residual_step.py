@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core._covariance import residual_scale
-from ...core._types import Array
+from ...core._types import Array, Part
 from ...core._whitening import whitening
 from ..limits._undetected import Adjusted
 from ._first_step import FirstStep, Influence
@@ -24,7 +24,7 @@ class StoredFunctions:
         """Return them in every row."""
         return self._functions
 
-    def at(self, part: slice) -> Array:
+    def at(self, part: Part) -> Array:
         """Return them in some rows."""
         return self._functions[:, part]
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ..._messages import some
 from ...core._types import Array
@@ -168,12 +167,17 @@ def correlation_of(x: Array, y: Array) -> float:
     return float(x @ y / (np.linalg.norm(x) * np.linalg.norm(y) + 1e-300))
 
 
+def _is_spread_evenly(values: Array) -> bool:
+    """Tell whether the kurtosis is under 2, as for dates and no measured amount."""
+    squares = (values - values.mean()) ** 2
+    return bool(len(values) * (squares @ squares) < 2 * squares.sum() ** 2)
+
+
 def _follows(
     values: Array, curve: Array, reference: float, additive: bool, may_be_log: bool
 ) -> bool:
     """Compare a variable's dependence on a curve with the `reference` correlation."""
-    # A column that is spread evenly, as dates are, is no measured amount.
-    if np.isnan(values).any() or stats.kurtosis(values) < -1:
+    if np.isnan(values).any() or _is_spread_evenly(values):
         return False
     x, logged = _on_log_scale(values, additive)
     r = correlation_of(x, curve)

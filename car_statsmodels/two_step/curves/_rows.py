@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...core._covariance import SamplingUnits
 from ...core._rows import short_chunks
-from ...core._types import Array, FitError
+from ...core._types import Array, FitError, Part
 from ._curve import Bases, functions_of, transformed
 
 # Rows times functions, which a fit, the bootstrap and the bands hold in memory.
@@ -35,7 +35,7 @@ class BasisValues:
             self._stored = functions_of(self.bases, self.confounders)
         return self._stored
 
-    def at(self, part: slice) -> Array:
+    def at(self, part: Part) -> Array:
         """Return the functions in some rows."""
         if self._stored is None:
             return functions_of(self.bases, self.confounders[:, part])

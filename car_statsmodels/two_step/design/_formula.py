@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,11 @@ from ...inputs.formulas._probes import reproduces
 from ...inputs.formulas._syntax import names_in, split_at_sum, tree_of
 from ...inputs.tables._categories import Categories, Value
 from ...inputs.tables._tally import few_values
-from ..calibration._derivatives import Changes
+from ..calibration._term_moves import Changes, Formula, Sides
 from ..inputs._schema import TwoStepSchema
 from ..limits._undetected import Adjusted
 from ._first_evaluation import learned
-from ._points import PointRows, expected_columns
+from ._points import PointRows, columns_at_points
 
 # With fewer distorted variables than this, adding them up again is as quick.
 LONG_SUM = 4
@@ -48,7 +49,7 @@ def _rate(column: Array, adjusted: Adjusted) -> Array | None:
     return np.broadcast_to(slope, len(values))
 
 
-class FittedFormula:
+class FittedFormula(Formula):
     """A `Formula` whose knots and centres stay as fitted, and whose quantiles move."""
 
     def __init__(
@@ -79,15 +80,15 @@ class FittedFormula:
         A line in the log (or the value, if the distortion adds) shows in the fitted
         columns, so no term is evaluated again. For any other term the result is None.
         """
-        reads = self.design.variables_by_column()
+        reads = [*self.design.variables_by_column(), set(self.response.variables)]
         columns = [c for c, read in enumerate(reads) if variable in read]
         if (
-            variable in self.response.variables
-            or any(len(reads[c]) > 1 for c in columns)
+            any(len(reads[c]) > 1 for c in columns)
             or few_values(values.values, _FEW_VALUES) is not None
         ):
             return None
-        rates = {c: _rate(self.exog[c], values) for c in columns}
+        fitted = [*self.exog, self.endog]
+        rates = {c: _rate(fitted[c], values) for c in columns}
         found = {c: rate for c, rate in rates.items() if rate is not None}
         return found if len(found) == len(columns) else None
 
@@ -97,6 +98,48 @@ class FittedFormula:
         """Recompute the columns that read a variable, at other values of it."""
         return self.with_values({variable: values}, None if hold_cuts else self.weights)
 
+    def sides(self, variable: str, up: Adjusted, down: Adjusted) -> Sides:
+        """Recompute those columns at two sets of values, and keep them by point."""
+        above, below = (
+            {
+                c: (rows, x)
+                for c, rows, x in self._at_points({variable: side}, self.weights)
+            }
+            for side in (up, down)
+        )
+
+        @cache
+        def difference(c: int) -> Array:
+            (rows, high), (_, low) = above[c], below[c]
+            return rows.at_points_of(high, up.rows) - rows.at_points_of(low, up.rows)
+
+        def over_points(by_point: Array) -> Changes:
+            return {
+                c: np.einsum("pi,pi->i", difference(c), by_point) / len(by_point)
+                for c in above
+            }
+
+        return Sides(
+            {c: rows.mean(x) for c, (rows, x) in above.items()},
+            {c: rows.mean(x) for c, (rows, x) in below.items()},
+            over_points,
+        )
+
+    def inputs_of(self, variable: str) -> list[Any]:
+        """List the objects that the columns which read a variable are made from."""
+        inputs: list[Any] = [self.weights]
+        factors = [self.response] if variable in self.response.variables else []
+        inputs += [len(self.exog)] * len(factors)
+        for c, read in enumerate(self.design.variables_by_column()):
+            if variable in read:
+                inputs += [c, column := self.design.columns[c]]
+                factors += [self.design.factors[code] for code in column.parts]
+        others = {name for f in factors for name in f.variables} - {variable}
+        values = (
+            self.adjusted.get(name, self.columns[name]) for name in sorted(others)
+        )
+        return [*inputs, *factors, *values]
+
     def with_values(
         self, values: Mapping[str, Adjusted], weights: Array | None
     ) -> Changes:
@@ -104,6 +147,12 @@ class FittedFormula:
 
         Given `weights`, quantiles are cut anew under them.
         """
+        return {c: rows.mean(x) for c, rows, x in self._at_points(values, weights)}
+
+    def _at_points(
+        self, values: Mapping[str, Adjusted], weights: Array | None
+    ) -> Iterator[tuple[int, PointRows, Array]]:
+        """Yield what `with_values` averages, as `columns_at_points` does."""
         design, adjusted = self.design, {**self.adjusted, **values}
         moved = {c for c, f in design.factors.items() if set(f.variables) & set(values)}
 
@@ -120,14 +169,13 @@ class FittedFormula:
         positions = [
             c for c, col in enumerate(design.columns) if moved & set(col.parts)
         ]
-        changes = dict(
-            expected_columns(design, positions, self.columns, adjusted, coded_value)
+        yield from columns_at_points(
+            design, positions, self.columns, adjusted, coded_value
         )
         if set(self.response.variables) & set(values):
             rows = PointRows([self.response], self.columns, adjusted)
             response = self._evaluated(self.response, rows, values, weights, False)
-            changes[len(design.columns)] = rows.mean(np.ravel(response))
-        return changes
+            yield len(design.columns), rows, np.ravel(response)
 
     def with_changes(self, changes: Changes) -> tuple[Array, Array]:
         """Return the design and the response, with changed columns in place."""

@@ -119,6 +119,13 @@ class PointRows:
         means[self._spread] = values[once:].reshape(POINTS, -1).mean(axis=0)
         return means
 
+    def at_points_of(self, values: Array, rows: Array) -> Array:
+        """Return expanded values in some undetected `rows`, as (POINTS, rows)."""
+        points = values[len(self._once) :].reshape(POINTS, -1)
+        if len(rows) == len(self._spread):
+            return points
+        return points[:, self._spread.searchsorted(rows)]
+
     def variance(self, values: Any) -> Array:
         """Return the variance of some values over each row's points."""
         return self.mean((values - self.repeated(self.mean(values))) ** 2)
@@ -139,7 +146,19 @@ def expected_columns(
     adjusted: Mapping[str, Adjusted],
     value_of: Callable[[Factor, PointRows], Value],
 ) -> Iterator[tuple[int, Array]]:
-    """Yield some design columns, each averaged over its undetected rows' points.
+    """Yield some design columns, each averaged over its undetected rows' points."""
+    evaluated = columns_at_points(design, positions, columns, adjusted, value_of)
+    return ((c, rows.mean(values)) for c, rows, values in evaluated)
+
+
+def columns_at_points(
+    design: Design,
+    positions: Iterable[int],
+    columns: Mapping[str, Any],
+    adjusted: Mapping[str, Adjusted],
+    value_of: Callable[[Factor, PointRows], Value],
+) -> Iterator[tuple[int, PointRows, Any]]:
+    """Yield each column's position, the rows that it is evaluated in, and its values.
 
     Every evaluation of the design comes here. `value_of` gives a factor's value, and
     may give categories as their positions among the design's levels.
@@ -160,4 +179,4 @@ def expected_columns(
         codes = {code for c in group for code in design.columns[c].parts}
         rows = PointRows([design.factors[code] for code in codes], columns, adjusted)
         coded = {code: coded_value(code, rows) for code in codes}
-        yield from ((c, rows.mean(design.columns[c].of(coded))) for c in group)
+        yield from ((c, rows, design.columns[c].of(coded)) for c in group)

@@ -23,6 +23,11 @@ from ..limits._filled_values import negative_codes
 from ..variants._changes import without_rows
 from ._step_two import fit_outcome
 
+# Rows are left in without a refit if they move each slope by under this many standard
+# errors, and if their leverages add up to under this much.
+_SMALL_SHIFT, _SMALL_LEVERAGE = 0.4, 0.1
+_MOST_ROWS_JUDGED = 40  # beyond this, a refit is about as quick
+
 
 class Outliers(NamedTuple):
     """Some values of one column that lie beyond a gap."""
@@ -129,11 +134,36 @@ def _cautions(fitted: Fitted, groups: list[Outliers]) -> Iterator[CARWarning]:
     def refit() -> Estimates:
         return _slopes(fit_outcome(without_rows(fitted.rows, apart), fitted.choice))
 
-    if fitted.rows.used is None or (apart & fitted.rows.used).any():
+    rows = fitted.rows
+    if rows.used is not None and not (apart & rows.used).any():
+        return
+    # A wild confounder can change a curve's knots and scale, which no influence shows.
+    confounders = {axis.name for axis in rows.schema.calibration.axes}
+    if confounders & {group.name for group in groups} or _may_matter(fitted, apart):
         first, *others = groups
         besides = [(group.name, group.values) for group in others]
         slopes = _slopes(fitted)
         yield from apart_cautions(first.name, first.values, slopes, refit, besides)
+
+
+def _may_matter(fitted: Fitted, apart: Array) -> bool:
+    """Tell whether the rows `apart` could move a slope by its error, without a refit.
+
+    Rows that hold little of the information move the estimates by about their summed
+    influence. If they hold little of a variance too, its error stays as it is.
+    """
+    fit, places = fitted.estimates, np.flatnonzero(apart)
+    if len(places) > _MOST_ROWS_JUDGED:
+        return True
+    influence = np.hstack([fitted.influence(slice(row, row + 1)) for row in places])
+    slopes = [c for c, x in enumerate(fitted.rows.schema.design.columns) if x.parts]
+    shifts = influence[slopes] / np.sqrt(fit.cov.diagonal()[slopes, None])
+    sizes = np.r_[np.abs(shifts.sum(axis=1)), np.linalg.norm(shifts, axis=1)]
+    if not (sizes < _SMALL_SHIFT).all():
+        return True
+    rows = fitted.outcome.information_rows()
+    solved = np.linalg.lstsq(rows @ rows.T, rows[:, places], None)[0]
+    return not np.sum(rows[:, places] * solved) < _SMALL_LEVERAGE
 
 
 def _slopes(fitted: Fitted) -> Estimates:

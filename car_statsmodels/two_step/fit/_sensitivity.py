@@ -33,6 +33,7 @@ from ._step_two import fit_outcome
 _MARGIN = 1.25
 # With less information than this many normal rows hold, a refit is quick, and safer.
 _FEWEST_ROWS = 250
+_MANY_CLUSTERS = 50
 _FOLLOWS = 0.01
 # The score test leaves out step 1, so under this p-value a closer look decides.
 _WORTH_A_LOOK = 0.02
@@ -71,6 +72,7 @@ class Sensitivity:
             rows, reliability
         )
         self.terms = exposure_contrasts(self.routes.rows, self.of_response)[0]
+        self._latest_rows: dict[str, PreparedRows] = {}
 
     @cached_property
     def p_confounder(self) -> Array:
@@ -96,7 +98,13 @@ class Sensitivity:
 
     def refit(self, route: str) -> Fitted:
         """Fit the model under a route. Added covariates come last."""
-        return fit_outcome(self.routes.rows_of(route), self._choice)
+        return fit_outcome(self.rows_of(route), self._choice)
+
+    def rows_of(self, route: str) -> PreparedRows:
+        """Return the model's rows under a route. The last that were made are kept."""
+        if route not in self._latest_rows:
+            self._latest_rows = {route: self.routes.rows_of(route)}
+        return self._latest_rows[route]
 
     def fits(self, rows: PreparedRows, fit: TwoStepFit, df: int) -> dict[str, RouteFit]:
         """Return the model's own `fit` as "fitted", and then each route's refit."""
@@ -197,7 +205,28 @@ def _suspect_terms(fitted: Fitted, sensitivity: Sensitivity) -> Array:
         is_settled = routes.rows is rows and step.is_close_to_refit
         if is_settled and _pvalue(step.least_statistic, fitted.df) < _FOLLOWS:
             return np.ones(len(sensitivity.terms), bool)
+    elif _is_cleared_by_clusters(fitted, sensitivity):
+        return np.zeros(len(sensitivity.terms), bool)
     return sensitivity.p_confounder < _FOLLOWS
+
+
+def _is_cleared_by_clusters(fitted: Fitted, sensitivity: Sensitivity) -> bool:
+    """Tell whether score tests show that a mixed model's outcome follows no marker.
+
+    Over many clusters they are close to the refit's tests, which that then spares.
+    """
+    rows, routes, sampling = fitted.rows, sensitivity.routes, fitted.sampling
+    if not rows.spec.kind.models_clusters or fitted.cov_type != "CR2":
+        return False
+    if fitted.df < _MANY_CLUSTERS or routes.rows is not rows or not routes.names:
+        return False
+    added = sensitivity.rows_of("confounder").exog[len(rows.exog) :]
+    if not len(added) or (scores := fitted.outcome.added_scores(added)) is None:
+        return False
+    totals, weights = scores.sum(axis=1), fitted.outcome.weights
+    scores -= np.outer(totals, weights / weights.sum())
+    squared = totals**2 / (covariance(scores, sampling).diagonal() + 1e-300)
+    return _pvalue(squared.max(), fitted.df) >= _WORTH_A_LOOK
 
 
 def _worst_statistics(fitted: Fitted, sensitivity: Sensitivity, found: Array) -> Array:

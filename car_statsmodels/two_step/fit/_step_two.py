@@ -10,9 +10,9 @@ import numpy as np
 
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
-from ..calibration._derivatives import Formula
 from ..calibration._first_step import Influence
 from ..calibration._repeats import Step
+from ..calibration._term_moves import Formula
 from ..cautions._findings import Fitted
 from ..design._model_rows import PreparedRows, predictor_variance
 from ..design._points import PointRows

@@ -201,7 +201,7 @@ def fit_model(
     """Fit the outcome, take a covariance that includes step 1, and check both."""
     with named_cause(rows.schema.design, rows.columns, rows.schema.dropped):
         fitted = fit_outcome(rows, covariance, start)
-    found = [item for check in CHECKS if check not in skip for item in check(fitted)]
+    found = findings_of(fitted, skip)
     cautions = [x for x in found if isinstance(x, CARWarning)]
     cautions += fitted.estimates.cautions
     notes = tuple(str(x) for x in found if isinstance(x, Note))
@@ -215,6 +215,11 @@ def fit_model(
         unsettled=tuple(unsettled),
     )
     return replace(fitted, estimates=estimates)
+
+
+def findings_of(fitted: Fitted, skip: Collection[Check]) -> list[CARWarning | Note]:
+    """Run all the `CHECKS` on a fit, but those to `skip`."""
+    return [item for check in CHECKS if check not in skip for item in check(fitted)]
 
 
 class Calibrated(NamedTuple):

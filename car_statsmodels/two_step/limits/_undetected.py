@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -75,6 +76,11 @@ class Adjusted:
             self.points.min(initial=self.values.min()),
             self.points.max(initial=self.values.max()),
         )
+
+    @cached_property
+    def known_moves(self) -> dict[Any, Any]:
+        """Where `term_moves` keeps what it has found for these values."""
+        return {}
 
     @cached_property
     def linear_variances(self) -> Array:

@@ -11,9 +11,10 @@ import numpy as np
 from ..._messages import some
 from ...core._newton import Derivatives
 from ...core._rows import short_chunks
-from ...core._types import Array, FitError
+from ...core._types import Array, FitError, Part
 from ...core._whitening import design_whitening
-from ..calibration._derivatives import Changes, Scores
+from ..calibration._derivatives import Scores
+from ..calibration._term_moves import Changes
 from ._risk_sets import Events, Hazard, Integrals, RiskSets, band_shifts
 from ._solver import Outcome, ScoreEquations, no_information
 
@@ -82,7 +83,7 @@ class Cox(Outcome):
             self._keep(equations.solve(self._first_whitening(), start, 1e-9, True))
             self._check_precision()
 
-    def _centre(self, part: slice, column: int | slice = slice(None)) -> Array:
+    def _centre(self, part: Part, column: int | slice = slice(None)) -> Array:
         """Return the centres of some rows, which broadcast against their design."""
         centres, strata = self._centres[column], self.sets.strata
         return centres if strata is None else centres.take(strata[part], axis=-1)
@@ -199,7 +200,7 @@ class Cox(Outcome):
         return self._tables(np.ones(len(self.events.row)))
 
     def _scores_by(
-        self, tables: _Tables, exog: Array, endog: Array, part: slice
+        self, tables: _Tables, exog: Array, endog: Array, part: Part
     ) -> Array:
         """Return some rows' score residuals, with each event's part times a trend.
 
@@ -214,11 +215,11 @@ class Cox(Outcome):
         x -= excess[1:]
         return x
 
-    def scores(self, exog: Array, endog: Array, part: slice) -> Array:
+    def scores(self, exog: Array, endog: Array, part: Part) -> Array:
         """Return some rows' weighted score residuals, (columns, rows)."""
         return self._scores_by(self._steady_tables, exog, endog, part)
 
-    def score_slopes(self, rates: Changes, part: slice) -> Array:
+    def score_slopes(self, rates: Changes, part: Part) -> Array:
         """Differentiate some rows' scores, as the design's columns move at `rates`."""
         weights = self.weights[part]
         expected = self._steady_tables.integrals(self._fitted[0].linear[part], part)

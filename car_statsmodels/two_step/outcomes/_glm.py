@@ -14,9 +14,9 @@ from statsmodels.genmod.families import links
 from ...core._covariance import FULL_LEVERAGE, residual_scale
 from ...core._newton import Derivatives
 from ...core._rows import CHUNK, short_chunks
-from ...core._types import Array, FitError
+from ...core._types import Array, FitError, Part
 from ...core._whitening import design_whitening
-from ..calibration._derivatives import Changes
+from ..calibration._term_moves import Changes
 from ._glm_terms import Terms, is_link, logit_terms, row_terms
 from ._solver import Outcome, ScoreEquations
 
@@ -167,7 +167,7 @@ class GLM(Outcome):
         if np.isfinite(gram).all() and np.isfinite(moments).all():
             yield whitening.T @ np.linalg.lstsq(gram, moments, rcond=None)[0]
 
-    def _at(self, linear: Array, endog: Array, part: slice) -> Terms:
+    def _at(self, linear: Array, endog: Array, part: Part) -> Terms:
         """Return some rows' terms, with the offset added. They are 0 at weight 0."""
         shift = 0.0 if self.offset is None else self.offset[part]
         with np.errstate(all="ignore"):
@@ -196,12 +196,12 @@ class GLM(Outcome):
                 return self._derivatives(whitening, theta, use_expected=True)
         return loss, score, information
 
-    def scores(self, exog: Array, endog: Array, part: slice) -> Array:
+    def scores(self, exog: Array, endog: Array, part: Part) -> Array:
         """Return some rows' weighted scores, (columns, rows), at the values given."""
         resid = self._at(self.params @ exog, endog, part).resid
         return exog * (resid * self.weights[part])
 
-    def score_slopes(self, rates: Changes, part: slice) -> Array:
+    def score_slopes(self, rates: Changes, part: Part) -> Array:
         """Differentiate some rows' scores, as the design's columns move at `rates`."""
         terms, weights = self._fitted, self.weights[part]
         linear = sum(self.params[c] * rate for c, rate in rates.items())

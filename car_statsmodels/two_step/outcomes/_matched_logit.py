@@ -10,7 +10,7 @@ import numpy as np
 from ..._messages import some
 from ...core._newton import Derivatives
 from ...core._rows import chunks
-from ...core._types import Array, FitError
+from ...core._types import Array, FitError, Part
 from ...core._whitening import design_whitening
 from ._solver import Outcome, ScoreEquations, no_information
 from ._units import FEWEST_UNITS
@@ -147,7 +147,7 @@ class ConditionalLogit(Outcome):
     def _fitted(self) -> tuple[Array, Array]:
         return self._at(self._centred, self.params)[1:]
 
-    def scores(self, exog: Array, endog: Array, part: slice) -> Array:
+    def scores(self, exog: Array, endog: Array, part: Part) -> Array:
         """Return some rows' scores at the values given, with their sets' change."""
         chances, covariances = self._fitted
         scores = (exog - self._centres[:, part]) * (endog - chances[part])

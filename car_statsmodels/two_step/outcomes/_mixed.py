@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from ...core._newton import Derivatives, newton_iterates
-from ...core._types import Array, FitError
+from ...core._types import Array, FitError, Part
 from ...core._whitening import design_whitening, whitening
 from ._solver import Outcome, Solution, VarianceComponents
 
@@ -378,7 +378,7 @@ class Mixed(Outcome):
         changes = carry @ np.tensordot(of_d, gls.tvt_slopes[..., :-1, :-1]) @ carry.T
         return of_log_scale[:, None, None] * self.inverse - self.scale * changes
 
-    def scores(self, exog: Array, endog: Array, part: slice) -> Array:
+    def scores(self, exog: Array, endog: Array, part: Part) -> Array:
         """Return some rows' scores, (p, rows), with their groups' linear change."""
         slopes, scores, score_slopes = (terms[..., part] for terms in self._row_terms)
         dx, dy = exog - self.exog[:, part], endog - self.endog[part]
@@ -392,6 +392,16 @@ class Mixed(Outcome):
         """Make a function that gives rows' influence, with step 1 taken as known."""
         bread, scores = self.inverse @ self._efficient, self._row_terms.scores
         return lambda part: bread @ scores[:, part] * self._copies[part]
+
+    def added_scores(self, columns: Array) -> Array:
+        """Return the rows' efficient scores for further predictors, (columns, rows).
+
+        A predictor's own score is its value times the row's slope. What the other
+        parameters' scores explain of that is taken out.
+        """
+        slopes, scores, score_slopes = self._row_terms
+        explained = (columns * self._copies) @ score_slopes.T @ self._cov
+        return (columns * slopes + explained @ scores) * self._copies
 
     def information_rows(self) -> Array:
         """Return the whitened design, with the groups' correlation taken out."""

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._messages import n_rows
-from ...core._types import Array, FitError
+from ...core._types import Array, FitError, Part
 
 # Risk sets whose largest log risks lie within this width share one shift.
 _BAND = 400
 _MOST_BANDS = 200
 
 # From some rows' log risks and their position, to integrals as (values, rows).
-Integrals = Callable[[Array, slice], Array]
+Integrals = Callable[[Array, Part], Array]
 
 
 def _ranks(times: Array) -> Array:
@@ -165,7 +165,7 @@ class Hazard:
             for shift, in_band, _ in self._bands
         ]
 
-        def of_rows(linear: Array, part: slice) -> Array:
+        def of_rows(linear: Array, part: Part) -> Array:
             terms = (at(part) * _shifted_risk(linear, shift) for shift, at in bands)
             return reduce(np.add, terms)
 
@@ -173,7 +173,7 @@ class Hazard:
 
     def _baseline_integrals(
         self, values: list[Array], steps: Array
-    ) -> Callable[[slice], Array]:
+    ) -> Callable[[Part], Array]:
         """Make a function that sums `values` times `steps` while rows are at risk."""
         sets, point = self.sets, self.events.point
         whole = sets.ranges.sum_by_row(
@@ -217,7 +217,7 @@ class Ranges:
         """Return the largest of the `values`, (rows,), that cover each point."""
         return np.max([piece.max_by_point(values) for piece in self._pieces], axis=0)
 
-    def sum_by_row(self, values: list[Array]) -> Callable[[slice], Array]:
+    def sum_by_row(self, values: list[Array]) -> Callable[[Part], Array]:
         """Make a function that sums `values`, each (points,), over some rows' ranges.
 
         It returns (values, rows).

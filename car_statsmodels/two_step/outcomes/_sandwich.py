@@ -12,9 +12,10 @@ from ...core._covariance import SamplingUnits, covariance, covariance_by_chunks
 from ...core._rows import short_chunks
 from ...core._types import Array
 from ...exceptions import CARWarning
-from ..calibration._derivatives import Formula, ScoreDerivatives, Scores, ScoreSlopes
+from ..calibration._derivatives import ScoreDerivatives, Scores, ScoreSlopes
 from ..calibration._first_step import Influence
 from ..calibration._repeats import Step
+from ..calibration._term_moves import Formula
 from ._solver import Outcome
 
 

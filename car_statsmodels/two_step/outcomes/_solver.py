@@ -13,8 +13,8 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 from ..._messages import some
 from ...core._newton import Derivatives, Iterate, newton_iterates
-from ...core._types import Array, FitError
-from ..calibration._derivatives import Changes
+from ...core._types import Array, FitError, Part
+from ..calibration._term_moves import Changes
 
 # Ratios of the information's least eigenvalue to its greatest.
 _ROUNDING, _SINGULAR, _ILL_CONDITIONED = 1e-15, 1e-11, 1e-9
@@ -81,10 +81,10 @@ class Outcome(ABC):
         return model(*self._unchanged, exog, endog, weights, near=self).params
 
     @abstractmethod
-    def scores(self, exog: Array, endog: Array, part: slice) -> Array:
+    def scores(self, exog: Array, endog: Array, part: Part) -> Array:
         """Return some rows' weighted scores, (columns, rows), at the values given."""
 
-    def score_slopes(self, rates: Changes, part: slice) -> Array | None:
+    def score_slopes(self, rates: Changes, part: Part) -> Array | None:
         """Differentiate some rows' scores, as the design's columns move at `rates`.
 
         The result is (columns, rows), or None if the model has no formula for it.
@@ -106,6 +106,13 @@ class Outcome(ABC):
         The result A is a new array, (columns, rows). Over the dispersion, ``A A'`` is
         the information on the coefficients of ``whitening @ exog``, or is close to it.
         """
+
+    def added_scores(self, columns: Array) -> Array | None:
+        """Return the rows' efficient scores for further predictors, (columns, rows).
+
+        It is None if the model has no formula for them.
+        """
+        return None
 
     def bread(self, cov_type: str) -> Array:
         """Return the inverse information, (columns, columns)."""

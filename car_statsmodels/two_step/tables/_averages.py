@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core._covariance import covariance
-from ...core._types import Array
+from ...core._types import Array, Part
 from ...inputs.formulas._factor import Factor
 from ...inputs.tables._categories import Value
 from ..cautions._findings import Fitted
@@ -64,7 +64,7 @@ class Averages:
         """Return some rows' linear predictors, as (levels, rows)."""
         return (self._multipliers * self._fitted.estimates.params) @ exog
 
-    def _parts(self, exog: Array, endog: Array, part: slice) -> Array:
+    def _parts(self, exog: Array, endog: Array, part: Part) -> Array:
         """Return some rows' parts of the means, as (levels, rows)."""
         return self._link.inverse(self._linear(exog)) * self._shares[part]
 
