@@ -89,11 +89,14 @@ def sample_of(adults, nobs, rng, as_text=False):
     """Draw some adults, and give them synthetic follow-up, sets and ids."""
     is_larger = nobs > len(adults)
     data = adults.sample(nobs, replace=is_larger, random_state=rng, ignore_index=True)
-    if is_larger:  # so that no row is a copy of another
-        data["creatinine"] *= rng.lognormal(0, 0.05, nobs)
+    if is_larger:  # ten copies of the file's noise would pass for a wiggly curve
+        dilution = rng.lognormal(0, 0.2, nobs)
+        data["creatinine"] *= dilution
         for name in METALS:
             is_detected = data[f"{name}_below"] == 0
-            data[name] *= np.exp(rng.exponential(0.05, nobs) * is_detected)
+            limit = data[name][is_detected].min()
+            moved = data[name] * dilution * rng.lognormal(0, 0.1, nobs)
+            data[name] = moved.where(is_detected & (moved >= limit), data[name])
     person = np.arange(nobs) // 4
     if not as_text:
         data = data.astype({"sex": "category", "race": "category"})

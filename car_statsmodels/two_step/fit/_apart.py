@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...core._rows import short_chunks
 from ...core._types import Array
 from ...exceptions import CARWarning
 from ...inputs._slips import (
@@ -26,7 +27,6 @@ from ._step_two import fit_outcome
 # Rows are left in without a refit if they move each slope by under this many standard
 # errors, and if their leverages add up to under this much.
 _SMALL_SHIFT, _SMALL_LEVERAGE = 0.4, 0.1
-_MOST_ROWS_JUDGED = 40  # beyond this, a refit is about as quick
 
 
 class Outliers(NamedTuple):
@@ -153,9 +153,8 @@ def _may_matter(fitted: Fitted, apart: Array) -> bool:
     influence. If they hold little of a variance too, its error stays as it is.
     """
     fit, places = fitted.estimates, np.flatnonzero(apart)
-    if len(places) > _MOST_ROWS_JUDGED:
-        return True
-    influence = np.hstack([fitted.influence(slice(row, row + 1)) for row in places])
+    parts = (part for part in short_chunks(len(apart)) if apart[part].any())
+    influence = np.hstack([fitted.influence(part)[:, apart[part]] for part in parts])
     slopes = [c for c, x in enumerate(fitted.rows.schema.design.columns) if x.parts]
     shifts = influence[slopes] / np.sqrt(fit.cov.diagonal()[slopes, None])
     sizes = np.r_[np.abs(shifts.sum(axis=1)), np.linalg.norm(shifts, axis=1)]
