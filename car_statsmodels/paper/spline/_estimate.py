@@ -1,4 +1,18 @@
-"""The spline estimate for one basis: distortions, then least squares."""
+"""The spline estimate for one basis: distortions, then least squares.
+
+There are three steps:
+
+1. The coefficients a, (variables, functions), solve the equations of `_likelihood`.
+2. Each variable's distortion is ``exp(a' B(u) + offset)``, with the offset that gives
+   it a weighted mean of 1. One that adds is ``a' B(u) + offset``, of mean 0.
+3. The params are weighted least squares on the columns with their distortions removed.
+
+A row's influence on the params is that of least squares, ``(X' W X)^-1 x_i w_i e_i``,
+plus the params' derivatives in a and in the offsets times the row's influence on those.
+Its influence on a is minus the inverse Hessian times its gradient. On an offset it is
+``-Bbar' (its influence on a) + w_i (1 - phi_i) / n``, where phi is the distortion and
+``Bbar = sum_j w_j phi_j B_j / n``.
+"""
 
 from __future__ import annotations
 

@@ -1,9 +1,19 @@
 """The spline estimator's quasi-likelihood, with analytic derivatives.
 
-Taking each column's distortion ``B(u)'a`` out of it, or out of its log, gives a
-vector ``t``. The rows of a triangular matrix ``L`` regress each distorted variable on
-those before it and on the undistorted columns, so that ``r = L t`` has unit scatter
-whatever ``u`` is. The loss is minus the log-likelihood of a multivariate Student t.
+There are m distorted variables. Variable v has the coefficients a_v on the centred
+basis B_i, (functions,). Row i's columns are divided by ``exp(a_v' B_i)``, or if the
+distortion adds, lose ``a_v' B_i``. Standardized, and after a constant, they make the
+vector t_i. The rows of a triangular matrix L, (m, columns), regress each distorted
+variable on those before it and on the undistorted columns. So ``r_i = L t_i`` has unit
+scatter whatever the confounder is.
+
+The loss is minus the log likelihood of a multivariate Student t on `tail_df` = f::
+
+    sum_i w_i [(f + m) / 2 log(1 + r_i' r_i / f) + sum_v a_v' B_i - sum_v log L_vv]
+
+The middle term is the Jacobian of the division, so it runs only over the distortions
+that multiply. If f is infinite, the first term is ``r' r / 2``. A row's weight in the
+gradient is ``omega = (f + m) / (f + r' r)``. The code calls L the `whitening`.
 """
 
 from __future__ import annotations

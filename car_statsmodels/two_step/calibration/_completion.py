@@ -1,4 +1,14 @@
-"""From the curves to the adjusted values, and the points of the undetected ones."""
+"""From the curves to the adjusted values, and the points of the undetected ones.
+
+An undetected value is known only to lie under its limit. It is *completed* by 16
+points, which are quantiles of its distribution given that. The distribution is that of
+its normal score z, which step 1 makes standard normal:
+
+- A predictor's z is conditioned on the scores of the other distorted predictors, and in
+  some models on its person's other samples. `_joint_scores` gives the resulting mean
+  and standard deviation, called `centre` and `spread`.
+- A response gets a second censored regression, which has the predictors in it too.
+"""
 
 from __future__ import annotations
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -112,13 +113,17 @@ def _moments(a: Margin, b: Margin, rho: float) -> Array:
     return moments
 
 
-def censored_correlation(
-    pair: Sequence[Margin], share: Array
-) -> tuple[float, Array, list[Array]]:
-    """Return the correlation, the rows' own influence on it, and its derivatives.
+class Correlation(NamedTuple):
+    """The correlation of two variables, with what its standard error needs."""
 
-    For each variable these are by row, in the numbers that `Margin.nudged` moves.
-    """
+    estimate: float
+    influence: Array  # of each row, were step 1 known, (rows,)
+    # For each variable: in each number that `Margin.nudged` moves, (numbers, rows).
+    derivatives: list[Array]
+
+
+def censored_correlation(pair: Sequence[Margin], share: Array) -> Correlation:
+    """Correlate two variables, where each row has a `share` of the weight."""
     a, b = pair
 
     def total_score(rho: float) -> float:
@@ -153,7 +158,7 @@ def censored_correlation(
     by_a = [(gradient @ _moments(m, b, rho) - fitted) / h for m, h in a.nudged()]
     by_b = [(gradient @ _moments(a, m, rho) - fitted) / h for m, h in b.nudged()]
     derivatives = [np.array(by_a) * share, np.array(by_b) * share]
-    return float(r), share * (fitted - fitted @ share), derivatives
+    return Correlation(float(r), share * (fitted - fitted @ share), derivatives)
 
 
 def _standardized(pair: Array, share: Array) -> tuple[Array, Array]:

@@ -1,4 +1,12 @@
-"""Geometric means and percentiles, with intervals that follow the design."""
+"""Geometric means and percentiles, with intervals that follow the design.
+
+Each estimate is, or is found from, a weighted mean ``m = sum_i p_i v_i``, where the
+shares p add up to 1 over a domain. Row i's influence on it is ``p_i (v_i - m)``, plus
+its influence through step 1 if v is made from adjusted values.
+
+For a geometric mean, v is the log. For a percentile, v marks the values up to it, and
+Woodruff's interval takes the quantiles at the two ends of the interval for that share.
+"""
 
 from __future__ import annotations
 

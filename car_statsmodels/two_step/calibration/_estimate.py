@@ -1,10 +1,20 @@
-"""The choice of each variable's basis, and its curve. Many variables share the work."""
+"""The choice of each variable's basis, and its curve. Many variables share the work.
+
+A variable W is regressed on the covariates Z and the basis functions B(U) of its
+confounders. The coefficients a of B give its curve. The regression is least squares of
+``log W``, or of W if the distortion adds. With zeros or negative values it is a gamma
+quasi-likelihood of ``|W|``, and with undetected values a censored likelihood.
+
+For one size of basis, each numeric confounder takes its usual scale unless the other
+fits clearly better. The size doubles while a finer basis shows a lack of fit. Variables
+that least squares fits on the same rows share one pass of cross-products.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +33,7 @@ from ..curves._candidates import (
     sign_test,
 )
 from ..curves._curve import ADDITIVE, LOG, MAGNITUDE, Bases, Curve
+from ..curves._error_model import ErrorModel
 from ..curves._regression import (
     DivergenceError,
     Regression,
@@ -108,7 +119,7 @@ def _grown_curves(
         rows = data.of_variables(pending)
         candidates = partial(_candidates, rows, ordered, size, straight)
         try:
-            curves |= zip(pending, _curves_of_one_size(rows, candidates, kind))
+            curves |= zip(pending, _CurvesOfOneSize(rows, candidates, kind).curves())
         except DivergenceError as error:
             if spline_df or size == 1:
                 raise FitError(f"{name!r}: {error}") from None
@@ -159,81 +170,129 @@ def _candidates(
     return Candidates(data, ordered, size, straight, refined)
 
 
-def _curves_of_one_size(
-    data: CalibrationData, make: Callable[..., Candidates], kind: str
-) -> list[Curve]:
-    """Choose each variable's scales, then fit its curve and test it."""
-    candidates, iterative = make(), _is_fitted_alone(data, 0, kind)
+class _CurvesOfOneSize:
+    """The curves of some variables with complete rows, on bases of one size.
 
-    @cache
-    def regression(v: int, choice: Choice) -> Regression:
-        return regression_of(data.of_variables([v]), candidates.bases(choice), kind)
+    `make` gives the candidate bases. A variable that needs an iterative fit is alone.
+    """
 
-    targets: tuple[Sequence[Array], str] = data.values, kind
-    if iterative:
-        # The least squares fit of this response is one Newton step, on any basis.
-        first = regression(0, candidates.usual)
+    def __init__(
+        self, data: CalibrationData, make: Callable[..., Candidates], kind: str
+    ) -> None:
+        self.data, self.kind, self.candidates = data, kind, make()
+        self.is_iterative = _is_fitted_alone(data, 0, kind)
+        self._regressions: dict[tuple[int, Choice], Regression] = {}
+        targets = self._least_squares_targets()
+        self.sums = CrossProducts(self.candidates, *targets)
+        self.signs = 1.0
+        if kind == MAGNITUDE:
+            self.signs = sign_test(self.candidates, data.values[0])
+        self.choices = self.sums.choices(self._design_effect)
+        if any(map(any, self.choices)):  # an unusual scale needs a finer basis too
+            self.candidates = make(refined=True)
+            self.sums = CrossProducts(self.candidates, *targets)
+            self._regressions.clear()
+
+    def curves(self) -> list[Curve]:
+        """Return each variable's curve, on the scales that were chosen for it."""
+        found = dict[int, Curve]()
+        for choice in set(self.choices):
+            found |= self._curves_on(choice)
+        return [found[v] for v in range(len(self.choices))]
+
+    def _regression(self, v: int, choice: Choice) -> Regression:
+        """Fit variable `v` by itself, once for each choice of scales."""
+        if (v, choice) not in self._regressions:
+            rows, bases = self.data.of_variables([v]), self.candidates.bases(choice)
+            self._regressions[v, choice] = regression_of(rows, bases, self.kind)
+        return self._regressions[v, choice]
+
+    def _least_squares_targets(self) -> tuple[Sequence[Array], str]:
+        """Return the responses by which the bases are judged, and how they are fitted.
+
+        An iterative fit gives its working response, whose least squares fit is one
+        Newton step on any basis.
+        """
+        if not self.is_iterative:
+            return self.data.values, self.kind
+        first = self._regression(0, self.candidates.usual)
         working = [
             linear + resid * (first.weights[part] > 0)
             for part, _, linear, resid in first.chunks()
         ]
-        targets = [np.concatenate(working)], ADDITIVE
-    sums = CrossProducts(candidates, *targets)
-    signs = sign_test(candidates, data.values[0]) if kind == MAGNITUDE else 1.0
+        return [np.concatenate(working)], ADDITIVE
 
-    def effect(v: int) -> float:
-        if data.units is None:
+    def _design_effect(self, v: int) -> float:
+        """Return the factor by which clusters inflate variable `v`'s tests of fit."""
+        if self.data.units is None:
             return 1.0
-        finer = sums.finer_part(candidates.usual, sums.fit(candidates.usual).inverse)
-        return design_effect(
-            candidates, finer, residuals_of(regression(v, candidates.usual))
-        )
+        usual = self.candidates.usual
+        finer = self.sums.finer_part(usual, self.sums.fit(usual).inverse)
+        resid = residuals_of(self._regression(v, usual))
+        return design_effect(self.candidates, finer, resid)
 
-    choices, curves = sums.choices(effect), dict[int, Curve]()
-    if any(map(any, choices)):
-        candidates = make(refined=True)
-        sums = CrossProducts(candidates, *targets)
-        regression.cache_clear()
-    samples = np.zeros(0) if data.people is None else np.bincount(data.people)
-    for choice in set(choices):
-        fit, bases = sums.fit(choice), candidates.bases(choice)
+    def _curves_on(self, choice: Choice) -> dict[int, Curve]:
+        """Fit and test the curves of the variables that made one choice of scales."""
+        data, sums = self.data, self.sums
+        fit, bases = sums.fit(choice), self.candidates.bases(choice)
         finer, means = sums.finer_part(choice, fit.inverse), sums.basis_means(choice)
-        suspect = may_not_fit(sums, finer, fit.rss)
-        variables = [v for v, chosen in enumerate(choices) if chosen == choice]
+        is_suspect = may_not_fit(sums, finer, fit.rss)
+        variables = [v for v, chosen in enumerate(self.choices) if chosen == choice]
         coefficients = fit.theta[len(data.covariates) :, variables].T
-        if iterative:
-            coefficients = regression(0, choice).coefficients[None]
-        determined = fit.determined
-        if data.is_partly_within(0):  # people's means are no covariates of the user's
-            x = replace(data, within=False).regressors(bases, slice(None))
-            determined = invert_gram(data, x * data.weights @ x.T)[1]
-        offsets = _offsets(data, bases, coefficients, means, kind)
+        if self.is_iterative:
+            coefficients = self._regression(0, choice).coefficients[None]
+        determined = self._determined(choice)
+        offsets = _offsets(data, bases, coefficients, means, self.kind)
+        samples = np.zeros(0) if data.people is None else np.bincount(data.people)
+        curves = {}
         for v, slopes, offset in zip(variables, coefficients, offsets):
-            # The covariance then needs no second pass for this.
-            if not iterative:
-                data.remember(v, bases, kind, (fit.theta[:, v], fit.inverse))
-            elif kind != MAGNITUDE and data.is_censored(0):
-                data.remember(v, bases, kind, regression(v, choice))
-            errors = None
-            if data.limits[v] is not None and kind != MAGNITUDE:
-                own = data.of_variables([v])
-                errors = checked_errors(across_people(regression(v, choice), own, kind))
+            self._remember(v, choice)
             curves[v] = Curve(
-                kind=kind,
+                kind=self.kind,
                 bases=bases,
                 coefficients=slopes.copy(),
                 offset=float(offset),
                 means=means,
                 nobs=data.nobs,
-                lack_of_fit=lack_of_fit(candidates, finer, regression(v, choice))
-                if suspect[v]
+                errors=self._error_model(v, choice),
+                lack_of_fit=self._lack_of_fit(v, choice, finer)
+                if is_suspect[v]
                 else 1.0,
                 determined=determined,
-                signs=signs,
-                errors=errors,
+                signs=self.signs,
                 repeats=int((samples > 1).sum()),
             )
-    return [curves[v] for v in range(len(data.values))]
+        return curves
+
+    def _determined(self, choice: Choice) -> float:
+        """Return the covariates' largest squared correlation with the chosen bases."""
+        data = self.data
+        if not data.is_partly_within(0):
+            return self.sums.fit(choice).determined
+        # People's means are among the candidates' covariates, but are not the user's.
+        across = replace(data, within=False)
+        x = across.regressors(self.candidates.bases(choice), slice(None))
+        return invert_gram(data, x * data.weights @ x.T)[1]
+
+    def _remember(self, v: int, choice: Choice) -> None:
+        """Keep variable `v`'s solution, which spares the covariance a second fit."""
+        data, bases = self.data, self.candidates.bases(choice)
+        if not self.is_iterative:
+            fit = self.sums.fit(choice)
+            data.remember(v, bases, self.kind, (fit.theta[:, v], fit.inverse))
+        elif self.kind != MAGNITUDE and data.is_censored(0):
+            data.remember(v, bases, self.kind, self._regression(v, choice))
+
+    def _error_model(self, v: int, choice: Choice) -> ErrorModel | None:
+        """Return the distribution of variable `v`'s errors, if it has a limit."""
+        if self.data.limits[v] is None or self.kind == MAGNITUDE:
+            return None
+        regression, rows = self._regression(v, choice), self.data.of_variables([v])
+        return checked_errors(across_people(regression, rows, self.kind))
+
+    def _lack_of_fit(self, v: int, choice: Choice, finer: Array) -> float:
+        """Return the p-value of variable `v`'s test against the `finer` functions."""
+        return lack_of_fit(self.candidates, finer, self._regression(v, choice))
 
 
 def _offsets(

@@ -1,4 +1,23 @@
-"""One variable's fitted curve with its rows: the adjusted values, and their error."""
+"""One variable's fitted curve with its rows: the adjusted values, and their error.
+
+The variable W has the basis functions B_i, (functions,), at row i's confounders, and
+the weights w_i have mean 1 over n rows. The distortion is
+``phi_i = exp(a' B_i + offset)``, where the offset gives it a weighted mean of 1, and
+the adjusted value is ``W_i / phi_i``. Write t_i for the log of that.
+
+Let a statistic have the derivative D_i in t_i. Both a and the offset are estimated, so
+row i has this influence on the statistic::
+
+    -(sum_j D_j (B_j - Bbar)') A_i + (sum_j D_j) w_i (phi_i - 1) / n
+
+Here ``Bbar = sum_j w_j phi_j B_j / n``, and A_i is the row's influence on a: the
+inverse information of the calibration's regression, times the row's score there.
+
+If the distortion adds, ``phi_i = a' B_i + offset`` has mean 0, and t_i is
+``W_i - phi_i``. Then Bbar is the plain weighted mean, and phi_i replaces ``phi_i - 1``.
+If a curve is stated at one value of its confounder, Bbar is B there, and the second
+term is absent.
+"""
 
 from __future__ import annotations
 

@@ -1,8 +1,20 @@
-"""A variable's intraclass correlation, and its curve within and between people."""
+"""A variable's intraclass correlation, and its curve within and between people.
+
+The intraclass correlation is ``between / (between + within)``, for the variances of a
+one-way random-effects model. A person with n samples gives two independent statistics::
+
+    their mean, with the variance between + within / n
+    their sum of squares about it, which is within times a chi-squared on n - 1
+
+REML solves the people's weighted scores in the two variances, by Fisher scoring. With
+undetected values, the estimate is instead the correlation between pairs of a person's
+samples, as `_correlation` finds it.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +28,19 @@ from ._first_step import FirstStep
 _MOST_PARTNERS = 10
 
 
-def variance_share(
-    values: Array, people: Array, weights: Array
-) -> tuple[float, Array, Array]:
-    """Return the share of the variance that lies between people, by REML.
+class Reliability(NamedTuple):
+    """An intraclass correlation, with what its standard error needs."""
 
-    With it come each row's influence on it, and its derivative in each row's value.
+    estimate: float
+    influence: Array  # of each row, were step 1 known, (rows,)
+    # In each row's value, (rows,). With undetected values they are in its log adjusted
+    # value, its mean and the errors' shape, (5, rows).
+    derivatives: Array
+
+
+def variance_share(values: Array, people: Array, weights: Array) -> Reliability:
+    """Estimate the share of the variance that lies between people, by REML.
+
     `people` are numbered from 0 with no gaps.
     """
     sizes = np.bincount(people)
@@ -57,7 +76,8 @@ def variance_share(
     influence /= np.maximum(1 - w * leverage, 0.5)
     slopes = (bread @ loading * scaled * precision / sizes)[people]
     slopes += bread[1] * deviations / within**2
-    return float(between / total), (influence / sizes)[people], 2 * w[people] * slopes
+    by_row = (influence / sizes)[people]
+    return Reliability(float(between / total), by_row, 2 * w[people] * slopes)
 
 
 def intraclass_correlation(
@@ -78,7 +98,7 @@ def intraclass_correlation(
     return estimate, float(np.sqrt(covariance(influence[None], sampling)[0, 0]))
 
 
-def _by_pairs(step: FirstStep, people: Array, log: bool) -> tuple[float, Array, Array]:
+def _by_pairs(step: FirstStep, people: Array, log: bool) -> Reliability:
     """Correlate pairs of a person's samples, which allows for undetected values."""
     order, sizes = people.argsort(kind="stable"), np.bincount(people)
     size, start = sizes[people[order]], (sizes.cumsum() - sizes)[people[order]]
@@ -95,7 +115,8 @@ def _by_pairs(step: FirstStep, people: Array, log: bool) -> tuple[float, Array, 
     derivatives = [
         np.bincount(a, x, nobs) + np.bincount(b, y, nobs) for x, y in zip(by_a, by_b)
     ]
-    return max(estimate, 0.0), np.bincount(a, influence, nobs), np.array(derivatives)
+    by_row = np.bincount(a, influence, nobs)
+    return Reliability(max(estimate, 0.0), by_row, np.array(derivatives))
 
 
 def between_less_within(

@@ -1,4 +1,16 @@
-"""Variables that are made from a regression's residuals, and so have an error too."""
+"""Variables that are made from a regression's residuals, and so have an error too.
+
+A target y is regressed on a constant and some regressors, with weights w of mean 1 over
+n rows. Let q_i, (functions,), be those columns made orthonormal under the weights. Then
+the coefficients and the residuals are::
+
+    b = G^-1 sum_i w_i q_i y_i / n,      e_i = y_i - b' q_i
+
+G is the identity, plus the mean variance that undetected values' points give q. Row i's
+influence on b is ``G^-1 w_i (q_i e_i - V_i b) / n``, where V_i is that variance in the
+row. A step's `functions` are the derivatives of its variable in b, (functions, rows).
+For the residual itself they are ``-q``.
+"""
 
 from __future__ import annotations
 

@@ -1,10 +1,28 @@
-"""The calibration of a variable with values under a detection limit."""
+"""The calibration of a variable with values under a detection limit.
+
+Row i has the regressors x_i, which are the covariates and then the basis functions, and
+the `target` y_i: the log of its value, or of its limit if it is censored. A distortion
+that adds takes no log. The error is from the sinh-arcsinh family::
+
+    r_i = (y_i - b' x_i) / sigma
+    z_i = sinh(delta asinh(r_i) - nu)        is standard normal
+
+A row's loss is minus its log likelihood, less a constant::
+
+    detected:  z^2 / 2 - log(1 + z^2) / 2 + log(1 + r^2) / 2 + log(sigma / delta)
+    censored:  -log Phi(z)
+
+The parameters ``theta = (b, log sigma, nu, log delta)`` minimize the weighted sum of
+those, plus the penalty ``precision (nu^2 + log(delta)^2) / 2``. The *shape* is the last
+three. A *score* is minus the gradient of the loss, and the *information* its Hessian.
+"""
 
 from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -34,7 +52,10 @@ _MOST_CENSORED = 0.3  # the share of the detected values that a better limit may
 
 
 def _loss_in_angle(angle: Array, censored: Array) -> tuple[Array, Array, Array]:
-    """Return each row's loss, and two derivatives in ``asinh`` of its score."""
+    """Return the part of each row's loss that depends on z, and two derivatives.
+
+    They are in the `angle`, which is ``asinh(z)``. All are (rows,).
+    """
     z = np.sinh(angle)
     squared = 1 + z * z
     cosh = np.sqrt(squared)
@@ -47,14 +68,21 @@ def _loss_in_angle(angle: Array, censored: Array) -> tuple[Array, Array, Array]:
     return loss, first, second
 
 
+class RowLikelihood(NamedTuple):
+    """The rows' losses, with derivatives in the mean, log sigma, nu and log delta."""
+
+    losses: Array  # (rows,)
+    scores: Array  # (4, rows)
+    with_mean: Array  # the mean's row of the information, (4, rows)
+    of_shape: Array  # the shape's information, as a weighted total, (3, 3)
+
+
 def row_likelihood(
     errors: Array, censored: Array, shape: Array, weights: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Differentiate the rows' losses in the mean, log sigma, nu and log delta.
+) -> RowLikelihood:
+    """Differentiate the rows' losses.
 
-    `errors` hold the limit's where `censored`, and `shape` is the last three of those
-    four. The results are the losses, the scores as (4, rows), the mean's row of the
-    information likewise, and the weighted total information of the shape, (3, 3).
+    `errors` are ``y - b' x``, (rows,), and `shape` is log sigma, nu and log delta.
     """
     sigma, delta, detected = np.exp(shape[0]), np.exp(shape[2]), ~censored
     r = errors / sigma
@@ -63,7 +91,8 @@ def row_likelihood(
     loss, first, second = _loss_in_angle(stretched - shape[1], censored)
     loss += detected * (shape[0] - shape[2] - np.log(c))
 
-    # The mean and sigma act only through a = asinh(r).
+    # The mean and sigma act only through a = asinh(r), whose derivatives in them are
+    # a_mean and a_sigma. Each by_ is a derivative of the loss in the letters after it.
     a_mean, a_sigma, cube = -c / sigma, -r * c, c * c * c
     by_a = first * delta - detected * a_sigma
     by_aa = second * delta**2 + detected * c * c
@@ -90,7 +119,8 @@ def row_likelihood(
         (second * stretched + first) * stretched,
     ]
     totals = np.array([entry @ weights for entry in upper])
-    return loss, scores, with_mean, totals[[[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
+    of_shape = totals[[[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
+    return RowLikelihood(loss, scores, with_mean, of_shape)
 
 
 def _invert(information: Array) -> Array:
@@ -237,7 +267,9 @@ class CensoredRegression(Regression):
         parts = short_chunks(self.data.nobs)
         return np.hstack(
             [
-                row_likelihood(errors[p], self.censored[p], shape, self.weights[p])[1]
+                row_likelihood(
+                    errors[p], self.censored[p], shape, self.weights[p]
+                ).scores
                 for p in parts
             ]
         )

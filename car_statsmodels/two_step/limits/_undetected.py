@@ -1,4 +1,16 @@
-"""Undetected values as fixed quantiles of their distribution under the limit."""
+"""Undetected values as fixed quantiles of their distribution under the limit.
+
+A censored row's normal score is normal with some `centre` and `spread`, and lies under
+its limit's score z_L. For 16 shares u_k, its points are::
+
+    z_k = centre + spread Phi^-1(u_k Phi((z_L - centre) / spread))
+    e_k = sigma sinh((asinh(z_k) + nu) / delta)      the error at that score
+    y_k = mean + max(e_k, e_L - steepest (z_L - z_k))
+
+Here y is the log of the observed value, or the value if the distortion adds, and e_L is
+the limit's error. The second argument of the max bounds the lower tail. Arrays of
+points are (POINTS, undetected rows).
+"""
 
 from __future__ import annotations
 

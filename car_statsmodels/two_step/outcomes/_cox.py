@@ -1,4 +1,24 @@
-"""The score equations of Cox's model. After one sort, each iteration is linear in n."""
+"""The score equations of Cox's model. After one sort, each iteration is linear in n.
+
+Row i has the design x_i, the weight w_i, the status d_i and the risk
+``r_i = exp(params @ x_i)``. Event e has the weight v_e, which is the mean of w over the
+events tied with it. Sums "at risk" are over the rows of its stratum that are at risk
+then. Under Efron's method, the tied events count in them less a fraction::
+
+    S_e = sum_(at risk) w_i r_i               its `size`
+    m_e = sum_(at risk) w_i r_i x_i / S_e     the `means`, (columns, events)
+
+    loss        = sum_e v_e log S_e - sum_i w_i d_i log r_i
+    score       = sum_i w_i d_i x_i - sum_e v_e m_e
+    information = sum_e v_e (sum_(at risk) w_i r_i x_i x_i' / S_e - m_e m_e')
+
+A row's influence is the inverse information times its score residual::
+
+    s_i = w_i [d_i (x_i - m) - r_i sum_(e while i is at risk) (x_i - m_e) v_e / S_e]
+
+There m is the mean of m_e over the events at the row's own time. `exog` is
+(columns, rows), and x is taken about its stratum's centre, which changes no result.
+"""
 
 from __future__ import annotations
 
@@ -38,6 +58,13 @@ def _centres(exog: Array, event_weights: Array, strata: Array | None) -> Array:
             groups, (x[events] - centre[groups]) * shares, len(centre)
         )
     return centres
+
+
+class _Fitted(NamedTuple):
+    """The risk sets at some params, and their means m, (columns, events)."""
+
+    hazard: Hazard
+    means: Array
 
 
 class _Tables(NamedTuple):
@@ -105,7 +132,7 @@ class Cox(Outcome):
 
     def _check_precision(self) -> None:
         """Refuse a fit whose information is a difference lost in rounding."""
-        means = self._fitted[1]
+        means = self._fitted.means
         cancelled = (means * (self.inverse @ means)) @ self.events.weight
         if cancelled.sum() > 1e12:
             raise FitError(
@@ -180,11 +207,11 @@ class Cox(Outcome):
         return float(loss), score, self._information(whitening, hazard, means, steady)
 
     @cached_property
-    def _fitted(self) -> tuple[Hazard, Array]:
-        """The risk sets at the estimate, and their means, (columns, events)."""
+    def _fitted(self) -> _Fitted:
+        """The risk sets at the estimate."""
         hazard = self._hazard(self.params)
         assert hazard is not None
-        return hazard, self._means(hazard)
+        return _Fitted(hazard, self._means(hazard))
 
     def _tables(self, trend: Array) -> _Tables:
         """Tabulate `trend`, (events,), and it times the risk sets' means."""
@@ -208,6 +235,7 @@ class Cox(Outcome):
         on the total score, so its differences give the derivative that step 1 needs.
         """
         sets, x = self.sets, exog - self._centre(part)
+        # Row 0 becomes the martingale residual, and the others its product with m.
         excess = tables.at_event.take(sets.last[part] * sets.status[part], axis=1)
         excess -= tables.integrals(self.params @ x, part)
         excess *= self.weights[part]
@@ -222,7 +250,7 @@ class Cox(Outcome):
     def score_slopes(self, rates: Changes, part: Part) -> Array:
         """Differentiate some rows' scores, as the design's columns move at `rates`."""
         weights = self.weights[part]
-        expected = self._steady_tables.integrals(self._fitted[0].linear[part], part)
+        expected = self._steady_tables.integrals(self._fitted.hazard.linear[part], part)
         result = expected[1:] - (self.exog[:, part] - self._centre(part)) * expected[0]
         result *= weights * sum(self.params[c] * rate for c, rate in rates.items())
         for column, rate in rates.items():
@@ -234,7 +262,7 @@ class Cox(Outcome):
 
         Each is (rows,).
         """
-        hazard = self._fitted[0]
+        hazard = self._fitted.hazard
         integrals = hazard.integrals([np.ones(len(self.events.row))])
         expected = np.maximum(integrals(hazard.linear, slice(None))[0], 1e-300)
         return (self.sets.status - expected) / expected, expected
@@ -252,7 +280,7 @@ class Cox(Outcome):
         move during one row's follow-up, which is a small part of the information.
         """
         every = slice(None)
-        integrals = self._steady_tables.integrals(self._fitted[0].linear, every)
+        integrals = self._steady_tables.integrals(self._fitted.hazard.linear, every)
         expected = np.maximum(integrals[0], 1e-300)
         centred = self.exog - self._centre(every) - integrals[1:] / expected
         return self.whitening @ centred * np.sqrt(self.weights * integrals[0])

@@ -1,4 +1,20 @@
-"""The score equations of a generalized linear model, for statsmodels' families."""
+"""The score equations of a generalized linear model, for statsmodels' families.
+
+Row i has the design x_i, (columns,), the response y_i, the weight w_i, and the linear
+predictor ``eta_i = params @ x_i + offset_i``. `_glm_terms` gives its loss l_i, which is
+minus its log (quasi-)likelihood at a dispersion of 1, and::
+
+    resid_i    = -dl_i / d eta_i
+    observed_i = d2 l_i / d eta_i^2,  whose mean over y_i is expected_i
+
+The params solve ``sum_i w_i resid_i x_i = 0``. With the information
+``H = sum_i w_i observed_i x_i x_i'``, a row's influence is ``H^-1 x_i w_i resid_i``,
+times HC2's ``(1 - h_i)^-1/2`` or the like. The leverages h, and a survey's H, take
+`expected` in place of `observed`.
+
+`exog` is (columns, rows). The search is over the coefficients `theta` of the whitened
+design, ``whitening @ exog``.
+"""
 
 from __future__ import annotations
 

@@ -1,9 +1,24 @@
-"""Conditional logistic regression for matched sets, by the exact likelihood."""
+"""Conditional logistic regression for matched sets, by the exact likelihood.
+
+Set g has the weight w_g and k cases. Its rows have the design x_i, about the set's
+mean, the response y_i, and ``eta_i = params @ x_i``. Given k, a subset A of k rows is
+the cases with a probability of ``exp(sum_(i in A) eta_i) / Z_g``, where Z_g sums that
+numerator over all such subsets. Under that distribution, let p_i be the chance that row
+i is a case, and let c_i, (columns,), be the covariance of its being one with the sum of
+the cases' x. Then::
+
+    loss        = sum_g w_g (log Z_g - sum_i y_i eta_i)
+    score       = sum_i w_i (y_i - p_i) x_i
+    information = sum_i w_i x_i c_i'
+
+A recursion over a set's rows gives Z, p and c without listing the subsets.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,18 +53,31 @@ def _subset_sums(linear: Array, x: Array, cases: int) -> tuple[Array, Array]:
     return logs, means
 
 
-def _case_chances(linear: Array, x: Array, cases: int) -> tuple[Array, Array, Array]:
-    """Return the sets' log total odds, and each row's chance of being a case.
+class _Chances(NamedTuple):
+    """The distribution of the cases, in sets of one size with equally many."""
 
-    The last result is the covariance of its being one with the sum of the cases' `x`.
-    """
+    log_totals: Array  # log Z, (sets,)
+    chances: Array  # p, (rows, sets)
+    covariances: Array  # c, (rows, columns, sets)
+
+
+class _State(NamedTuple):
+    """The loss at some params, with p, (rows,), and c, (columns, rows)."""
+
+    loss: float
+    chances: Array
+    covariances: Array
+
+
+def _case_chances(linear: Array, x: Array, cases: int) -> _Chances:
+    """Find Z, p and c. The arguments are those of `_subset_sums`."""
     logs, means = _subset_sums(linear, x, cases)
     later_logs, later_means = _subset_sums(linear[::-1], x[::-1], cases - 1)
     total, expected = logs[-1, -1], means[-1, -1]
     # Given that row i is a case, j of the others lie before it, and the rest after.
     ways = np.exp(logs[:-1, :-1] + later_logs[-2::-1, ::-1] + (linear - total)[:, None])
     sums = means[:-1, :-1] + later_means[-2::-1, ::-1] + (x - expected)[:, None]
-    return total, ways.sum(axis=1), (ways[:, :, None] * sums).sum(axis=1)
+    return _Chances(total, ways.sum(axis=1), (ways[:, :, None] * sums).sum(axis=1))
 
 
 class ConditionalLogit(Outcome):
@@ -124,8 +152,8 @@ class ConditionalLogit(Outcome):
             for part in chunks(len(members), max(500_000 // cells, 1)):
                 yield members[part].T, int(cases)
 
-    def _at(self, x: Array, params: Array) -> tuple[float, Array, Array]:
-        """Return the loss, and every row's results of `_case_chances`."""
+    def _at(self, x: Array, params: Array) -> _State:
+        """Evaluate every set, for a centred design `x`, (columns, rows)."""
         linear, chances = params @ x, self.endog.astype(float)
         loss, covariances = -(self.weights * self.endog) @ linear, np.zeros(x.shape)
         for rows, cases in self._batches:
@@ -134,9 +162,10 @@ class ConditionalLogit(Outcome):
             )
             covariances[:, rows] = moved.swapaxes(0, 1)
             loss += self.weights[rows[0]] @ totals
-        return float(loss), chances, covariances
+        return _State(float(loss), chances, covariances)
 
     def _derivatives(self, whitening: Array, theta: Array) -> Derivatives:
+        """Return the loss, score and information, for the whitened design."""
         x = whitening @ self._centred
         loss, chances, covariances = self._at(x, theta)
         information = (x * self.weights) @ covariances.T
@@ -144,19 +173,20 @@ class ConditionalLogit(Outcome):
         return loss, score, (information + information.T) / 2
 
     @cached_property
-    def _fitted(self) -> tuple[Array, Array]:
-        return self._at(self._centred, self.params)[1:]
+    def _fitted(self) -> _State:
+        """Every set at the estimate."""
+        return self._at(self._centred, self.params)
 
     def scores(self, exog: Array, endog: Array, part: Part) -> Array:
         """Return some rows' scores at the values given, with their sets' change."""
-        chances, covariances = self._fitted
+        _, chances, covariances = self._fitted
         scores = (exog - self._centres[:, part]) * (endog - chances[part])
         scores -= covariances[:, part] * (self.params @ (exog - self.exog[:, part]))
         return scores * self.weights[part]
 
     def residuals(self) -> tuple[Array, Array]:
         """Return the working residuals and their precisions."""
-        chances = self._fitted[0]
+        chances = self._fitted.chances
         precision = np.maximum(chances * (1 - chances), 1e-290)
         return (self.endog - chances) / precision, precision
 
@@ -166,7 +196,7 @@ class ConditionalLogit(Outcome):
         That is exact for a set with one case. With more, each row counts by the
         variance of its being a case.
         """
-        chances, sets = self._fitted[0], self.sets
+        chances, sets = self._fitted.chances, self.sets
         shares = (
             self.weights * chances * (1 - chances * (self._cases > 1)[sets]).clip(0)
         )

@@ -1,8 +1,19 @@
 """Linear mixed models, by restricted maximum likelihood (REML).
 
-A group's covariance is ``scale * V``, with ``V = I + Z D Z'`` for q random effects.
-``T`` holds the p columns of the design X and then the response, standardized. The
-parameters `theta`, (p + 1,), make ``theta @ T`` the residual over the error's SD.
+A group has the design X, the response y, and the columns Z of its q random effects. Its
+covariance is ``scale * V``, with ``V = I + Z D Z'``. The matrix T holds the p whitened
+columns of X, and then y's least squares residual over its root mean square. With the
+fixed effects and the scale profiled out, and every product summed over the groups::
+
+    loss(D) = (log |V| + log |X' V^-1 X| + (n - p) log RSS) / 2
+    RSS     = |T' V^-1 T| / |X' V^-1 X|
+
+Newton's method minimizes that over the lower triangle of D's Cholesky factor, the
+`root`. The fixed effects are then generalized least squares. They are held as `theta`,
+(p + 1,), which makes ``theta @ T`` the residual over the error's standard deviation.
+
+Arrays have rows or groups as their last axis. A weighted or resampled group counts as
+so many `copies` of itself.
 """
 
 from __future__ import annotations
@@ -28,6 +39,14 @@ class RowTerms(NamedTuple):
     slopes: Array  # of the log likelihood in each row's t, (rows,)
     scores: Array  # each row's part of the total score, (parameters, rows)
     score_slopes: Array  # of the total score in each row's t, (parameters, rows)
+
+
+class LogDeterminant(NamedTuple):
+    """The log of a determinant, and its derivatives in D."""
+
+    value: Array
+    gradient: Array  # (q, q)
+    hessian: Array  # (q, q, q, q)
 
 
 def _inverse_and_log_det(matrices: Array) -> tuple[Array, Array]:
@@ -184,19 +203,20 @@ class GLSProducts:
         roots = np.linalg.cholesky(self._qvq.transpose(2, 0, 1))
         return self._qr.in_rows(np.einsum("gba,bcg->acg", roots, self._qr.qt))
 
-    def log_det_v(self) -> tuple[Array, Array, Array]:
-        """Return ``log |V|``, its gradient in D, and its Hessian, (q, q, q, q)."""
+    def log_det_v(self) -> LogDeterminant:
+        """Return ``log |V|``, summed over the groups."""
         hessian = -np.einsum("bcg,dag->abcd", self.zvz * self.copies, self.zvz)
-        return self._log_dets @ self.copies, self.zvz @ self.copies, hessian
+        value = self._log_dets @ self.copies
+        return LogDeterminant(value, self.zvz @ self.copies, hessian)
 
-    def log_det(self, size: int) -> tuple[Array, Array, Array]:
-        """Return ``log |T' V^-1 T|`` for T's first columns, with those derivatives."""
+    def log_det(self, size: int) -> LogDeterminant:
+        """Return ``log |T' V^-1 T|`` for the first `size` columns of T."""
         inverse, value = _inverse_and_log_det(self.tvt[:size, :size])
         zvt, slopes = self.zvt[:, :size], inverse @ self.tvt_slopes[..., :size, :size]
         explained = np.einsum("aig,big->abg", zvt, inverse @ zvt)
         hessian = 2 * np.einsum("bcg,dag->abcd", self.zvz * self.copies, explained)
         hessian -= np.einsum("abij,cdji->abcd", slopes, slopes)
-        return value, -explained @ self.copies, hessian
+        return LogDeterminant(value, -explained @ self.copies, hessian)
 
     def expected_information(self, df: float) -> Array:
         """Return REML's expected information on D's triangle and the log scale."""
@@ -222,7 +242,10 @@ class Mixed(Outcome):
     @cached_property
     @abstractmethod
     def cov_noise(self) -> Array:
-        """The noise in `inverse`, as `_cov_noise` gives it."""
+        """How the estimated variances' errors change the params' covariance.
+
+        It is (errors, p, p): one change for each independent error, of one SD.
+        """
 
     @abstractmethod
     def random_effects(self) -> Array:
@@ -254,7 +277,7 @@ class Mixed(Outcome):
         return self._z_whitening
 
     def _standardize(self) -> None:
-        """Make T, whose response is the scaled OLS residual, and factor the groups."""
+        """Whiten X and Z, build T, and take the QR factors of each group's Z."""
         groups, weights, used = self.groups, self.weights, self.weights > 0
         self.nobs = int(used.sum())
         self._sizes = np.bincount(groups, used)

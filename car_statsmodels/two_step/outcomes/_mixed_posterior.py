@@ -176,6 +176,15 @@ def _quadrature(resid: Array, loadings: Array, censored: Array) -> tuple[Array, 
     return axes @ nodes.reshape(len(x), 2, -1), widths.reshape(len(x), -1)
 
 
+class BlockTerms(NamedTuple):
+    """A block's part of `_mixed.RowTerms`, as means over the random effects."""
+
+    slopes: Array  # (groups, rows)
+    scores: Array  # (groups, rows, parameters)
+    score_slopes: Array  # (groups, rows, parameters)
+    curvatures: Array  # of each row's log likelihood in its t, (groups, rows)
+
+
 class Posterior:
     """The distribution of each group's z given its rows, on adaptive nodes.
 
@@ -233,14 +242,12 @@ class Posterior:
             )
         return information
 
-    def row_terms(self) -> tuple[Array, Array, Array, Array]:
-        """Return the parts of `RowTerms`, and each row's mean curvature in its t.
-
-        Each is (groups, rows), or (groups, rows, parameters).
-        """
+    def row_terms(self) -> BlockTerms:
+        """Return the log likelihood's derivatives, row by row."""
         slopes = self._row_means(self._slopes, self._factors)
         score_slopes = self._rates * self._curvatures[:, :, 0, self._factor]
         # A row that moves also moves its group's posterior.
         score_slopes += self._row_means(self._slopes, self._scores)
         scores = self._rates * slopes[..., self._factor]
-        return slopes[..., 0], scores, score_slopes, self._curvatures[..., 0, 0]
+        curvatures = self._curvatures[..., 0, 0]
+        return BlockTerms(slopes[..., 0], scores, score_slopes, curvatures)

@@ -1,4 +1,19 @@
-"""The sandwich of both steps: the outcome's scores, and what the curves add to them."""
+"""The sandwich of both steps: the outcome's scores, and what the curves add to them.
+
+The outcome model has the weighted scores s_i and the information H. Each estimated step
+v, such as a variable's curve, changes the total score when row i is added to it, by
+``a_vi``, which `ScoreDerivatives` finds. A row's influence on the params is::
+
+    F_i = H^-1 (s_i + sum_v a_vi)          (columns,)
+
+The covariance is ``sum_i F_i F_i'``. With clusters or PSUs, F is first summed within
+each, as `core._covariance` does. An `Influence` gives F for a slice of the rows, as
+(columns, rows), so that large data never hold it whole.
+
+A contrast c may have degrees of freedom of its own. `cov_noise` holds matrices N_k such
+that the variance of ``c' cov c`` is ``sum_k (c' N_k c)^2``. Satterthwaite's degrees of
+freedom are ``2 (c' cov c)^2`` over that.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,19 @@
-"""The average prediction, with everyone set to each level in turn, and its error."""
+"""The average prediction, with everyone set to each level in turn, and its error.
+
+With the rows' shares p_i, the inverse link g, and row i's design x_il at level l::
+
+    m_l = sum_i p_i g(params @ x_il)
+
+Row i moves m_l in three ways, each of which is (levels, rows):
+
+- `by_covariates`, ``p_i (g_il - m_l)``, since the rows are a sample;
+- by step 1 acting on the adjusted predictors in x. With the first, this is `direct`;
+- `by_params`, the gradient of m in the params times the row's influence on those.
+
+The covariance is that of their sum, with two changes. The params' own part is the fit's
+covariance. And the covariance of `by_covariates` with the outcome's residuals is left
+out, since it is zero under the model.
+"""
 
 from __future__ import annotations
 
@@ -121,7 +136,8 @@ class Averages:
 
         influence = np.zeros(1)
         for name, curve in curves.items():
-            # The curve at `at` moves a mean as it would one more row, in reverse.
+            # Restating a mean multiplies it by the fitted curve at `at`, so the curve's
+            # error there enters its variance. Adjusting divides, hence the sign.
             rates = (restated(means) - restated(means, name)) / change
             by_basis = np.outer(rates, functions_of(curve.bases, own[name]))
             step, cov_type = rows.step_one.estimated[name], self._fitted.cov_type

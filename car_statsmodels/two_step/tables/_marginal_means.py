@@ -1,4 +1,14 @@
-"""Tables of adjusted means, and of the contrasts between them."""
+"""Tables of adjusted means, and of the contrasts between them.
+
+`_averages` gives the mean predictions m, (cells,), with their covariance V. A logged
+response has means of natural logs, which the table shows as geometric means. A
+prevalence's interval is made on the logit scale.
+
+A contrast is ``c' m``, with the variance ``c' V c``. Within each level of `by`, c takes
+a level of the variable less its first. Between levels of `by`, it takes that difference
+less the same one in the first level. A ratio is such a contrast of ``log m``, whose
+covariance is ``V / (m m')``, unless the means are of logs already.
+"""
 
 from __future__ import annotations
 
