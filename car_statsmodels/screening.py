@@ -72,7 +72,7 @@ def screen(
     executor : concurrent.futures.Executor, optional
         Runs batches of exposures in parallel. For Dask, pass ``client.get_executor()``.
     progress : bool
-        Show progress once a run has lasted two seconds, with tqdm if installed.
+        Show progress once a run has lasted two seconds.
     **options
         The model's arguments, and those of its ``fit``. ``distorted`` names any other
         distorted variables. ``confounder`` and ``lod`` are each one for all the

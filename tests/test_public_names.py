@@ -1,5 +1,7 @@
 import inspect
 
+import statsmodels.base.model
+
 import car_statsmodels as car
 from car_statsmodels import results
 
@@ -12,6 +14,8 @@ def public_functions():
         car.LimitFlag,
         car.Repeated,
         car.clogit,
+        car.mixedlm,
+        car.from_formula,
         car.screen,
         car.pool,
         car.format_table,
@@ -30,6 +34,15 @@ def public_functions():
         for name, member in inspect.getmembers(class_, inspect.isroutine):
             if name[0] != "_" and member.__module__.startswith("car_statsmodels"):
                 yield member
+
+
+def test_every_public_function_is_listed():
+    found = (getattr(car, name) for name in car.__all__)
+    calls = {x for x in found if callable(x)} - set(public_functions())
+    not_called = (Warning, statsmodels.base.model.Results, car.Calibration)
+    assert not [
+        x for x in calls if not (isinstance(x, type) and issubclass(x, not_called))
+    ]
 
 
 def test_every_argument_is_documented():

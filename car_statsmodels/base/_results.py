@@ -484,7 +484,7 @@ class BaseResults(PlotMethods, Copied, LikelihoodModelResults):
         seed : int or numpy.random.Generator, optional
             Makes the resamples repeatable.
         progress : bool
-            Show progress once a run has lasted two seconds, with tqdm if installed.
+            Show progress once a run has lasted two seconds.
 
         Returns
         -------

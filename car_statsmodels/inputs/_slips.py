@@ -95,17 +95,15 @@ def robust_scores(values: Array, rows: Array) -> Array:
 
 
 def apart_cautions(
-    name: str,
-    values: Array,
+    outliers: Sequence[tuple[str, Array]],
     fitted: Estimates,
     refit: Callable[[], Estimates],
-    besides: Sequence[tuple[str, Array]] = (),
 ) -> Iterator[CARWarning]:
-    """Caution if leaving out some `values` moves an estimate by more than its error.
+    """Caution if leaving out some values moves an estimate by more than its error.
 
-    `refit` gives the estimates without their rows. The first of the `fitted` terms that
-    moves is named. The error is the refit's, since a wild value inflates the fit's.
-    `besides` names any other columns and values that the refit leaves out.
+    `outliers` are columns' names with those values, and `refit` gives the estimates
+    without their rows. The first of the `fitted` terms that moves is named. The error
+    is the refit's, since a wild value inflates the fit's.
     """
     try:
         without = refit()
@@ -114,7 +112,7 @@ def apart_cautions(
     for term, (estimate, _) in fitted.items():
         other, error = without.get(term, (estimate, 0.0))
         if abs(other - estimate) > max(error, 1e-8 * abs(estimate)):
-            found = " and ".join(_quoted(*x) for x in ((name, values), *besides))
+            found = " and ".join(_quoted(*x) for x in outliers)
             yield DataWarning(
                 f"{found}, far from "
                 f"its other values. The coefficient of {term!r} is {estimate:.3g} with "

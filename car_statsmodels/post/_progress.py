@@ -13,16 +13,8 @@ T = TypeVar("T")
 _PATIENCE = 2.0
 
 
-def with_progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
-    """Pass the items on, and count them on standard error, with tqdm if installed."""
-    try:
-        from tqdm import tqdm
-    except ImportError:
-        return _with_plain_progress(items, total, label)
-    return tqdm(items, label, total, delay=_PATIENCE, leave=False)
-
-
-def _with_plain_progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
+def with_progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
+    """Pass the items on, and now and then count them on standard error."""
     shown = time.monotonic()
     for done, item in enumerate(items):
         if time.monotonic() - shown >= _PATIENCE:

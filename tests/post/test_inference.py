@@ -1,7 +1,5 @@
 """Wald tests, the bootstrap and the distortion test."""
 
-import sys
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -105,10 +103,7 @@ def test_failed_resamples_are_counted(data):
     assert len(resampled.params) == 50 - resampled.failed
 
 
-@pytest.mark.parametrize("has_tqdm", [True, False])
-def test_progress_shows_on_long_runs(data, capsys, monkeypatch, has_tqdm):
-    if not has_tqdm:
-        monkeypatch.setitem(sys.modules, "tqdm", None)
+def test_progress_shows_on_long_runs(data, capsys, monkeypatch):
     monkeypatch.setattr(_progress, "_PATIENCE", 0)
     fit = model_of(data).fit()
     fit.bootstrap(3, 0, progress=False)

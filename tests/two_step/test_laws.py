@@ -58,11 +58,13 @@ def fitted(study):
 
 
 def comparable(call, fit, x):
-    """Return a table's unit-free columns in a fixed order, or the error's class."""
+    """Return a table's unit-free columns in a fixed order, or the error's words."""
     try:
         table = call(fit, x)
     except ValueError as error:
-        return type(error)
+        # Names and numbers differ between twins, and the cause must not.
+        words = re.sub(r"'[^']*'|\S*[\d(_]\S*|\bzinc\b", "", str(error))
+        return f"{type(error).__name__}: {' '.join(words.split())}"
     back = {new: old for old, new in OTHER_NAMES.items()}
     table.index = [
         " ".join(
@@ -80,8 +82,8 @@ def test_order_names_units_and_unused_rows_change_nothing(study, fitted):
     for name, call in TABLES.items():
         expected = comparable(call, fitted[0], "x1")
         actual = comparable(call, twin, "zinc")
-        if isinstance(expected, type):
-            assert actual is expected, name
+        if isinstance(expected, str):
+            assert actual == expected, name
         else:
             pd.testing.assert_frame_equal(
                 actual, expected, rtol=1e-4, atol=1e-5, obj=name

@@ -31,16 +31,14 @@ def is_arrow(data: Any) -> bool:
 
 def _from_polars(values: Any) -> pd.Series:
     """Convert a polars column to a pandas one."""
-    # A Categorical's levels come in the order of the rows. An Enum states an order.
-    if str(values.dtype).startswith("Categorical"):
-        values = values.cast(str)
-    try:
-        return values.to_pandas()
-    except ModuleNotFoundError:  # to_pandas needs pyarrow
-        column = pd.Series(values.to_list(), name=values.name)
-        if hasattr(values.dtype, "categories"):
-            return column.astype(pd.CategoricalDtype(values.dtype.categories.to_list()))
-        return column
+    column = pd.Series(values.to_numpy(), name=values.name)  # to_pandas needs pyarrow
+    # An Enum states an order of its levels. A Categorical's come in that of the rows.
+    if str(values.dtype).startswith("Enum"):
+        levels = values.dtype.categories.to_list()
+        return column.astype(pd.CategoricalDtype(levels, ordered=True))
+    if zone := getattr(values.dtype, "time_zone", None):
+        return column.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return column
 
 
 def as_series(values: Any, label: str) -> pd.Series:

@@ -13,17 +13,12 @@ from ..._messages import some
 from ...core._types import Array
 from ...exceptions import CARWarning, DataWarning
 from ._dtypes import KEEP_UNDETECTED, SAS_ZERO, is_missing, plain, recast
-from ._laboratory import read_result
+from ._laboratory import Amount, read_amount, read_result
 
 # Whole numbers with no more values than this may be codes.
 MOST_CODES = 20
 _WITH_COMMAS = re.compile(r"[-+]?\d[\d.]*(,\d+)+(\.\d+)?")
 _BOOKKEEPING = re.compile(r"\([\d,]*\.\d+\)|[\d,]*\.\d+-")  # negative numbers
-_AMOUNT = re.compile(
-    r"(?P<bound>[<>≤≥~=]*)\s*(?!\s)(?P<sign>[-+]?)\s*(?!\s)(?P<currency>[$€£¥]?)\s*"
-    r"(?P<number>-?(?:\d[\d,]*(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)"
-    r"\s*(?P<unit>(?:[^\d\s.,:+\-–/].*|/\D.*)?)"
-)
 _AS_CATEGORIES = "If these are categories, write C(...) around the name."
 COMMA_ADVICE = (
     "If it is a decimal comma, convert the column with .replace(',', '.', regex=True). "
@@ -39,13 +34,10 @@ _DATE = re.compile(
 
 
 def decoded(value: Any) -> Any:
-    """SAS files give text as bytes, in UTF-8 or else in a Latin code page."""
-    if not isinstance(value, bytes):
-        return value
-    try:
-        return value.decode()
-    except UnicodeDecodeError:
-        return value.decode("latin-1")
+    """Turn bytes, as SAS files give, into text. Any that are not UTF-8 are escaped."""
+    return (
+        value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
+    )
 
 
 def decoded_column(column: pd.Series) -> pd.Series:
@@ -67,28 +59,27 @@ class _Reading:
         self.numbers[self.numbers == SAS_ZERO] = 0.0
         self.read = ~np.isnan(self.numbers)
         self.numeric = self.read.copy()  # also with commas, which could mean two things
-        self.amounts: dict[int, re.Match[str]] = {}  # numbers with a unit or sign
+        self.amounts: dict[int, Amount] = {}  # numbers with a unit or sign
         for i in np.flatnonzero(~self.read).tolist():
             if any(x.fullmatch(self.text[i]) for x in (_WITH_COMMAS, _BOOKKEEPING)):
                 self.numeric[i] = True
-            elif match := _AMOUNT.fullmatch(self.text[i]):
-                self.amounts[i] = match
+            elif amount := read_amount(self.text[i]):
+                self.amounts[i] = amount
         self.many = len(self.text) > MOST_CODES
 
     @property
     def units(self) -> list[str]:
-        matches = self.amounts.values()
-        return sorted({m["bound"] + m["currency"] + m["unit"] for m in matches})
+        """The distinct marks around the amounts."""
+        return sorted({amount.marks for amount in self.amounts.values()})
 
     def in_one_unit(self) -> Array | None:
         """Return the amounts, if all values are plain numbers with the same unit."""
-        matches = self.amounts.values()
-        if len(matches) < len(self.text) or len(self.units) != 1:
+        amounts = self.amounts.values()
+        if len(amounts) < len(self.text) or len(self.units) != 1:
             return None
-        if any(m["bound"] or "," in m["number"] for m in matches):
+        if any(amount.is_bound or "," in amount.number for amount in amounts):
             return None
-        signs = [-1 if m["sign"] == "-" else 1 for m in matches]
-        return np.array([float(m["number"]) for m in matches]) * signs
+        return np.array([float(amount.number) for amount in amounts])
 
     @property
     def could_be_codes(self) -> bool:

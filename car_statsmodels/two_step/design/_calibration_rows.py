@@ -13,11 +13,11 @@ import numpy as np
 from ..._messages import some
 from ...core._types import Array
 from ...core._whitening import whitening, with_constant
-from ...inputs._amounts import gravity_cautions, gravity_notes
+from ...inputs._amounts import gravity_notes
 from ...inputs._confounder import Axis, monotone_in
+from ...inputs._data_checks import code_cautions
 from ...inputs._groupings import read_grouping
 from ...inputs._new_rows import value_in_new_rows
-from ...inputs._slips import missing_codes
 from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._design import check_width
 from ...inputs.formulas._factor import Factor
@@ -103,8 +103,7 @@ def calibration_data(
     factors, axes, confounders = read_confounders(spec.confounders, rows, weights)
     cautions = list(spec.cautions)
     for axis, numbers in zip(axes, confounders):
-        cautions += missing_codes(axis.name, numbers)
-        cautions += gravity_cautions(axis.name, numbers)
+        cautions += code_cautions(axis.name, numbers, "confounder")
     if spec.given is not None:
         fitted = fit_factors(spec.factors, columns, weights, rows.table.is_whole)
         given = Given(spec.given, *fitted)

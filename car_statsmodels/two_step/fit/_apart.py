@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,13 @@ import pandas as pd
 from ...core._rows import short_chunks
 from ...core._types import Array
 from ...exceptions import CARWarning
+from ...inputs._data_checks import NumericColumn, Outliers, column_cautions, ends_of
 from ...inputs._slips import (
     Estimates,
-    apart_cautions,
-    negative_code_cautions,
     robust_scores,
     standing_apart,
 )
+from ..calibration._first_step import FirstStep
 from ..cautions._findings import Fitted
 from ..design._model_rows import PreparedRows
 from ..limits._filled_values import negative_codes
@@ -29,46 +29,34 @@ from ._step_two import fit_outcome
 _SMALL_SHIFT, _SMALL_LEVERAGE = 0.4, 0.1
 
 
-class Outliers(NamedTuple):
-    """Some values of one column that lie beyond a gap."""
-
-    name: str
-    values: Array
-    rows: Array  # marks them among the outcome's rows
-
-
 def values_apart(fitted: Fitted) -> Iterator[CARWarning]:
-    """Caution against a few values that lie beyond a gap and move an estimate.
+    """Run the checks on the columns of a two-step fit."""
+    rows = fitted.rows
 
-    Outliers can hide each other, by pulling opposite ways or by inflating the error.
-    So each end of each column is left out by itself, and failing that, all together.
-    """
-    rows, groups = fitted.rows, list[Outliers]()
+    def refit(apart: Array) -> Estimates:
+        return _slopes(fit_outcome(without_rows(rows, apart), fitted.choice))
+
+    columns = [*_undistorted_columns(rows), *_measured_columns(rows)]
+    return column_cautions(
+        columns, _slopes(fitted), refit, partial(_may_matter, fitted)
+    )
+
+
+def _undistorted_columns(rows: PreparedRows) -> Iterator[NumericColumn]:
+    """Yield the covariates, and the response if it is not distorted."""
     for name, values in _covariates(rows).items():
-        if codes := list(negative_code_cautions(repr(name), values)):
-            yield from codes
-            continue
-        for end in _ends(values, standing_apart(values)):
-            is_response = name in rows.spec.response.variables
-            if not (is_response and _follow_an_exposure(rows, values, end)):
-                groups.append(Outliers(name, values[end], end))
-    tried = np.zeros(rows.calibration.nobs, bool)
-    for name, values, apart in _measured(rows):
-        for end in _ends(values, apart):
-            if (end & ~tried).any():  # a wild confounder makes a wild adjusted value
-                tried |= end
-                in_rows = rows.columns_in_rows(1.0 * end[None])[0] > 0
-                groups.append(Outliers(name, values[end], in_rows))
-    cautions = [caution for group in groups for caution in _cautions(fitted, [group])]
-    yield from cautions if cautions or len(groups) < 2 else _cautions(fitted, groups)
+        is_response = name in rows.spec.response.variables
+        find_apart = partial(_wild_responses, rows, values) if is_response else None
+        yield NumericColumn(name, values, "number", find_apart)
 
 
-def _ends(values: Array, apart: Array) -> list[Array]:
-    """Split the rows that are `apart` into the high and the low, if there are any."""
-    if not apart.any():
-        return []
-    is_high = values > np.median(values)
-    return [end for end in (apart & is_high, apart & ~is_high) if end.any()]
+def _wild_responses(rows: PreparedRows, response: Array) -> Array:
+    """Mark the responses that stand apart, unless wild exposures explain them."""
+    apart = standing_apart(response)
+    for end in ends_of(response, apart):
+        if _follow_an_exposure(rows, response, end):
+            apart = apart & ~end
+    return apart
 
 
 def _follow_an_exposure(rows: PreparedRows, response: Array, apart: Array) -> bool:
@@ -109,49 +97,44 @@ def _covariates(rows: PreparedRows) -> dict[str, Array]:
     }
 
 
-def _measured(rows: PreparedRows) -> Iterator[tuple[str, Array, Array]]:
-    """Yield each confounder and calibrated variable, with its samples that are apart.
+def _measured_columns(rows: PreparedRows) -> Iterator[NumericColumn]:
+    """Yield the numeric confounders and the calibrated variables, by sample."""
 
-    A variable is judged as adjusted and quoted as observed. Undetected values are
-    estimates, and so are never slips.
-    """
+    def in_rows(marks: Array) -> Array:
+        return rows.columns_in_rows(1.0 * marks[None])[0] > 0
+
     for axis, values in zip(rows.schema.calibration.axes, rows.calibration.confounders):
         if axis.kind == "number":
-            yield axis.name, values, standing_apart(values, is_divisor=True)
+            yield NumericColumn(axis.name, values, "confounder", None, in_rows)
     for name, step in rows.step_one.calibrated.items():
-        apart = standing_apart(step.adjusted.values)
-        apart[step.adjusted.rows] = False
-        if apart.any():  # a negative code has a warning of its own
-            codes = negative_codes(step.values, step.curve.additive)
-            apart &= ~np.isin(step.values, codes)
-        yield name, step.values, apart
+        find_apart = partial(_wild_adjusted_values, step)
+        yield NumericColumn(name, step.values, "laboratory", find_apart, in_rows)
 
 
-def _cautions(fitted: Fitted, groups: list[Outliers]) -> Iterator[CARWarning]:
-    """Compare a fit with its refit without the rows of some outliers."""
-    apart = np.logical_or.reduce([group.rows for group in groups])
+def _wild_adjusted_values(step: FirstStep) -> Array:
+    """Mark a variable's samples that stand apart with the distortion taken out.
 
-    def refit() -> Estimates:
-        return _slopes(fit_outcome(without_rows(fitted.rows, apart), fitted.choice))
-
-    rows = fitted.rows
-    if rows.used is not None and not (apart & rows.used).any():
-        return
-    # A wild confounder can change a curve's knots and scale, which no influence shows.
-    confounders = {axis.name for axis in rows.schema.calibration.axes}
-    if confounders & {group.name for group in groups} or _may_matter(fitted, apart):
-        first, *others = groups
-        besides = [(group.name, group.values) for group in others]
-        slopes = _slopes(fitted)
-        yield from apart_cautions(first.name, first.values, slopes, refit, besides)
+    Undetected values are estimates, and so are never slips.
+    """
+    apart = standing_apart(step.adjusted.values)
+    apart[step.adjusted.rows] = False
+    if apart.any():  # a negative code has a warning of its own
+        apart &= ~np.isin(step.values, negative_codes(step.values, step.curve.additive))
+    return apart
 
 
-def _may_matter(fitted: Fitted, apart: Array) -> bool:
-    """Tell whether the rows `apart` could move a slope by its error, without a refit.
+def _may_matter(fitted: Fitted, groups: list[Outliers]) -> bool:
+    """Tell whether some outliers could move a slope by its error, without a refit.
 
     Rows that hold little of the information move the estimates by about their summed
     influence. If they hold little of a variance too, its error stays as it is.
     """
+    apart, used = np.logical_or.reduce([g.rows for g in groups]), fitted.rows.used
+    if used is not None and not (apart & used).any():
+        return False
+    # A wild confounder can change a curve's knots and scale, which no influence shows.
+    if any(group.column.role == "confounder" for group in groups):
+        return True
     fit, places = fitted.estimates, np.flatnonzero(apart)
     parts = (part for part in short_chunks(len(apart)) if apart[part].any())
     influence = np.hstack([fitted.influence(part)[:, apart[part]] for part in parts])

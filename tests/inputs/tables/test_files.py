@@ -81,11 +81,18 @@ def test_sas_zeros_in_arrays_and_elsewhere(people):
     )
 
 
+def test_bytes_of_another_encoding_stay_distinct(people, fit_of):
+    names = {"a": b"caf\xe8", "b": b"caf\xe9", "c": b"caff"}
+    fit = fit_of("z ~ x + g", people.assign(g=people["g"].map(names).astype(object)))
+    assert_allclose(fit.params, fit_of("z ~ x + g", people).params)
+    assert "g[T.caf\\xe9]" in fit.params
+
+
 def test_bytes_and_blanks(people, fit_of):
     people["x"], people["g"] = people["x"].round(3), people["g"].replace("c", "é")
     text = people.assign(
         x=[f"{v} ".encode() for v in people["x"]],
-        g=[v.encode("latin-1") for v in people["g"]],
+        g=[v.encode() for v in people["g"]],
     )
     text.loc[:2, "g"], text.loc[3, "x"] = b"", b"  "
     for formula in ("z ~ x + g", "z ~ x + I(g == 'b')", "z ~ x + C(g, Treatment('b'))"):
