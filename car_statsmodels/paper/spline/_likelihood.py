@@ -14,6 +14,9 @@ The loss is minus the log likelihood of a multivariate Student t on `tail_df` = 
 The middle term is the Jacobian of the division, so it runs only over the distortions
 that multiply. If f is infinite, the first term is ``r' r / 2``. A row's weight in the
 gradient is ``omega = (f + m) / (f + r' r)``. The code calls L the `whitening`.
+
+An interaction is one more column of t, which only the response's row of L reads. If its
+distortion adds, it loses ``a_v' B_i`` times its other factor.
 """
 
 from __future__ import annotations

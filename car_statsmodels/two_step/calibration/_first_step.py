@@ -17,6 +17,10 @@ If the distortion adds, ``phi_i = a' B_i + offset`` has mean 0, and t_i is
 ``W_i - phi_i``. Then Bbar is the plain weighted mean, and phi_i replaces ``phi_i - 1``.
 If a curve is stated at one value of its confounder, Bbar is B there, and the second
 term is absent.
+
+An undetected row has 16 *points*, which are quantiles of its value under the limit. Its
+t is their mean. They move with the regression's coefficients and its errors' shape,
+which `error_influence` adds. Scores take the covariance's small-sample factor.
 """
 
 from __future__ import annotations

@@ -12,6 +12,9 @@ evaluating the formula again, so no kind of term needs algebra of its own:
   derivative in one row's t, so all the rows move together, along each axis of the
   curve's basis.
 
+Steps are in standard deviations if the distortion adds. A coupled term that jumps takes
+the wider step of `_bandwidth`. Undetected values' points have moves of their own.
+
 None of this depends on the outcome, so a fit's refits share it.
 """
 

@@ -10,7 +10,9 @@ With the information ``I = v_res' W v_res``, one step gives v the coefficient
 the refit. Otherwise its relative error is bounded by a `slack` that grows with g.
 
 A refit's standard errors would also include step 1. So they are only bounded here, and
-the caller refits if the bounds leave its question open.
+the caller refits if the bounds leave its question open. The bounds are not proved.
+Their constants are margins, which the tests check against refits. In a model with no
+intercept, X and v are first centred within its strata or sets.
 """
 
 from __future__ import annotations

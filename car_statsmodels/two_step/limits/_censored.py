@@ -15,6 +15,7 @@ A row's loss is minus its log likelihood, less a constant::
 The parameters ``theta = (b, log sigma, nu, log delta)`` minimize the weighted sum of
 those, plus the penalty ``precision (nu^2 + log(delta)^2) / 2``. The *shape* is the last
 three. A *score* is minus the gradient of the loss, and the *information* its Hessian.
+A level of the covariates with no detected value adds a penalty on b: see `_penalty`.
 """
 
 from __future__ import annotations
@@ -238,8 +239,8 @@ class CensoredRegression(Regression):
     def _penalty(self, theta: Array) -> Derivatives:
         """Return the penalties on the shape, and on a level with no detected value.
 
-        That level's mean would run to minus infinity. It gets one imaginary row, at
-        the mean of its limits and with the spread of all the values.
+        That level's mean would run to minus infinity. It gets about one imaginary row,
+        at the mean of its limits and with the spread of all the values.
         """
         information, centre = np.zeros((len(theta),) * 2), np.zeros(len(theta))
         information[[-2, -1], [-2, -1]] = self.precision
@@ -286,7 +287,7 @@ class CensoredRegression(Regression):
 
     @cached_property
     def means(self) -> Array:
-        """Each row's ``B a + Z b``."""
+        """Each row's ``b' x``."""
         functions = self.data.basis_values(self.bases)
         slopes = self.theta[: len(self.data.covariates)]
         return slopes @ self.data.covariates + functions.combined(self.coefficients)

@@ -3,7 +3,8 @@
 Row i has the design x_i, the weight w_i, the status d_i and the risk
 ``r_i = exp(params @ x_i)``. Event e has the weight v_e, which is the mean of w over the
 events tied with it. Sums "at risk" are over the rows of its stratum that are at risk
-then. Under Efron's method, the tied events count in them less a fraction::
+then. Under Efron's method, for the j-th of k tied events, from j = 0, each of those k
+rows counts by ``1 - j / k``, here and in s_i below::
 
     S_e = sum_(at risk) w_i r_i               its `size`
     m_e = sum_(at risk) w_i r_i x_i / S_e     the `means`, (columns, events)

@@ -1,7 +1,21 @@
 """The default covariance of repeated samples: CR2, with step 1 added to each cluster.
 
-`core._cluster_leverage` has the equations. They correct the outcome's own scores. The
-curves' part has the usual factor for G clusters, ``G / (G - 1)`` on the variance.
+Take coordinates in which the outcome's information is the identity. Cluster g has the
+part B_g of that information, the summed influence z_g through the outcome's scores, and
+the summed influence a_g through step 1. Over the G clusters that the outcome uses::
+
+    u_g = C_g z_g + sqrt(G / (G - 1)) a_g
+    V   = sum_g u_g u_g' + scale * sum_k d_k k k'
+
+C_g has the axes of B_g. On an axis with the eigenvalue h it multiplies by
+``(1 - h)^-1/2``, which is Bell and McCaffrey's CR2. By default it also multiplies by
+``min((1 - h) G / (G - 1), 1)^(-(1 - 1 / d) / 4)``. There ``d = 1 + rho (m - 1)`` is the
+axis's design effect, if it pools m rows whose residuals have the correlation rho.
+
+The second sum is over the axes k with h = 1, which one cluster decides alone. They
+leave no residual, so they get the variance that the dispersion and rho imply.
+
+`core._cluster_leverage` does that algebra, and gives the degrees of freedom.
 """
 
 from __future__ import annotations
@@ -26,7 +40,8 @@ def with_cluster_leverages(
     """Return the estimates with CR2, and the rows' influence by both steps.
 
     Each cluster's correction is shared among its rows, so that the plain sandwich of
-    that influence is CR2 too. `as_named` makes no allowance for correlated rows.
+    that influence is close to the first sum in V. `as_named` leaves out C's second
+    factor.
     """
     if clusters.second is not None:
         raise ValueError("Two-way clusters need cov_type='cluster', and not 'CR2'.")
@@ -83,7 +98,7 @@ def _leverages(
 
 
 def _correlation_within(outcome: Outcome, clusters: SamplingUnits) -> float:
-    """Estimate the correlation of two residuals of one cluster, from 0 to 1.
+    """Estimate rho, the correlation of two score residuals of a cluster, from 0 to 1.
 
     Each cluster counts once, since the fit leans towards the large ones. A mixed
     model's residuals are net of its random effects, which leaves none.

@@ -227,7 +227,7 @@ class GLM(Outcome):
         return result
 
     def bias_from_spread(self, spread: Array) -> Array:
-        """Return the params' bias if each row's linear predictor varies by `spread`."""
+        """Return the params' bias if a row's linear predictor has the SD `spread`."""
         linear = self.params @ self.exog
         up, down, centre = (
             self._at(linear + sign * spread, self.endog, slice(None)).resid

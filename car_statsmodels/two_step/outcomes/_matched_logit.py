@@ -11,7 +11,8 @@ the cases' x. Then::
     score       = sum_i w_i (y_i - p_i) x_i
     information = sum_i w_i x_i c_i'
 
-A recursion over a set's rows gives Z, p and c without listing the subsets.
+A row's influence is the inverse information times its term of the score. A recursion
+over a set's rows gives Z, p and c without listing the subsets.
 """
 
 from __future__ import annotations

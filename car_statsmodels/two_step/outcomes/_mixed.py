@@ -13,7 +13,8 @@ Newton's method minimizes that over the lower triangle of D's Cholesky factor, t
 (p + 1,), which makes ``theta @ T`` the residual over the error's standard deviation.
 
 Arrays have rows or groups as their last axis. A weighted or resampled group counts as
-so many `copies` of itself.
+so many `copies` of itself, and n is the rows so counted. A row's influence on the fixed
+effects is ``(X' V^-1 X)^-1 x_i (V^-1 e)_i``, for the residuals e.
 """
 
 from __future__ import annotations
@@ -420,7 +421,7 @@ class Mixed(Outcome):
         """Return the rows' efficient scores for further predictors, (columns, rows).
 
         A predictor's own score is its value times the row's slope. What the other
-        parameters' scores explain of that is taken out.
+        parameters' scores explain of that is taken out. The results are in the units of t.
         """
         slopes, scores, score_slopes = self._row_terms
         explained = (columns * self._copies) @ score_slopes.T @ self._cov

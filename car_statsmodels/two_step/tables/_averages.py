@@ -12,7 +12,10 @@ Row i moves m_l in three ways, each of which is (levels, rows):
 
 The covariance is that of their sum, with two changes. The params' own part is the fit's
 covariance. And the covariance of `by_covariates` with the outcome's residuals is left
-out, since it is zero under the model.
+out, since it is zero under the model. Any offset is taken as 0, which gives a rate.
+
+A distorted response may be restated at one confounder. Then m is multiplied by the
+curve there, or shifted if it is a log, and the curve's own influence is added.
 """
 
 from __future__ import annotations

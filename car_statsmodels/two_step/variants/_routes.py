@@ -1,11 +1,28 @@
 """The model under each explanation of what the confounder measures.
 
 The confounder U only marks the true distortion d, and has a level m of its own:
-``log W = log X + k d`` and ``log U = d + m``. An outcome that follows m or d then
-follows the adjusted exposure too, and each route adds a covariate that takes this up. A
-mixed model gets one for each level, within and between groups. If the response is
-distorted, each route divides by something other than the fitted curve. If variables
-have different confounders, each such marker has its own d and m, and its own covariate.
+``log W = log X + k d`` and ``log U = d + m``. The power k is the slope of the log curve
+on ``log U``, over the marker's reliability, as `_markers` finds it. Write phi for the
+fitted curve, Z for the calibration's covariates, and ``res(a | b)`` for the residuals
+of a weighted regression of a on b.
+
+An outcome that follows m or d follows the adjusted exposure too. Each route adds one
+covariate, a control function, that takes this up::
+
+    own_level    res(log phi | log W, Z)
+    dilution     res(log U | log(W / U^k), Z)
+    confounder   res(log phi | Z)           only to test that the outcome follows phi
+
+Strata and matched sets each have a constant in that regression. Undetected values enter
+it by the mean and the variance of their points. A mixed model gets one covariate for
+each level, within and between groups. Each marker has its own d, m and covariate.
+
+If the response is distorted, each route divides every variable by something else::
+
+    own_level    exp(res(log phi | the undistorted predictors)), up to a constant
+    dilution     U^k. With distorted predictors it adds res(log U | their log W, Z).
+
+Each added regression is a *step*, whose error enters the covariance.
 """
 
 from __future__ import annotations
@@ -104,11 +121,15 @@ class Routes:
         return self._with_residuals(self.rows, *self._regression(route))
 
     def residuals(self, route: str) -> Array:
-        """Return the covariate of a route with one marker, (rows,), with no error."""
+        """Return the covariate of a route with one marker, (rows,), with no error.
+
+        It serves `OneStep`, so it has no strata's constants and no levels.
+        """
         (target,), divisors = self._regression(route)
         columns, variances = self._columns(target, divisors)
         columns = self._less_given(columns)
         products = (columns * self._weights) @ columns.T
+        # The points' variance belongs in the regressors' sums of squares.
         hidden = np.diag(variances @ self._weights)
         slopes = np.linalg.lstsq(products[1:, 1:] + hidden, products[1:, 0], None)[0]
         return columns[0] - slopes @ columns[1:]
@@ -226,7 +247,7 @@ class ResponseRoutes(Routes):
         return ["own_level"] * has_marker + ["dilution"] * (not self.obstacle)
 
     def rows_of(self, route: str) -> PreparedRows:
-        """Divide every variable anew, and for "dilution" instrument the predictors."""
+        """Divide every variable anew, and for "dilution" add a control function."""
         rows, in_rows = self.rows, {}
         for marker in self.markers:
             change = self._given_back if route == "own_level" else marker.over_power
