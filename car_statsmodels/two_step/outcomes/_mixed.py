@@ -421,7 +421,7 @@ class Mixed(Outcome):
         """Return the rows' efficient scores for further predictors, (columns, rows).
 
         A predictor's own score is its value times the row's slope. What the other
-        parameters' scores explain of that is taken out. The results are in the units of t.
+        parameters' scores explain of that is taken out. The results are in t's units.
         """
         slopes, scores, score_slopes = self._row_terms
         explained = (columns * self._copies) @ score_slopes.T @ self._cov
