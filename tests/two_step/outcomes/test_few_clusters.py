@@ -11,6 +11,7 @@ from scipy import stats
 
 import car_statsmodels as car
 from car_statsmodels.two_step.outcomes._few_clusters import _leverages
+from car_statsmodels.two_step.outcomes._sandwich import step_influences
 
 from ...helpers import assert_quiet, flat, two_step
 
@@ -209,3 +210,43 @@ def test_subgroups_of_few_people_are_compared_by_welchs_test():
     t = np.ptp(table["estimate"]) / np.sqrt(variances.sum())
     assert df < 5
     assert_allclose(table["p_interaction"], 2 * stats.t.sf(t, df), rtol=0.01)
+
+
+def test_the_default_covariance_is_that_of_a_plain_loop():
+    data = clusters()
+    fit = model_of("ols", data).fit()
+    rows, outcome = fit.model._prepared, fit._analysis.outcome("test")
+    steps = rows.step_one.estimated
+    (by_curve,) = step_influences(
+        outcome.inverse, outcome.scores, steps, rows.formula, "CR2"
+    )
+    by_curve, people = by_curve(slice(None)), data.groupby("id").indices.values()
+    q, r = np.linalg.qr(fit.model.exog)
+    e, count = np.asarray(fit.model.endog - fit.model.exog @ fit.params), len(people)
+    pairs = [np.outer(e[g], e[g])[np.triu_indices(len(g), 1)].mean() for g in people]
+    rho = sum(pairs) / sum(np.mean(e[g] ** 2) for g in people)
+    expected = 0
+    for g in people:
+        loadings, roots, axes = np.linalg.svd(q[g], full_matrices=False)
+        left = 1 - roots**2
+        effect = 1 + rho * np.maximum(loadings.sum(axis=0) ** 2 - 1, 0)
+        further = np.minimum(left * count / (count - 1), 1) ** ((1 / effect - 1) / 4)
+        own = axes.T @ (axes @ (e[g] @ q[g]) * further / np.sqrt(left))
+        total = np.linalg.solve(r, own)
+        total += np.sqrt(count / (count - 1)) * by_curve[:, g].sum(axis=1)
+        expected += np.outer(total, total)
+    assert rho > 0.1
+    assert_allclose(fit.cov_params(), expected, rtol=1e-6)
+
+
+def test_step_one_counts_in_satterthwaite_s_degrees_of_freedom():
+    """Its part of the variance is independent, and has the groups less one."""
+    data = clusters([8] * 12)
+    data["y"] += 10 * np.log(data["x"] / data["u"])
+    fit = model_of("mixed", data).fit(cov_type="nonrobust")
+    adjusted = data.assign(x=fit.adjusted_data()["x"])
+    plain = model_of("mixed", adjusted, **PLAIN).fit(cov_type="nonrobust")
+    whole, own = fit.bse**2, plain.bse**2
+    expected = whole**2 / (own**2 / df_of(plain.tidy()) + (whole - own) ** 2 / 11)
+    assert (whole / own).max() > 2
+    assert_allclose(df_of(fit.tidy()), expected.clip(upper=fit.df_resid), rtol=1e-2)

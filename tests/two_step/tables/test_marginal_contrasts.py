@@ -167,3 +167,17 @@ def test_a_plot_or_a_table_of_some_terms():
         assert sum(x.get_gid() == "interval" for x in figure.axes[0].lines) == rows
     with pytest.raises(ValueError, match="'sex', which is not among 'arm', 'C"):
         car.plot_forest(table, terms="sex")
+
+
+def test_a_ratio_of_plain_means_has_the_delta_method_s_error():
+    data = car.datasets.simulate_biomonitoring(400, 0)
+    data["y"] = data["age"] * (1 + 3 * data["male"]) + data["pressure"] / 10
+    urine = {"distorted": "exposure", "confounder": "creatinine"}
+    fit = car.ols("y ~ C(male) * age + np.log(exposure)", data, **urine).fit()
+    means = fit.marginal_means("male")
+    m, v = means["estimate"].to_numpy(), means["std_error"].to_numpy() ** 2
+    cross = (v.sum() - fit.marginal_contrasts("male")["std_error"].iloc[0] ** 2) / 2
+    error = np.sqrt((v / m**2).sum() - 2 * cross / m.prod())
+    ratio = fit.marginal_contrasts("male", exponentiate=True).iloc[0]
+    assert ratio["estimate"] == pytest.approx(m[1] / m[0])
+    assert ratio["statistic"] == pytest.approx(np.log(m[1] / m[0]) / error)

@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import car_statsmodels as car
+from car_statsmodels.two_step.fit._sensitivity import Sensitivity
+from car_statsmodels.two_step.variants._levels import residuals_by_level
 
 from ..studies import with_warnings
 
@@ -107,3 +110,32 @@ def test_a_change_in_the_markers_own_level_is_given_back():
     uncorrected = np.log(data["x"]).groupby(data["visit"]).mean().diff()[1]
     assert table.loc["fitted", "conf_high"] < 0
     assert table.loc["own_level", "estimate"] == pytest.approx(uncorrected)
+
+
+def test_a_mean_of_undetected_values_has_their_variance_over_its_size():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(30), 4)
+    x = rng.normal(size=120)
+    columns, variances = np.array([x + rng.normal(size=120), x]), np.zeros((2, 120))
+    variances[1] = 0.8
+    steps = residuals_by_level(columns, variances, np.ones(120), [groups])
+    means = columns.reshape(2, 30, 4).mean(axis=2)
+    for step, parts, hidden in (
+        (steps["level 1"], columns - means[:, groups], 0.8 - 0.2),
+        (steps["level 2"], means, 0.2),
+    ):
+        cov = np.cov(parts, bias=True)
+        assert step.slopes == pytest.approx([cov[0, 1] / (cov[1, 1] + hidden)])
+
+
+def test_the_two_levels_tests_are_joined_by_bonferroni_s_rule():
+    data = car.datasets.simulate_biomonitoring(100, 1, samples=3)
+    data["pressure"] += np.random.default_rng(0).normal(np.log(data["creatinine"]), 5)
+    urine = {"distorted": "exposure", "confounder": "creatinine"}
+    fit = car.mixedlm("pressure ~ np.log(exposure)", data, groups="id", **urine).fit()
+    refit = Sensitivity(fit.model._prepared, fit._analysis.refit_covariance).refit(
+        "confounder"
+    )
+    added = refit.estimates
+    statistics = (added.params / added.cov.diagonal() ** 0.5)[2:]
+    pvalues = 2 * stats.t.sf(abs(statistics), added.df_of(np.eye(4)[2:], refit.df))
+    assert fit.sensitivity()["p_confounder"].iloc[0] == pytest.approx(2 * min(pvalues))
