@@ -180,7 +180,7 @@ class Influence:
         exact_rows, tilted, leverage = 0, np.zeros((k, k)), np.zeros(bins)
         levered = np.zeros((bins, k + 1))
         for terms in self._terms(block, cov_type):
-            slab, working, scores, rows, regressors, *_ = terms
+            slab, working, scores = terms.slab, terms.working, terms.scores
             largest = np.maximum.reduceat(terms.leverage, slab.starts)
             leverage[slab.bins] = np.maximum(leverage[slab.bins], largest)
             levered[slab.bins] += np.add.reduceat(
@@ -196,8 +196,9 @@ class Influence:
                 mixed[j] += scores[:, part] @ working[part]
                 if slab.weights is not None:
                     products[j] += working[part].T @ working[part]
-            if len(rows):
-                np.add.at(exact, slab.bins.repeat(slab.sizes)[rows], outer(regressors))
+            if len(rows := terms.exact):
+                own_bins = slab.bins.repeat(slab.sizes)[rows]
+                np.add.at(exact, own_bins, outer(terms.exact_regressors))
                 exact_rows += len(rows)
         return _Sums(
             squares, mixed, products, exact, exact_rows, tilted, leverage, levered
