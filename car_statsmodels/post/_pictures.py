@@ -45,7 +45,7 @@ class Band(NamedTuple):
     rows: tuple[Array, Array] | None
     undetected: Array | None = None  # marks those rows that are under the limit
     confounder: Factor | None = None  # its expression, if that is known
-    stated_value: float | None = None  # where it is 1 or 0, if that is not its mean
+    stated_value: float | None = None  # about where it is 1 or 0, if not on average
 
     @property
     def division(self) -> Array | None:

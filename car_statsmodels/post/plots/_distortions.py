@@ -50,7 +50,7 @@ def distortions(
         _scale(panel, band, logged)
         kind, neutral = ("Added", 0) if band.additive else ("Multiplier", 1)
         stated = band.stated_value
-        scale = f"mean {neutral}" if stated is None else f"{neutral} at {stated:.4g}"
+        scale = f"mean {neutral}" if stated is None else f"{neutral} near {stated:.3g}"
         name = f"{kind} ({scale})"
         label(panel, labels.within(band.name), y=name)
         confounder_axis(panel, labels.axis(band.axis), logged)

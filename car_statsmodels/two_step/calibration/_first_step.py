@@ -15,8 +15,8 @@ inverse information of the calibration's regression, times the row's score there
 
 If the distortion adds, ``phi_i = a' B_i + offset`` has mean 0, and t_i is
 ``W_i - phi_i``. Then Bbar is the plain weighted mean, and phi_i replaces ``phi_i - 1``.
-If a curve is stated at one value of its confounder, Bbar is B there, and the second
-term is absent.
+If a curve is on a scale that it shares with another, Bbar is its `stated_at`, and the
+second term is absent.
 
 An undetected row has 16 *points*, which are quantiles of its value under the limit. Its
 t is their mean. They move with the regression's coefficients and its errors' shape,

@@ -65,7 +65,7 @@ class Curve:
     repeats: int = 0  # the people with two or more samples
     errors: ErrorModel | None = None  # if this variable or another has a limit
     # The offset gives the curve mean 1, or 0 if it adds. If it is compared with another
-    # variable's, it is that at this value of its confounder, where B is `stated_at`.
+    # variable's, it is that where B is `stated_at`, near this value of its confounder.
     stated_value: float | None = None
     stated_at: Array | None = None
 

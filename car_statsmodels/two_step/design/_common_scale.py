@@ -2,7 +2,7 @@
 
 A curve has mean 1, so its variable is stated at that variable's own mean distortion. In
 ``np.log(after / before)``, a shift in dilution between the samples would then pass for
-a change. So such variables are all stated at one value of their confounders.
+a change. So such variables are all scaled over the same values of their confounders.
 """
 
 from __future__ import annotations
@@ -13,28 +13,33 @@ from dataclasses import replace
 import numpy as np
 
 from ...core._basis import Basis
+from ...core._types import Array
 from ..curves._curve import Curve
 from ..curves._rows import CalibrationData
 from ..inputs._spec import ModelSpec
+
+_LEAST_OVERLAP = 0.1  # the share of all the confounders' values
 
 
 def on_common_scale(
     spec: ModelSpec, data: CalibrationData, curves: Sequence[Curve]
 ) -> tuple[Curve, ...]:
-    """Restate the curves of variables that are compared, at their confounders' middle.
+    """Restate the curves of variables that are compared, over their common range.
 
-    Confounders that do not all reach that value measure different things, such as
-    creatinine and lipids, and their curves stay as they are.
+    Confounders that hardly overlap measure different things, such as creatinine and
+    lipids, and their curves stay as they are.
     """
     restated = list(curves)
     markers = _sole_markers(data)
     for group in _read_together(spec, set(markers)):
         if len(confounders := {markers[v] for v in group}) < 2:
             continue
-        middle = np.median(data.confounders[sorted(confounders)], axis=1).mean()
-        stated = {v: _stated_at(curves[v], float(middle)) for v in group}
-        if all(stated.values()):
-            restated = [stated.get(v) or curve for v, curve in enumerate(restated)]
+        values = data.confounders[sorted(confounders)]
+        lows, highs = np.quantile(values, [0.05, 0.95], axis=1)
+        common = values[(values >= lows.max()) & (values <= highs.min())]
+        if len(common) >= _LEAST_OVERLAP * values.size:
+            for v in group:
+                restated[v] = _stated_over(curves[v], common)
     return tuple(restated)
 
 
@@ -56,13 +61,15 @@ def _read_together(spec: ModelSpec, variables: set[int]) -> list[set[int]]:
     return groups
 
 
-def _stated_at(curve: Curve, value: float) -> Curve | None:
-    """Make a curve 1 (or 0) at a value of its marker, or None if out of reach."""
+def _stated_over(curve: Curve, values: Array) -> Curve:
+    """Give a curve's linear predictor a mean of 0 over some values of its marker."""
     functions = curve.means.copy()  # a batch stays at its mean
     for basis, block in zip(curve.bases, curve.blocks()):
         if isinstance(basis, Basis):
-            if not basis.bulk[0] <= value <= basis.bulk[1]:
-                return None
-            functions[block] = basis(np.array([value]))[:, 0]
-    offset = -float(curve.coefficients @ functions)
-    return replace(curve, offset=offset, stated_at=functions, stated_value=value)
+            functions[block] = basis(values).mean(axis=1)
+    return replace(
+        curve,
+        offset=-float(curve.coefficients @ functions),
+        stated_at=functions,
+        stated_value=float(np.median(values)),
+    )

@@ -175,6 +175,11 @@ class CalibrationAnalysis:
     def one_confounder(self, at: Any, variables: Any = None) -> Array:
         """Read ``at=``, a value of each confounder of `variables`: (confounders, 1)."""
         names = [self.schema.axes[c].name for c in self._confounders_of(variables)]
+        stated = {self.curves[v].stated_value for v in self.positions(variables)}
+        if np.isscalar(at) and None not in stated and len(stated) == 1:
+            axes = [self.schema.axes[c] for c in self._confounders_of(variables)]
+            if not any(axis.categorical for axis in axes):  # they measure one thing
+                at = dict.fromkeys(names, at)
         is_list = isinstance(at, list | tuple)
         if len(names) == 1 and (is_list or np.ndim(at)):
             raise ValueError("at must be one value of the confounder.")

@@ -23,6 +23,7 @@ from ...inputs.tables._frames import Table
 from ..calibration._completion import apply_curves
 from ..calibration._estimate import estimate_curves
 from ..cautions._approximation import strong_undetected_effects
+from ..cautions._change import shifted_markers
 from ..cautions._curves import doubtful_calibration
 from ..cautions._findings import Check, Fitted, Note
 from ..cautions._mixed import omitted_slopes, skewed_undetected_response
@@ -89,6 +90,7 @@ CHECKS: tuple[Check, ...] = (
     uneven_averages,
     doubtful_calibration,
     confounded_findings,
+    shifted_markers,
 )
 
 

@@ -97,7 +97,7 @@ def curves_note(analysis: CalibrationAnalysis) -> str:
         ]
         kind = "additive" if curve.additive else "multiplicative"
         stated = curve.stated_value
-        at = "" if stated is None else f"; stated at {stated:.4g}"
+        at = "" if stated is None else f"; stated near {stated:.3g}"
         return f"{name} ({kind}; {', '.join(parts)}{at})"
 
     found = ", ".join(map(described, range(len(analysis.curves))))

@@ -16,6 +16,8 @@ from ...inputs._amounts import as_amount, as_divisor, log_cautions, zero_caution
 from ..calibration._correlation import correlation
 from ..calibration._repeats import step_in_rows
 from ..calibration._residual_step import ResidualStep
+from ..curves._curve import Curve
+from ..curves._rows import CalibrationData
 from ..design._model_rows import PreparedRows, TwoStepData
 from ..design._step_one import StepOne
 from ..limits._undetected import Adjusted
@@ -82,7 +84,7 @@ def usual_corrections(data: PreparedRows) -> Iterator[tuple[str, Correction]]:
 
 
 def _divisors(data: PreparedRows) -> list[Array] | None:
-    """Return what the usual ratio divides each variable by, with mean 1.
+    """Return what the usual ratio divides each variable by, on the fit's scale.
 
     The result is None unless every variable has one confounder, which is an amount.
     """
@@ -97,8 +99,21 @@ def _divisors(data: PreparedRows) -> list[Array] | None:
         if amount is None:
             return None
         divisor = as_divisor(amount, _distortions_by(data, c))
-        divisors.append(divisor / np.average(divisor, weights=observed.weights))
-    return [divisors[c] for (c,) in owners]
+        divisors.append(divisor)
+    return [
+        divisors[c] / _reference(divisors[c], observed, c, step.curve)
+        for (c,), step in zip(owners, data.steps)
+    ]
+
+
+def _reference(divisor: Array, data: CalibrationData, c: int, curve: Curve) -> float:
+    """Return a divisor's mean, or its value where its variable's `curve` is stated."""
+    if curve.stated_value is None:
+        return float(np.average(divisor, weights=data.weights))
+    order = data.confounders[c].argsort()
+    return float(
+        np.interp(curve.stated_value, data.confounders[c, order], divisor[order])
+    )
 
 
 def _distortions_by(rows: PreparedRows, confounder: int) -> list[Array]:

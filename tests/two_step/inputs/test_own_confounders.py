@@ -214,9 +214,11 @@ def diluted_afterwards(seed, nobs=600):
 
 @pytest.mark.parametrize("change", ["after / before", "(before / after) ** -1"])
 def test_a_shift_in_dilution_is_no_change(change):
-    fit = model_of(diluted_afterwards(0, 4000), f"np.log({change}) ~ 1").fit()
-    assert fit.params.iloc[0] == pytest.approx(0, abs=0.03)
-    assert "stated at" in str(fit.summary())
+    with pytest.warns(car.SensitivityWarning, match="differ on average"):
+        fit = model_of(diluted_afterwards(0, 4000), f"np.log({change}) ~ 1").fit()
+    # The two samples' powers differ by 0.2, and their common creatinine is near 82.
+    assert fit.params.iloc[0] == pytest.approx(-0.2 * np.log(0.82), abs=0.03)
+    assert "stated near" in flat(fit.summary())
 
 
 def test_the_error_of_a_change_is_the_bootstrap_s():
@@ -227,7 +229,7 @@ def test_the_error_of_a_change_is_the_bootstrap_s():
 def test_confounders_of_different_things_keep_their_means():
     data = trial().eval("cr_before = cr_before / 1000")
     fit = model_of(data, "np.log(after / before) ~ arm").fit()
-    assert "stated at" not in str(fit.summary())
+    assert "stated near" not in flat(fit.summary())
 
 
 def test_a_list_of_the_confounders_names_may_have_any_order():
@@ -235,3 +237,19 @@ def test_a_list_of_the_confounders_names_may_have_any_order():
     expected = fit.predict(new, confounder=new[["cr_after", "cr_before"]])
     for names in (["cr_after", "cr_before"], ["cr_before", "cr_after"]):
         assert_allclose(fit.predict(new, confounder=names), expected)
+
+
+def test_the_usual_corrections_of_a_change_share_one_scale():
+    data = diluted_afterwards(0, 4000)
+    fit = model_of(data, "np.log(after / before) ~ arm").fit()
+    found = fit.compare_corrections()["estimate"].xs("Intercept", level="term")
+    by_hand = "np.log(after / cr_after / before * cr_before) ~ arm"
+    assert found["ratio"] == pytest.approx(smf.ols(by_hand, data).fit().params.iloc[0])
+    assert found["power"] == pytest.approx(found["calibrated"], abs=0.03)
+    assert "differ on average" in flat(fit.summary())
+    both = dict.fromkeys(OWN.values(), 100)
+    assert fit.marginal_means("arm", at=100).equals(fit.marginal_means("arm", at=both))
+
+
+def test_a_change_with_no_shift_in_its_markers_draws_no_warning():
+    assert_quiet(model_of(trial(), "np.log(after / before) ~ 1").fit)
