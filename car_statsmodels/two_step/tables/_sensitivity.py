@@ -50,6 +50,6 @@ def sensitivity_table(
         table["reliability"] = np.where(route == "dilution", taken, np.nan)
     elif sensitivity.note:
         table["note"] = np.where(route == "either", sensitivity.note, "")
-    table.attrs["confounder"] = " and ".join(a.name for a in schema.calibration.axes)
+    table.attrs["confounder"] = " or ".join(a.name for a in schema.calibration.axes)
     table.attrs["distorted_response"] = sensitivity.of_response
     return table
