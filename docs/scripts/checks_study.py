@@ -48,7 +48,11 @@ def undistorted(n, rng, powers):
 
 
 def pvalues(rng, design):
-    test = design(400, rng).model.fit().test_distortion()
+    """Return the overall p-value and each coefficient's, or None if refused."""
+    try:
+        test = design(400, rng).model.fit().test_distortion()
+    except ValueError:
+        return None
     return [test.pvalue, *test.by_coefficient["pvalue"]]
 
 
@@ -58,13 +62,15 @@ def rejections(simulator, runs):
     cases["paper's design"] = designs.paper
     rows = []
     for name, design in cases.items():
-        found = np.array(simulator.repeat(partial(pvalues, design=design), runs, name))
+        results = simulator.repeat(partial(pvalues, design=design), runs, name)
+        found = np.array([result for result in results if result])
         overall, *each = 100 * (found < 0.05).mean(axis=0)
         rows.append(
             {
                 "Distortion": name,
                 "Overall (%)": f"{overall:.1f}",
                 "By coefficient (%)": joined(each, ".1f"),
+                "Refused": runs - len(found),
             }
         )
     return pd.DataFrame(rows)
