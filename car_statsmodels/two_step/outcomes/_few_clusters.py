@@ -2,7 +2,8 @@
 
 Take coordinates in which the outcome's information is the identity. Cluster g has the
 part B_g of that information, the summed influence z_g through the outcome's scores, and
-the summed influence a_g through step 1. Over the G clusters that the outcome uses::
+the summed influence a_g through step 1 and, by default, through a mixed model's
+variances. Over the G clusters that the outcome uses::
 
     u_g = C_g z_g + sqrt(G / (G - 1)) a_g
     V   = sum_g u_g u_g' + scale * sum_k d_k k k'
@@ -41,12 +42,14 @@ def with_cluster_leverages(
 
     Each cluster's correction is shared among its rows, so that the plain sandwich of
     that influence is close to the first sum in V. `as_named` leaves out C's second
-    factor.
+    factor, and the variances.
     """
     if clusters.second is not None:
         raise ValueError("Two-way clusters need cov_type='cluster', and not 'CR2'.")
     unit, by_outcome, p = clusters.unit, outcome.influence("CR2"), len(outcome.exog)
     assert unit is not None
+    if not as_named and (by_variances := outcome.variances_influence()) is not None:
+        by_steps = [*by_steps, lambda part: by_variances[:, part]]
     own = _in_clusters([by_outcome], clusters)
     leverages, with_baseline = _leverages(outcome, own, clusters)
     correlation = _correlation_within(outcome, clusters)

@@ -14,7 +14,7 @@ Newton's method minimizes that over the lower triangle of D's Cholesky factor, t
 
 Arrays have rows or groups as their last axis. A weighted or resampled group counts as
 so many `copies` of itself, and n is the rows so counted. A row's influence on the fixed
-effects is ``(X' V^-1 X)^-1 x_i (V^-1 e)_i``, for the residuals e.
+effects is ``(X' V^-1 X)^-1 x_i (V^-1 e)_i``, for the residuals e, if D is known.
 """
 
 from __future__ import annotations
@@ -40,6 +40,13 @@ class RowTerms(NamedTuple):
     slopes: Array  # of the log likelihood in each row's t, (rows,)
     scores: Array  # each row's part of the total score, (parameters, rows)
     score_slopes: Array  # of the total score in each row's t, (parameters, rows)
+
+
+class VarianceErrors(NamedTuple):
+    """What m independent errors in the estimated variances, of one SD each, change."""
+
+    of_d: Array  # (m, q, q)
+    of_log_scale: Array  # (m,)
 
 
 class LogDeterminant(NamedTuple):
@@ -218,6 +225,14 @@ class GLSProducts:
         hessian = 2 * np.einsum("bcg,dag->abcd", self.zvz * self.copies, explained)
         hessian -= np.einsum("abij,cdji->abcd", slopes, slopes)
         return LogDeterminant(value, -explained @ self.copies, hessian)
+
+    def group_gradients(self, theta: Array) -> Array:
+        """Return each group's slope of ``log |V| + e' V^-1 e`` in D, (q, q, groups).
+
+        The residuals e are ``theta @ T``.
+        """
+        zve = theta @ self.zvt
+        return self.zvz - zve[:, None] * zve
 
     def expected_information(self, df: float) -> Array:
         """Return REML's expected information on D's triangle and the log scale."""
@@ -470,16 +485,49 @@ class LinearMixed(Mixed):
         return self._sigma * effects.T @ self._effects_whitening
 
     @cached_property
-    def cov_noise(self) -> Array:
-        """The noise in `inverse`, (variances, p, p), for Satterthwaite's method."""
+    def _variance_errors(self) -> VarianceErrors:
+        """The independent errors in D, by REML's information."""
         theta, triangle = self._theta, np.tensordot(self._basis, self._root)
         information = self._reml_derivatives(triangle)[2]
         of_d = self._changes_in_d(independent_errors(information))
-        # The profiled scale follows D, and also has an error of its own.
         rss_slopes = theta @ self._gls.tvt_slopes @ theta
-        of_log_scale = np.tensordot(of_d, rss_slopes) / self._df
+        return VarianceErrors(of_d, np.tensordot(of_d, rss_slopes) / self._df)
+
+    @cached_property
+    def cov_noise(self) -> Array:
+        """The noise in `inverse`, (variances, p, p), for Satterthwaite's method."""
+        # The profiled scale follows D, and also has an error of its own.
         own = np.sqrt(2 / self._df) * self.inverse
-        return np.array([*self._cov_noise(self._gls, of_d, of_log_scale), own])
+        return np.array([*self._cov_noise(self._gls, *self._variance_errors), own])
+
+    def variances_influence(self) -> Array | None:
+        """Return the rows' influence on the params through D, (p, rows).
+
+        If people drop out because of their values, the params move with D, and errors
+        that hold it fixed are too small (Kenward and Molenberghs, 1998). A group's
+        score along each error in D says how far it moves D, and so the params. With
+        groups of one size nobody dropped out, and the result is None.
+        """
+        is_used, theta = self._sizes > 0, self._theta
+        if not np.ptp(self._sizes[is_used]):
+            return None
+        of_d, of_log_scale = self._variance_errors
+        # How each error moves the whitened params, over the residual SD: (errors, p).
+        moves = (
+            np.tensordot(of_d, self._gls.tvt_slopes @ theta)[:, :-1] @ self._coefs_cov
+        )
+        # The groups' slopes of the loss along each error, as the log scale and the
+        # params follow it: (errors, groups).
+        slopes, scores, _ = self._row_terms
+        in_log_scale = (1 + slopes * (theta @ self._columns)) / 2
+        followed = of_log_scale[:, None] * in_log_scale + moves @ scores
+        of_loss = np.tensordot(of_d, self._gls.group_gradients(theta)) / 2
+        of_loss += [np.bincount(self.groups, x * self._copies) for x in followed]
+        # Each group takes an equal share of REML's term, so that they sum to zero.
+        of_loss -= of_loss[:, is_used].mean(axis=1, keepdims=True)
+        by_group = -self._sigma * self.whitening.T @ moves.T @ of_loss
+        by_row = (by_group / self._sizes.clip(1))[:, self.groups]
+        return by_row * self._copies
 
     @cached_property
     def _row_terms(self) -> RowTerms:

@@ -41,12 +41,13 @@ class NestedProducts(GLSProducts):
         tau, self._d = relative_cov[0, 0], relative_cov[1:, 1:]
         self._qr, self._centre, self._ones = qr, centre, ones
         inner = GLSProducts(qr, self._d)
-        zw1 = np.tensordot(ones, inner.zvz, 1)  # Z' W^-1 1, (q, groups)
+        self._zwz = inner.zvz
+        self._zw1 = zw1 = np.tensordot(ones, inner.zvz, 1)  # Z' W^-1 1, (q, groups)
         self._a = np.bincount(centre, ones @ zw1)
         self._b = np.array(
             [np.bincount(centre, x) for x in np.tensordot(ones, inner.zvt, 1)]
         )
-        self._shrinkage = 1 / (1 + tau * self._a)
+        self._tau, self._shrinkage = tau, 1 / (1 + tau * self._a)
         copies = np.zeros(len(self._a))
         np.maximum.at(copies, centre, qr.copies)
 
@@ -72,6 +73,17 @@ class NestedProducts(GLSProducts):
         """Return ``V^-1/2 T``, (p + 1, rows), whose cross-products are `tvt`."""
         means = self._b / self._a.clip(1e-300)
         return self._shifted((1 - np.sqrt(self._shrinkage)) * means).decorrelated()
+
+    def group_gradients(self, theta: Array) -> Array:
+        """Return them for tau and D. A centre's groups share its gradient in tau."""
+        centre, zw1, is_used = self._centre, self._zw1, self._qr.copies > 0
+        zve = theta @ self.zvt
+        zvz = self._zwz - zw1[:, None] * zw1 * (self._tau * self._shrinkage)[centre]
+        shares = is_used / np.bincount(centre, is_used).clip(1)[centre]
+        gradients = np.zeros((len(zve), *zve.shape))
+        gradients[0, 0] = shares * ((self._a * self._shrinkage)[centre] - zve[0] ** 2)
+        gradients[1:, 1:] = zvz - zve[1:, None] * zve[1:]
+        return gradients
 
     def reml_loss(self, df: float) -> tuple[float, Array]:
         """Return REML's loss, profiled over the scale, and its gradient in tau and D.

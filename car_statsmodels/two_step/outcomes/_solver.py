@@ -126,6 +126,13 @@ class Outcome(ABC):
         """
         return None
 
+    def variances_influence(self) -> Array | None:
+        """Return the rows' influence through estimated variances, (columns, rows).
+
+        It is None if the params do not move with any, or `influence` includes that.
+        """
+        return None
+
     def variance_components(self) -> VarianceComponents:
         """Describe the random effects, if the model has any."""
         return VarianceComponents()
