@@ -158,7 +158,10 @@ class _TwoStepModel(BaseModel):
         groups = groups_option(cov_type or "default", cov_kwds, has_groups)
         if groups is not None or data.clustered or spline_df != data.spline_df:
             model, data = self._prepared_again(data, groups, spline_df)
-        analysis = TwoStepAnalysis.of(fit_model(PreparedRows.of(data), covariance))
+        fitted = fit_model(PreparedRows.of(data), covariance, is_new=True)
+        if fitted.rows.schema is not data.schema:  # a mixed model was changed
+            model = self._of(fitted.rows.schema, fitted.rows, model._rows)
+        analysis = TwoStepAnalysis.of(fitted)
         for warning in analysis.warnings():
             warn(warning)
         return AdjustedResultsWrapper(AdjustedResults(model, analysis, use_t))
@@ -441,7 +444,9 @@ class mixedlm(_TwoStepModel):
     re_formula : str, optional
         Undistorted numeric columns that have random slopes too, as in ``"~visit"``.
         There may be eight, or one beside a response with undetected values. With
-        nested groups they are the inner ones' slopes.
+        nested groups they are the inner ones' slopes. By default there is none, unless
+        people's own trends would bias the estimates, as they do beside dropout or
+        undetected values. Then that slope is added. ``"~1"`` never adds one.
     repeated : str, array_like, list or Repeated, optional
         The people, for the calibration. By default they are the groups.
     weights, survey : None

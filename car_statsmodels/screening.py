@@ -23,8 +23,8 @@ from .two_step.screen._arguments import (
     exposure_names,
     names_read,
     own_columns,
+    refuse_shared_flag,
     scope_read,
-    shared_flag_cautions,
     with_stand_in,
 )
 from .two_step.screen._batch import Batch
@@ -111,8 +111,7 @@ def screen(
     check_choices(cov_type=fit_options.get("cov_type"))
     if fit_options.get("spline_df") is not None:
         whole_number(fit_options["spline_df"], "spline_df")
-    for caution in shared_flag_cautions(lod, names):
-        warn(caution)
+    refuse_shared_flag(lod, names)
     namespace = namespace_of(options.pop("eval_env", None))
     shared = [formula, options, fit_options]
     columns = names_read(shared, table)

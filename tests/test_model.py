@@ -68,7 +68,10 @@ def test_wrong_length(data, short):
         ({"formula": "Y ~ X1 + U"}, "also a predictor.*told apart"),
         ({"formula": "Y ~ X1 + np.log(U)"}, "also a predictor"),
         ({"formula": "Y ~ X1:C(g)", "confounder": "g"}, "also a predictor"),
-        ({"formula": "Y ~ X1 + age", "confounder": "age + 0 * U"}, "also a predictor"),
+        (
+            {"formula": "Y ~ X1 + age", "confounder": "I(age + 0 * U)"},
+            "also a predictor",
+        ),
         (
             {"formula": "Y ~ X1 + X2 + X3 + I(X1 - X3)", "undistorted": ["X1", "X3"]},
             r"'X1', 'X3', 'I\(X1 - X3\)' are collinear",

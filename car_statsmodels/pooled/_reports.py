@@ -49,7 +49,9 @@ def _description(analysis: Analysis, method: str) -> dict[str, Any]:
     if isinstance(schema, TwoStepSchema):
         distorted, axes = schema.calibration.distorted, schema.calibration.axes
         found["family"] = schema.kind.full_name
-        found["offset, status or strata"] = schema.extras
+        found["offset, status or strata"] = {
+            role: name for role, name in schema.extras.items() if role != "slope"
+        }
         calibration = schema.calibration
         found["variables with a stated limit"] = sorted(
             name

@@ -181,6 +181,8 @@ def completed_rows(data: TwoStepData) -> TwoStepData:
 
 def complete_analysis(analysis: Analysis, version: int) -> None:
     """Give a loaded fit what its format version lacked, and its rows can supply."""
+    if isinstance(analysis, BinnedAnalysis) and version < 6:
+        analysis.bands_follow_design = False  # so the bands keep their numbers
     if isinstance(analysis, BinnedAnalysis) and analysis.sample is not None:
         known = analysis.robust() if analysis.options.robust else analysis.known_robust
         if known is not None and known.leverage is None:

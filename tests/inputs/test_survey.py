@@ -9,7 +9,15 @@ from scipy import stats
 import car_statsmodels as car
 from car_statsmodels.core._covariance import SamplingUnits
 
-from ..helpers import SURVEY, assert_same_fit, cox_of, flat, model_of, two_step
+from ..helpers import (
+    SURVEY,
+    assert_quiet,
+    assert_same_fit,
+    cox_of,
+    flat,
+    model_of,
+    two_step,
+)
 
 
 def paper(method):
@@ -131,8 +139,29 @@ def test_a_clustered_summary_shows_both_degrees_of_freedom(data):
     fit = model_of(data).fit(cov_type="cluster", cov_kwds={"groups": "clinic"})
     assert f"Df Residuals: {fit.df_resid:.0f}" in flat(fit.summary())
     assert "Df Clusters: 39" in flat(fit.summary())
-    with pytest.warns(car.CARWarning, match="ignore the clusters"):
-        fit.varying_coefficients(bands=True)
+
+
+@pytest.mark.parametrize("confounder", ["U", "C(U > U.median())"])
+def test_a_binned_fits_bands_follow_its_clusters(confounder):
+    # Each person's row is there four times, which tells no more than once.
+    once = car.datasets.simulate_paper(1500, seed=0)
+    copied = once.loc[once.index.repeat(4)].rename_axis("person").reset_index()
+    options = {"bins": 15} if confounder == "U" else {}
+    widths = {"bandwidth": 1.0} if confounder == "U" else {}
+
+    def half_widths(fit):
+        bands = fit.varying_coefficients(bands=True, **widths)
+        return bands["upper"] - bands["estimate"]
+
+    alone = model_of(once, "Y ~ X1", confounder).fit("detrended", **options)
+    fit = model_of(copied, "Y ~ X1", confounder).fit(
+        "detrended", cov_type="cluster", cov_kwds={"groups": "person"}, **options
+    )
+    clustered = assert_quiet(lambda: half_widths(fit))
+    assert_allclose(clustered.median(), half_widths(alone).median(), rtol=0.1)
+    fit.remove_data()
+    with pytest.warns(car.InferenceWarning, match="ignore the clusters"):
+        assert (half_widths(fit).median() < 0.6 * clustered.median()).all()
 
 
 @pytest.mark.parametrize("lonely", ["adjust", "certainty"])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,11 +25,14 @@ from ..binned._smoothing import (
     bin_precisions,
     cross_validated_bandwidth,
     smooth,
+    smoothing_weights,
 )
 from ._advice import binned_warnings
 from ._analysis import Bandwidth, BinPoints, Coefficients, PaperAnalysis
 from ._curves import refuse_bandwidth
 from ._distortions import LevelDistortions, SmoothDistortions
+
+_DESIGN_PLACES = 25
 
 
 @dataclass(kw_only=True)
@@ -37,6 +40,8 @@ class BinnedAnalysis(PaperAnalysis):
     """A binned or detrended fit with its data."""
 
     fit: BinnedFit
+    # Whether the coefficient curves' bands allow for clusters, which takes the rows.
+    bands_follow_design: bool = True
 
     def _method_header(self) -> Items:
         fit, options = self.fit, self.options
@@ -122,7 +127,9 @@ class BinnedAnalysis(PaperAnalysis):
         if (found := self.bin_points()) is None:
             refuse_bandwidth(bandwidth, "categories are not smoothed")
             j = fit.bins.locate(at)
-            return Coefficients(fit.bin_params[j], self.robust().bin_bse[j], {})
+            levels = [np.eye(fit.bins.size)] * len(names)
+            se = self.robust().bin_bse * self._design_factors(levels)
+            return Coefficients(fit.bin_params[j], se[j], {})
         raw = found.points
         given = _given_bandwidths(bandwidth, names)
         chosen = {
@@ -133,7 +140,29 @@ class BinnedAnalysis(PaperAnalysis):
             smooth(points, at, width) for points, width in zip(raw, chosen.values())
         ]
         estimate, se = np.transpose(curves, (1, 2, 0))
+        # The factors change slowly along the curve, so a few places are enough.
+        places = np.quantile(fit.confounder_mean, np.linspace(0, 1, _DESIGN_PLACES))
+        weights = map(smoothing_weights, raw, [places] * len(raw), chosen.values())
+        factors = self._design_factors(list(weights))
+        se *= np.transpose([np.interp(at, places, column) for column in factors.T])
         return Coefficients(estimate, se, chosen)
+
+    def _design_factors(self, weights: Sequence[Array]) -> Array:
+        """Return how much clustering widens some sums of the bins' params.
+
+        Each coefficient has its `weights`, (sums, bins). The result is (sums, k): the
+        clustered standard error over that of independent rows, and at least 1.
+        """
+        factors = np.ones((len(weights[0]), len(weights)))
+        if self.sampling is None or not self.bands_follow_design:
+            return factors
+        block = self.block("A curve's band")
+        influence, bins = Influence(self.state(block)).on_own_bins(block)
+        for s, r in np.ndindex(factors.shape):
+            on_sum = weights[r][s, bins] * influence[r]
+            clustered = self.sampling.covariance(on_sum[None]).item()
+            factors[s, r] = np.sqrt(max(clustered / (on_sum @ on_sum + 1e-300), 1.0))
+        return factors
 
     def bin_points(self) -> BinPoints | None:
         if self.schema.axis.categorical:
@@ -161,12 +190,12 @@ class BinnedAnalysis(PaperAnalysis):
         return self._distortions("A curve's band").errors(at)
 
     def warn_of_bands(self) -> None:
-        if self.sampling is not None:
+        if self.sampling is not None and not self.bands_follow_design:
             warn(
                 InferenceWarning(
-                    "The bands around a binned fit's coefficient curves take the rows "
-                    "as independent, and ignore the clusters or the survey's design. "
-                    "Those of method='spline' follow them."
+                    "The bands around these results' coefficient curves ignore the "
+                    "clusters or the survey's design. Draw them from a new fit, before "
+                    "remove_data()."
                 )
             )
 
@@ -192,6 +221,7 @@ class BinnedAnalysis(PaperAnalysis):
             stripped.fit, stripped.known_robust = mask_bins(
                 self.fit, robust, revealing, layout
             )
+        stripped.bands_follow_design = False
         stripped.fit = replace(stripped.fit, state=None, bin_bias=None)
         if stripped.known_robust is not None:
             stripped.known_robust = replace(stripped.known_robust, bin_bias=None)

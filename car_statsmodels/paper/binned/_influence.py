@@ -97,6 +97,20 @@ class Influence:
             influence[:, terms.slab.rows] = direct
         return influence
 
+    def on_own_bins(self, block: Block) -> tuple[Array, Array]:
+        """Return the rows' influence on their own bins' params, and their bins.
+
+        The shapes are (k, rows) and (rows,).
+        """
+        influence = np.empty((self.state.layout.k, block.nobs))
+        bins, reach = np.empty(block.nobs, np.intp), self.state.regressions.reach
+        for terms in self._terms(block, "HC0"):
+            slab = terms.slab
+            parts = [reach[j] @ terms.scores[:, part] for j, part in slab.segments()]
+            influence[:, slab.rows] = np.hstack(parts)
+            bins[slab.rows] = slab.bins.repeat(slab.sizes)
+        return influence, bins
+
     def _direct(self, terms: _Terms) -> Array:
         """Return a slab's influence with the tilt held fixed, as (k, rows)."""
         parts = [

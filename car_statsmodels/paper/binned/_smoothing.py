@@ -24,16 +24,18 @@ class Points(NamedTuple):
 
     def thinned(self) -> Points:
         """Average neighbours by their precision, to leave at most `_MOST_POINTS`."""
-        step = -(-len(self.value) // _MOST_POINTS)
-        starts = np.arange(0, len(self.value), step)
-        total = np.add.reduceat(self.precision, starts)
-        share = self.precision / total.repeat(step)[: len(self.value)]
+        merged, share = self.thinning()
         return Points(
-            np.add.reduceat(share * self.position, starts),
-            np.add.reduceat(share * self.value, starts),
-            total,
-            np.add.reduceat(share**2 * self.variance, starts),
+            np.bincount(merged, share * self.position),
+            np.bincount(merged, share * self.value),
+            np.bincount(merged, self.precision),
+            np.bincount(merged, share**2 * self.variance),
         )
+
+    def thinning(self) -> tuple[Array, Array]:
+        """Return the thinned point that each point goes to, and its share of that."""
+        merged = np.arange(len(self.value)) // -(-len(self.value) // _MOST_POINTS)
+        return merged, self.precision / np.bincount(merged, self.precision)[merged]
 
 
 def bin_precisions(unit_variances: Array, rss: Array, df_resid: Array) -> Array:
@@ -91,6 +93,12 @@ def cross_validated_bandwidth(points: Points) -> float:
     excess = np.array(errors) - min(errors, key=np.sum)
     noise = excess.std(axis=1) / np.sqrt(len(points.value))
     return float(candidates[excess.mean(axis=1) <= noise].max())
+
+
+def smoothing_weights(points: Points, at: Array, bandwidth: float) -> Array:
+    """Return each point's weight in the curve at each of `at`, (values, points)."""
+    merged, share = points.thinning()
+    return _smoother(points.thinned(), at, bandwidth)[:, merged] * share
 
 
 def smooth(points: Points, at: Array, bandwidth: float) -> tuple[Array, Array]:

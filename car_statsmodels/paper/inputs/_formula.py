@@ -17,7 +17,6 @@ from ..._messages import confounder_as_predictor
 from ...core._covariance import SamplingUnits
 from ...core._rows import Block, Rows
 from ...core._types import Array
-from ...exceptions import DataWarning
 from ...inputs._confounder import Axis, one_confounder, read_confounder
 from ...inputs._survey import read_clusters
 from ...inputs._types import ColumnLike, ColumnsLike
@@ -168,13 +167,11 @@ class Formula:
             numeric = [f for f in numeric if f is not self.confounder]
         cautions = [*design.constant_factors(design.levels), *design.doubtful_levels()]
         if len(parts := summands(self.confounder.code)) > 1:
-            cautions.append(
-                DataWarning(
-                    f"CAR takes one confounder, so {axis.name!r} is the sum of these "
-                    f"columns. If you mean that, write 'I({axis.name})'. car.ols takes "
-                    f"several: car.ols({self.text!r}, data, "
-                    f"distorted={list(roles.distorted)}, confounder={parts})."
-                )
+            raise ValueError(
+                f"CAR takes one confounder, and {axis.name!r} names several. car.ols "
+                f"takes several: car.ols({self.text!r}, data, "
+                f"distorted={list(roles.distorted)}, confounder={parts}). If you mean "
+                f"their sum, write 'I({axis.name})'."
             )
         return schema_of(
             names,

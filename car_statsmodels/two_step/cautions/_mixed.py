@@ -1,120 +1,77 @@
-"""Where a mixed model's estimates, and not only its errors, rest on its assumptions.
-
-The default errors hold whatever the variances are. So do the estimates, if every group
-has the same visits and every response is detected. Otherwise the model fills the gaps
-from its random effects and from the normal distribution, which these checks test.
-"""
+"""Notes on what the data chose in a mixed model, and a check of its normal tail."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..._messages import some
 from ...core._types import Array, FitError
-from ...core._whitening import less_group_means
-from ...exceptions import CARWarning, DetectionLimitWarning, InferenceWarning
+from ...exceptions import CARWarning, DetectionLimitWarning
 from ..calibration._completion import completed_response
 from ..calibration._repeats import adjusted_in_rows
-from ._findings import Fitted
+from ._findings import Fitted, Note
 
-# Groups have slopes of their own if those vary this many times as much as chance would
-# have them, and the excess is this many of its standard errors.
-_SLOPES_VARY, _CLEARLY = 1.3, 3.0
 _MATERIAL_SHIFT = 1.0  # in standard errors
-_MANY_UNDETECTED = 0.1
+MANY_UNDETECTED = 0.1  # the share of responses from which their model matters
 # A skew or a log tail weight of this size is far from the normal's, which is 0.
 _FAR_FROM_NORMAL = 0.15
 
 
-def omitted_slopes(fitted: Fitted) -> Iterator[CARWarning]:
-    """Caution against groups' own trends, if leaving them out biases an estimate."""
-    rows, arrays = fitted.rows, fitted.rows.outcome_rows
-    if not rows.spec.kind.models_clusters or "slope" in arrays.extras:
-        return
-    is_censored = (
-        arrays.censored is not None and arrays.censored.mean() > _MANY_UNDETECTED
-    )
-    sizes = np.bincount(arrays.extras["groups"])
-    if not is_censored and sizes.min() == sizes.max():
-        return
-    evidence = {
-        name: _evidence_of_slopes(fitted, values)
-        for name, values in _plain_numbers(fitted).items()
-    }
-    name = max(evidence, key=evidence.__getitem__, default=None)
-    if name is None or evidence[name] < _CLEARLY:
-        return
-    cause = "undetected values"
-    if not is_censored:
-        cause, shift = "groups that have fewer rows", 0.0
-        extras = {**arrays.extras, "slope": _plain_numbers(fitted)[name]}
-        with suppress(FitError):
-            refit = rows.spec.kind.fit(arrays._replace(extras=extras))
-            shift = _in_errors(fitted, refit.params - fitted.estimates.params).max()
-        if shift < _MATERIAL_SHIFT:
-            return
-    yield InferenceWarning(
-        f"The groups have slopes of their own on {name!r}. Together with {cause}, that "
-        f"biases the estimates. Add re_formula={'~' + name!r}."
-    )
-
-
-def _plain_numbers(fitted: Fitted) -> dict[str, Array]:
-    """Return the undistorted numeric terms that could have a random slope, by name."""
-    rows, design = fitted.rows, fitted.rows.schema.design
-    return {
-        column.name: values
-        for column, values in zip(design.columns, rows.exog)
-        if column.name in rows.spec.undistorted and column.name not in design.levels
-    }
-
-
-def _evidence_of_slopes(fitted: Fitted, values: Array) -> float:
-    """Return the z statistic for the variance of the groups' slopes, or 0 if small.
-
-    With d a column and e the residuals, each less its group's mean, a group's score for
-    a slope is ``sum(d e)``. Were there none, its square would have the mean of
-    ``sum(d^2 e^2) n / (n - 1)``, whatever the rows' variances.
-    """
-    weights, groups = fitted.outcome.weights, fitted.rows.extras["groups"]
-    both = np.vstack([values, fitted.outcome.residuals()[0]])
-    products = less_group_means(both, weights, groups).prod(axis=0) * (weights > 0)
-    sizes = np.bincount(groups, weights > 0)
-    by_chance = np.bincount(groups, products**2) * sizes / (sizes - 1).clip(1)
-    excess = np.bincount(groups, products) ** 2 - by_chance
-    if not excess.sum() > (_SLOPES_VARY - 1) * by_chance.sum() + 1e-20 * len(groups):
-        return 0.0
-    return float(excess.sum() / np.linalg.norm(excess - excess.mean()).clip(1e-300))
-
-
-def _in_errors(fitted: Fitted, change: Array) -> Array:
-    """Return the size of a change in each estimate, in its standard errors."""
-    return np.abs(change) / np.sqrt(fitted.estimates.cov.diagonal())
+def mixed_choices(fitted: Fitted) -> Iterator[Note]:
+    """Say how a mixed model differs from the one that was written, and why."""
+    spec = fitted.rows.spec
+    if spec.chooses_slope and (name := fitted.rows.schema.extras.get("slope")):
+        yield Note(
+            f"A random slope on {name!r} was added. The groups differ in it, which "
+            "would bias the estimates where rows are missing or undetected. "
+            "re_formula='~1' leaves it out."
+        )
+    if spec.chooses_tail and not spec.kind.has_censored_likelihood:
+        yield Note(
+            "The response is far from normal, so its undetected values are estimated "
+            "from a skewed distribution. That makes the variance between groups a "
+            "little too small."
+        )
 
 
 def skewed_undetected_response(fitted: Fitted) -> Iterator[CARWarning]:
-    """Caution against a normal likelihood for undetected values, if they are skewed.
+    """Caution against a normal likelihood for undetected values, if they are skewed."""
+    shifts = shifts_by_free_tail(fitted)
+    if shifts.max() > 1.5 * _MATERIAL_SHIFT:
+        schema = fitted.rows.schema
+        names = np.array(schema.exog_names, object)[shifts > _MATERIAL_SHIFT]
+        yield DetectionLimitWarning(
+            f"The log of {some(schema.reactions)} is far from normal, and this fit "
+            "takes it as normal under its limit, to allow for dropout or for people's "
+            f"own trends. That may bias {some(names)} by up to {shifts.max():.1f} "
+            "standard errors. car.ols(..., repeated=...) allows for the skew and not "
+            "for those, so report both."
+        )
 
-    Their expected values under the mixed model are compared with those under the
-    calibration's distribution, whose skew and tails are free.
+
+def shifts_by_free_tail(fitted: Fitted) -> Array:
+    """Return how far a skewed tail would move each estimate, in the model's own errors.
+
+    The undetected responses' expected values under the mixed model are compared with
+    those under the calibration's distribution, whose skew and tails are free. The
+    shifts are 0 if few are undetected, or that distribution is close to normal.
     """
     rows, outcome = fitted.rows, fitted.outcome
-    censored = rows.outcome_rows.censored
+    censored, unmoved = rows.outcome_rows.censored, np.zeros(len(rows.exog))
     if not rows.spec.kind.has_censored_likelihood or censored is None:
-        return
+        return unmoved
     (name, (_, per_log)), *_ = rows.schema.reactions.items()
     step = rows.step_one.calibrated[name]
     shape = max(abs(step.errors.nu), abs(np.log(step.errors.delta)))
-    if censored.mean() < _MANY_UNDETECTED or shape < _FAR_FROM_NORMAL:
-        return
+    if censored.mean() < MANY_UNDETECTED or shape < _FAR_FROM_NORMAL:
+        return unmoved
     try:
         free = completed_response(step, list(rows.step_one.in_samples(rows.exog)))
     except FitError:
-        return
+        return unmoved
     at_limits = replace(rows.adjusted[name], values=rows.adjusted[name].dispersed())
     under_limit = (
         adjusted_in_rows(free.adjusted, rows.row_map).linear() - at_limits.linear()
@@ -123,11 +80,4 @@ def skewed_undetected_response(fitted: Fitted) -> Iterator[CARWarning]:
     gaps = np.where(censored, rows.endog + per_log * under_limit - normal, 0.0)
     roots = np.sqrt(outcome.weights)
     change = np.linalg.lstsq((rows.exog * roots).T, gaps * roots, None)[0]
-    if (shifts := _in_errors(fitted, change)).max() > 1.5 * _MATERIAL_SHIFT:
-        names = np.array(rows.schema.exog_names, object)[shifts > _MATERIAL_SHIFT]
-        yield DetectionLimitWarning(
-            f"A mixed model takes the log of {name!r} as normal under its limit, and "
-            f"the detected values are far from normal. That may bias {some(names)} by "
-            f"up to {shifts.max():.1f} standard errors. Unless people drop out because "
-            "of their values, use car.ols(..., repeated=...), which allows for it."
-        )
+    return np.abs(change) / np.sqrt(outcome.inverse.diagonal())

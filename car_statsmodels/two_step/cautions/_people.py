@@ -1,8 +1,7 @@
 """Notes on how the rows fall into people, from which a reader can tell a wrong id.
 
 Ids that start again in each arm look just like a crossover, so they cannot be refused.
-But then the arm varies within people, and the summary says so. There is also a check
-that averages rest on like numbers of samples.
+But then the arm varies within people, and the summary says so.
 """
 
 from __future__ import annotations
@@ -13,19 +12,14 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import n_rows, some
-from ...core._covariance import covariance
 from ...core._types import Array
-from ...exceptions import CARWarning, InferenceWarning
 from ...inputs._groupings import distinct_codes, first_rows
-from ...inputs.formulas._factor import Factor
-from ...inputs.formulas._probes import log_unit
 from ..design._model_rows import PreparedRows
 from ._findings import Fitted, Note
 
 # Some columns name the visits if they tell this share of the rows from the person's
 # others.
 _TOLD_APART = 0.8
-_CLEAR = 3.3  # the z at which the outcome follows the number of samples
 
 
 def people_notes(fitted: Fitted) -> Iterator[Note]:
@@ -48,43 +42,6 @@ def people_notes(fitted: Fitted) -> Iterator[Note]:
     if singles := np.count_nonzero(sizes == 1):
         sentences.append(f"Values on one row only: {singles} of {len(sizes)}.")
     yield Note(" ".join([*sentences, *_shared_visits(rows, people, firsts)]))
-
-
-def uneven_averages(fitted: Fitted) -> Iterator[CARWarning]:
-    """Caution against averages whose number of samples follows the outcome.
-
-    A mean of fewer samples is more often extreme, as when preterm births miss the late
-    visits. That leaves the mean log as it is, and biases any other term.
-    """
-    rows = fitted.rows
-    if not rows.schema.calibration.average or rows.row_map is None:
-        return
-    logs = {name for name, adds in rows.schema.calibration.distorted.items() if adds}
-    terms = [
-        factor.name
-        for factor in rows.spec.distorted.values()
-        if not (factor.name in logs or _is_log(factor))
-    ]
-    noise = 1 / np.bincount(rows.row_map.row_of_sample)
-    if not terms or not np.ptp(noise):
-        return
-    resid, precision = fitted.outcome.residuals()
-    weights = precision * fitted.outcome.weights
-    scores = weights * resid * (noise - np.average(noise, weights=weights))
-    if scores.sum() ** 2 > _CLEAR**2 * covariance(scores[None], fitted.sampling).item():
-        yield InferenceWarning(
-            "The outcome follows the number of samples that a person has, and a mean "
-            f"of fewer is more often extreme. That biases {some(terms)}. Use a plain "
-            "log, which is safe, or the same visits for everyone."
-        )
-
-
-def _is_log(factor: Factor) -> bool:
-    """Tell whether a term is the log of its variable."""
-    try:
-        return log_unit(factor) is not None
-    except ValueError:  # it makes groups, or several columns
-        return False
 
 
 def _shared_visits(rows: PreparedRows, people: Array, firsts: Array) -> Iterator[str]:

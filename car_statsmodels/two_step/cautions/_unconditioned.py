@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
@@ -53,36 +52,6 @@ def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
             "estimates. Add it to given=, or put it in the fit's formula and leave "
             "given= out."
         )
-
-
-def unconditioned_strata(fitted: Fitted) -> Iterator[CARWarning]:
-    """Caution against strata or sets that differ in an often undetected exposure."""
-    rows = fitted.rows
-    groups = rows.spec.kind.baselines(rows.extras)
-    if groups is None:
-        return
-    groups = pd.factorize(rows.step_one.in_samples(groups))[0]
-    sizes = np.bincount(groups)
-    for step in rows.steps:
-        if (
-            step.curve.undetected < 0.1
-            or not 1 < len(sizes) < len(groups)
-            or step.curve.repeats
-        ):
-            continue
-        left = _unexplained(step.adjusted.linear()[None], step)[0]
-        left -= left.mean()
-        between = np.bincount(groups, left) ** 2 @ (1 / sizes) / left.var()
-        # Beyond chance, and over a twentieth of the variance.
-        if between - len(sizes) > max(
-            4 * (2 * len(sizes)) ** 0.5, 0.05 * (len(groups) - len(sizes))
-        ):
-            yield DetectionLimitWarning(
-                "The exposure differs between the strata or matched sets, and "
-                "undetected values are estimated without them, which flattens its "
-                "effect. Add the variables that define them to given=."
-            )
-            return
 
 
 def _unexplained(columns: Array, step: FirstStep) -> Array:

@@ -76,6 +76,8 @@ class CalibrationData:
     completes_within: bool = True
     # For each variable, the positions of its confounders, unless all have them all.
     own: tuple[tuple[int, ...], ...] = ()
+    # The matched sets or small strata, if undetected values are conditioned on those.
+    sets: Array | None = None
     _cache: dict[Any, Any] = field(default_factory=dict, metadata={"saved": False})
 
     def __post_init__(self) -> None:
@@ -163,6 +165,7 @@ class CalibrationData:
             weights=weights / weights.mean() if len(weights) else weights,
             limits=tuple(x if x is None else x[keep] for x in self.limits),
             people=None if self.people is None else pd.factorize(self.people[keep])[0],
+            sets=None if self.sets is None else pd.factorize(self.sets[keep])[0],
             units=units,
             _cache={},
         )

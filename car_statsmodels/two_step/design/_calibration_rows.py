@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._messages import some
 from ...core._types import Array
@@ -78,8 +79,7 @@ def default_given(
     if "entry" in free and (name := free["entry"].name) not in values:
         factors[name], values[name] = free["entry"], extras["entry"][:, None]
     terms += [(free["entry"].name,)] if "entry" in free else []
-    limits = (columns.get(limit_key(name)) for name in spec.calibration.distorted)
-    if "strata" in free and any(x is not None and x.notna().any() for x in limits):
+    if "strata" in free and _has_undetected(spec, columns):
         sizes = np.bincount(extras["strata"])
         strata = [f for role, f in free.items() if role.startswith("strata")]
         if len(sizes) <= min(_MOST_STRATA, sizes.sum() / 30):
@@ -88,6 +88,36 @@ def default_given(
                 values[f"C({factor.name})"] = read_grouping([factor], columns, "strata")
             terms += [(f"C({factor.name})",) for factor in strata]
     return Given(tuple(terms), factors, values)
+
+
+def sets_to_condition_on(
+    spec: ModelSpec, extras: Mapping[str, Array], given: Given, samples: Samples
+) -> Array | None:
+    """Number the samples' matched sets or strata, if undetected values need those.
+
+    Slopes come from comparing a set's members. Estimating an undetected one without
+    the others would pull it away from them, and flatten the slopes. Strata that the
+    default `given` holds are allowed for already.
+    """
+    sets = spec.kind.baselines(extras)
+    if sets is None or not _has_undetected(spec, samples.rows.columns):
+        return None
+    strata = spec.extras.get("strata")
+    if (
+        strata
+        and spec.calibration.given is None
+        and f"C({strata.name})" in given.factors
+    ):
+        return None
+    row_map = samples.row_map
+    sets = pd.factorize(sets if row_map is None else sets[row_map.row_of_sample])[0]
+    return sets if sets.any() else None
+
+
+def _has_undetected(spec: ModelSpec, columns: Mapping[str, Any]) -> bool:
+    """Tell whether any value of a distorted variable is under its limit."""
+    limits = (columns.get(limit_key(name)) for name in spec.calibration.distorted)
+    return any(x is not None and x.notna().any() for x in limits)
 
 
 def calibration_data(

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
+
 from ...core._types import Array
 from ...inputs.formulas._design import Design
 from ..calibration._completion import apply_curves, completed_response
@@ -40,10 +42,13 @@ class StepOne:
 
         Each censored predictor is conditioned on the other predictors, but never on the
         response, which would put the response's error in the design. A model that
-        averages or compares a person's samples conditions on those too.
+        averages or compares a person's samples conditions on those too, and one that
+        compares the members of a set conditions on the other members.
         """
         repeated = spec.calibration.repeated
         people = calibration.people if repeated and repeated.average else None
+        if people is None or people.max() + 1 == len(people):
+            people = calibration.sets
         if spec.kind.models_clusters and people is None and calibration.units:
             has_repeats = any(curve.repeats for curve in curves)
             people = calibration.people if has_repeats else calibration.units.unit
@@ -112,6 +117,10 @@ class StepOne:
         informative += [
             x.linear() for x in amounts if not x.additive and x.extent[0] > 0
         ]
+        if spec.kind.models_clusters and informative:
+            # A mixed model tells a term's effect within groups from that between them.
+            data = next(iter(responses.values())).data
+            informative += list(data.person_means(np.array(informative)))
         if subgroup is not None:
             informative += [self.in_samples(subgroup) * x for x in (1.0, *informative)]
         completed = {

@@ -23,11 +23,12 @@ from ...inputs.tables._frames import Table
 from ..calibration._completion import apply_curves
 from ..calibration._estimate import estimate_curves
 from ..cautions._approximation import strong_undetected_effects
+from ..cautions._averages import refuse_uneven_averages
 from ..cautions._change import shifted_markers
 from ..cautions._curves import doubtful_calibration
 from ..cautions._findings import Check, Fitted, Note
-from ..cautions._mixed import omitted_slopes, skewed_undetected_response
-from ..cautions._people import people_notes, uneven_averages
+from ..cautions._mixed import mixed_choices, skewed_undetected_response
+from ..cautions._people import people_notes
 from ..cautions._rows import (
     blank_cautions,
     few_clusters,
@@ -42,10 +43,15 @@ from ..cautions._terms import (
     response_in_given,
     undeclared_distortions,
 )
-from ..cautions._unconditioned import unconditioned_covariates, unconditioned_strata
+from ..cautions._unconditioned import unconditioned_covariates
 from ..curves._curve import Curve
 from ..curves._rows import CalibrationData
-from ..design._calibration_rows import Given, calibration_data, default_given
+from ..design._calibration_rows import (
+    Given,
+    calibration_data,
+    default_given,
+    sets_to_condition_on,
+)
 from ..design._common_scale import on_common_scale
 from ..design._first_evaluation import Covariates, evaluate_formula
 from ..design._model_rows import PreparedRows, describe_model
@@ -67,6 +73,8 @@ from ..inputs._spec import (
 from ..limits._reading import limit_key
 from ..outcomes._kinds import CovarianceChoice
 from ._apart import values_apart
+from ._free_tail import with_free_tail
+from ._random_slope import with_needed_slope
 from ._sensitivity import UnsettledNote, confounded_findings
 from ._step_two import fit_outcome
 
@@ -78,16 +86,14 @@ CHECKS: tuple[Check, ...] = (
     response_in_given,
     undeclared_distortions,
     unconditioned_covariates,
-    unconditioned_strata,
     rows_counted_twice,
     values_apart,
     few_clusters,
     people_notes,
+    mixed_choices,
     absorbed_terms,
     strong_undetected_effects,
-    omitted_slopes,
     skewed_undetected_response,
-    uneven_averages,
     doubtful_calibration,
     confounded_findings,
     shifted_markers,
@@ -163,6 +169,8 @@ def prepare_rows(
     calibrated, calibration = calibration_data(
         spec.calibration, samples, given, spline_df
     )
+    if (sets := sets_to_condition_on(spec, extras, given, samples)) is not None:
+        calibration = replace(calibration, sets=sets)
     curves = estimate_curves(calibration, calibrated.distorted.items(), spline_df)
     curves = on_common_scale(spec, calibration, curves)
     step_one = StepOne.of(spec, calibration, curves, row_map)
@@ -199,10 +207,17 @@ def fit_model(
     covariance: CovarianceChoice,
     start: Array | None = None,
     skip: Collection[Check] = (),
+    is_new: bool = False,
 ) -> Fitted:
-    """Fit the outcome, take a covariance that includes step 1, and check both."""
+    """Fit the outcome, take a covariance that includes step 1, and check both.
+
+    A model that `is_new`, and not another fit's variant, makes a mixed model's choices.
+    """
     with named_cause(rows.schema.design, rows.columns, rows.schema.dropped):
         fitted = fit_outcome(rows, covariance, start)
+    if is_new:
+        fitted = with_free_tail(with_needed_slope(fitted))
+    refuse_uneven_averages(fitted)
     found = findings_of(fitted, skip)
     cautions = [x for x in found if isinstance(x, CARWarning)]
     cautions += fitted.estimates.cautions

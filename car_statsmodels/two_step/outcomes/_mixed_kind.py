@@ -33,11 +33,13 @@ def _group_names(extras: Mapping[str, str]) -> list[str]:
 class MixedKind(OutcomeKind):
     """A linear mixed model. Its extras are the groups, any centres, and any slopes."""
 
+    has_censored_likelihood: bool = True  # or else an undetected response is completed
+
     name, full_name = "MixedLM", "Linear mixed"
     ratio_name = undistortable = None
     family = families.Gaussian()
     has_intercept = predicts_mean = is_least_squares = is_linear = True
-    models_clusters = has_censored_likelihood = True
+    models_clusters = True
     has_newton_shortcut = False
     leave_one_out = "cluster"
 
@@ -45,8 +47,9 @@ class MixedKind(OutcomeKind):
         groups = rows.extras["groups"]
         slopes = (x for role, x in rows.extras.items() if role.startswith("slope"))
         random = np.array([np.ones(len(groups)), *slopes])
-        if rows.censored is not None and rows.censored[rows.weights > 0].any():
-            return CensoredMixed(groups, random, rows.censored, *rows[:4])
+        censored = rows.censored if self.has_censored_likelihood else None
+        if censored is not None and censored[rows.weights > 0].any():
+            return CensoredMixed(groups, random, censored, *rows[:4])
         if "centres" in rows.extras:
             return NestedMixed(rows.extras["centres"], groups, random, *rows[:4])
         return LinearMixed(groups, random, *rows[:4])

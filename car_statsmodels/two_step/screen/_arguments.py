@@ -15,7 +15,6 @@ from typing import Any
 import pandas as pd
 
 from ..._messages import some
-from ...exceptions import CARWarning, DetectionLimitWarning
 from ...inputs._survey import Survey
 from ...inputs.formulas._names import as_code
 from ...inputs.formulas._scope import Borrowed
@@ -83,15 +82,15 @@ def own_option(option: Any, name: Any, table: Table) -> Any:
     return re.sub(r"\w*\{x\}\w*", quoted, option)
 
 
-def shared_flag_cautions(lod: Any, names: Sequence[Any]) -> Iterator[CARWarning]:
-    """Caution against one flag for several exposures, since each has its own."""
+def refuse_shared_flag(lod: Any, names: Sequence[Any]) -> None:
+    """Refuse one flag for several exposures, since each has its own."""
     if not isinstance(lod, LimitFlag) or len(names) < 2:
         return
     if not isinstance(lod.flag, str) or "{x}" not in lod.flag:
-        yield DetectionLimitWarning(
-            f"One flag marks the undetected rows of all {len(names)} exposures. If it "
-            "belongs to one of them, the others' estimates are wrong. Write {x} for "
-            "the exposure's name, as in car.LimitFlag('{x}_below == 1')."
+        raise ValueError(
+            f"One flag marks the undetected rows of all {len(names)} exposures, and "
+            "each needs its own. Write {x} for the exposure's name, as in "
+            "car.LimitFlag('{x}_below == 1')."
         )
 
 

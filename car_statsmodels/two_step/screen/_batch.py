@@ -126,7 +126,7 @@ class Batch:
         skip = (
             [constant_covariates] if STAND_IN in rows.schema.dropped.by_column else []
         )
-        fitted = fit_model(rows, covariance, start, skip)
+        fitted = fit_model(rows, covariance, start, skip, is_new=True)
         return screened(
             TwoStepAnalysis.of(fitted), self.fit_options.get("use_t"), limit, cautions
         )

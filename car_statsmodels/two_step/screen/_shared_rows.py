@@ -76,8 +76,8 @@ def with_exposure(
     `calibration` holds that variable alone, in the rows of `table`.
     """
     spec, (name,) = data.spec, data.spec.calibration.distorted
-    if curve.undetected and "strata" in data.extras:
-        raise ValueError("Undetected values add the strata to the covariates.")
+    if curve.undetected and spec.kind.baselines(data.extras) is not None:
+        raise ValueError("Undetected values are conditioned on the strata or sets.")
     step_one = StepOne.of(spec, calibration, [curve], None)
     observed = pd.Series(calibration.values[0], name=name, copy=False)
     data = replace(

@@ -11,7 +11,7 @@ import pandas as pd
 from ..._messages import NotAvailableError, some, warn
 from ...core._types import Array
 from ...core._whitening import less_fit, with_constant
-from ...exceptions import DataWarning, DetectionLimitWarning
+from ...exceptions import DataWarning
 from ...inputs._amounts import as_amount, as_divisor, log_cautions, zero_cautions
 from ...inputs._groupings import named_levels, parse_grouping
 from ...inputs._options import check_alpha
@@ -19,7 +19,7 @@ from ...inputs.formulas._complete_rows import CompleteRows
 from ...inputs.formulas._parsing import Parser
 from ...inputs.formulas._scope import namespace_of
 from ...inputs.tables._frames import Table
-from ..calibration._completion import apply_curves
+from ..calibration._completion import apply_curves, completed_response
 from ..calibration._descriptives import Domain, ScaledValues
 from ..calibration._first_step import FirstStep
 from ..curves._curve import functions_of
@@ -163,14 +163,11 @@ def describe(
     present = [data.present(v) for v in range(len(analysis.curves))]
     steps = apply_curves(data, analysis.curves)
     for v, (name, step, has_it) in enumerate(zip(analysis.names, steps, present)):
+        memberships = [1.0 * members[has_it] for _, members in levels]
+        if _lacks_levels(analysis, step, columns, memberships):
+            # Estimated without the levels, undetected values would pull them together.
+            step = completed_response(step, memberships)
         scales = _scales(analysis.schema, v, step, stated)
-        if _lacks_levels(analysis, step, columns, [m[has_it] for _, m in levels]):
-            warn(
-                DetectionLimitWarning(
-                    f"The undetected values of {name!r} are estimated without by=, "
-                    "which pulls the levels' adjusted rows together. Add it to given=."
-                )
-            )
         for label, members in levels:
             if (weights := step.data.weights * members[has_it]).any():
                 domain = Domain(weights, has_it, analysis.sampling, alpha)

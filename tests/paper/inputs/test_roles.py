@@ -270,10 +270,9 @@ def test_several_confounders(urine):
             ValueError, match="CAR takes one confounder.*car.ols takes several"
         ):
             model_of(urine, "y ~ x", given)
-    with pytest.warns(
-        car.CARWarning, match=r"one confounder.*I\(U \+ w\).*confounder=\['U', 'w'\]"
-    ):
-        added = model_of(urine, "y ~ x", "U + w").fit()
+    with pytest.raises(ValueError, match=r"confounder=\['U', 'w'\].*I\(U \+ w\)"):
+        model_of(urine, "y ~ x", "U + w")
+    added = model_of(urine.eval("total = U + w"), "y ~ x", "total").fit()
     assert_same_fit(model_of(urine, "y ~ x", "I(U + w)").fit(), added)
     for quiet in ("I(U + w)", "U + 1", ["U"]):
         assert "one confounder" not in flat(

@@ -94,7 +94,7 @@ def test_a_screen_has_a_flag_for_each_exposure(survey):
 
     shares = screen("{x}_code == 2")["below_limit"]
     assert shares.tolist() == pytest.approx([flag.mean() for flag in flags.values()])
-    with pytest.warns(car.DetectionLimitWarning, match="One flag marks"):
+    with pytest.raises(ValueError, match="One flag marks"):
         screen("a_code == 2")
 
 

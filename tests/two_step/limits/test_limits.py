@@ -290,8 +290,27 @@ def test_coxs_strata_tell_of_undetected_values():
     fit = assert_quiet(two_step(data, "t ~ np.log(x)", **options).fit)
     assert abs(fit.params.iloc[0] - 0.5) < 3 * fit.bse.iloc[0]
     assert_allclose(fit.predict(data, confounder="u"), fit.fittedvalues)
-    with pytest.warns(car.CARWarning, match="differs between the strata"):
-        two_step(data, "t ~ np.log(x)", given="1", **options).fit()
+    unknown = two_step(data, "t ~ np.log(x)", given="1", **options).fit()
+    assert abs(unknown.params - fit.params).iloc[0] < fit.bse.iloc[0]
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_the_members_of_a_set_tell_of_undetected_values(size):
+    rng, sets = np.random.default_rng(0), np.arange(8000) // size
+    log = rng.normal(size=8000)[sets] + rng.normal(0, 0.8, 8000)
+    u, times = rng.lognormal(0, 0.6, 8000), rng.exponential(np.exp(-0.6 * log))
+    data = pd.DataFrame({"set": sets, "u": u, "x": np.exp(log) * u, "t": times})
+    data["case"] = 1 * (data["t"] == data.groupby("set")["t"].transform("min"))
+    limit = data["x"].quantile(0.4)
+    for formula, options in (
+        ("case ~ np.log(x)", {"model": car.clogit, "groups": "set"}),
+        ("t ~ np.log(x)", {"model": car.phreg, "strata": "set", "status": "t > 0"}),
+    ):
+        whole = two_step(data, formula, **options).fit()
+        fit = assert_quiet(two_step(data, formula, lod=limit, **options).fit)
+        assert abs(fit.params - whole.params).iloc[0] < fit.bse.iloc[0]
+        loaded = pickle.loads(pickle.dumps(fit))
+        assert_allclose(loaded.model.fit().params, fit.params)
 
 
 def test_strong_effects_among_undetected_values():

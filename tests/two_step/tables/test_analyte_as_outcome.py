@@ -173,8 +173,14 @@ def test_groups_that_the_calibration_does_not_know():
     data, options = urine(300, effect=0.9), {"confounder": "u", "lod": 1.0}
     calibration = car.calibrate(data, "x", **options)
     assert "With no given=" in flat(calibration.summary())
-    with pytest.warns(car.DetectionLimitWarning, match="Add it to given="):
-        calibration.describe("male")
+    table = assert_quiet(lambda: calibration.describe("male")).xs(
+        "adjusted", level="scale"
+    )
+    whole = car.calibrate(data, "x", confounder="u").describe("male")
+    errors = (
+        table["geometric_mean"] - whole.xs("adjusted", level="scale")["geometric_mean"]
+    )
+    assert (abs(errors) < (table["conf_high"] - table["conf_low"]) / 4).all()
     calibration = car.calibrate(data, "x", given="male", **options)
     assert "With no given=" not in flat(calibration.summary())
     for by in ("male", "male == 1", data["male"].to_numpy()):

@@ -1,0 +1,54 @@
+"""Free a mixed model's undetected response from the normal distribution.
+
+The censored likelihood survives dropout, but takes the log as normal under its limit.
+Real logs are often skewed, which moves geometric means by several standard errors. The
+alternative completes the response as the other models do, from a distribution whose
+skew and tails are free, and fits the linear mixed model to that. It takes no account of
+why rows are missing, or of a spread that grows with time. So it serves only if the
+groups' sizes do not follow their values, and there is no random slope.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core._types import FitError
+from ..cautions._findings import Fitted
+from ..cautions._mixed import shifts_by_free_tail
+from ..design._step_one import StepOne
+from ..outcomes._mixed_kind import MixedKind
+from ..variants._changes import with_step_one
+from ._step_two import fit_outcome
+
+_MATERIAL_SHIFT = 0.5  # in standard errors, which takes coverage to 92%
+_DROPOUT_Z = 2.0
+
+
+def with_free_tail(fitted: Fitted) -> Fitted:
+    """Return the fit to a completed response if that is better, or else as it is."""
+    rows = fitted.rows
+    if not rows.spec.chooses_tail or rows.outcome_rows.censored is None:
+        return fitted
+    if "slope" in rows.extras or _sizes_follow_values(fitted):
+        return fitted
+    if not shifts_by_free_tail(fitted).max() > _MATERIAL_SHIFT:
+        return fitted
+    kind = MixedKind(has_censored_likelihood=False)
+    spec, schema = replace(rows.spec, kind=kind), replace(rows.schema, kind=kind)
+    step_one = StepOne.of(spec, rows.calibration, rows.curves, rows.row_map)
+    try:
+        completed = with_step_one(replace(rows, spec=spec, schema=schema), step_one)
+        return fit_outcome(completed, fitted.choice)
+    except FitError:
+        return fitted
+
+
+def _sizes_follow_values(fitted: Fitted) -> bool:
+    """Tell whether groups with fewer rows are higher or lower, as after dropout."""
+    outcome, groups = fitted.outcome, fitted.rows.extras["groups"]
+    sizes = np.bincount(groups)
+    levels = np.bincount(groups, outcome.random_part() + outcome.residuals()[0]) / sizes
+    products = (levels - levels.mean()) * (sizes - sizes.mean())
+    return bool(abs(products.sum()) > _DROPOUT_Z * np.linalg.norm(products))
