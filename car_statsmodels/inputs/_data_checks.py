@@ -76,14 +76,14 @@ def column_cautions(
             continue
         for group in _outliers(column):
             # A wild confounder makes a wild adjusted value, which is no second finding.
-            earlier = (g.rows for g in groups if g.column.role != "number")
-            if column.role == "number" or (group.rows & ~_any(earlier)).any():
+            earlier = (g for g in groups if g.column.role != "number")
+            if column.role == "number" or (group.rows & ~rows_of(earlier)).any():
                 groups.append(group)
 
     def compared(groups: list[Outliers]) -> Iterator[CARWarning]:
         if may_matter(groups):
             found = [(group.column.name, group.values) for group in groups]
-            apart = _any(group.rows for group in groups)
+            apart = rows_of(groups)
             yield from apart_cautions(found, fitted, lambda: refit(apart))
 
     cautions = [caution for group in groups for caution in compared([group])]
@@ -108,6 +108,6 @@ def _outliers(column: NumericColumn) -> Iterator[Outliers]:
         yield Outliers(column, column.values[end], column.in_rows(end))
 
 
-def _any(masks: Iterable[Array]) -> Array:
-    """Mark the rows that any of some masks does."""
-    return np.logical_or.reduce(list(masks), initial=False, dtype=bool)
+def rows_of(groups: Iterable[Outliers]) -> Array:
+    """Mark the rows that are in any of some groups of outliers."""
+    return np.logical_or.reduce([g.rows for g in groups], initial=False, dtype=bool)

@@ -5,6 +5,7 @@ import os
 import warnings
 import zlib
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -54,6 +55,14 @@ def report(table, name, args):
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)
         table.to_csv(args.out / f"{name}.csv", index=False, lineterminator="\n")
+
+
+@contextmanager
+def recorded_warnings():
+    """Collect every warning in a list, and show none."""
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        yield raised
 
 
 def joined(values, spec):

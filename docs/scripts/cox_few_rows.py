@@ -3,12 +3,11 @@
 "default" is ``fit()``, and "HC0" is R's robust variance.
 """
 
-import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import Simulator, parser_for, report
+from common import Simulator, parser_for, recorded_warnings, report
 
 import car_statsmodels as car
 
@@ -63,8 +62,7 @@ def run(design, rng):
     )
     result = {}
     for label, cov_type in (("default", None), ("HC0", "HC0")):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with recorded_warnings() as caught:
             try:
                 low, high = model.fit(cov_type=cov_type).conf_int().loc[name]
             except ValueError:

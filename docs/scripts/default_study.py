@@ -6,7 +6,6 @@ The oracle is least squares on the undistorted values, with a robust covariance.
 Without the folder of real files, the designs that resample them are left out.
 """
 
-import warnings
 from functools import partial
 
 import designs
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 import real_designs
 import statsmodels.api as sm
-from common import Simulator, add_pooled, parser_for, report
+from common import Simulator, add_pooled, parser_for, recorded_warnings, report
 from real_designs import REAL
 
 import car_statsmodels as car
@@ -71,8 +70,7 @@ def one_run(rng, design, n):
     draw, options = design(n, rng), {}
     if draw.groups is not None:
         options = {"cov_type": "cluster", "cov_kwds": {"groups": draw.groups}}
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
+    with recorded_warnings() as raised:
         try:
             fit = draw.model.fit(**options)
         except ValueError:

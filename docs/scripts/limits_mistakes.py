@@ -8,13 +8,12 @@ $CAR_NHANES/pooled_*.csv.gz, on real analytes with CDC's flags.
 
 import os
 import re
-import warnings
 from pathlib import Path
 
 import limits_analytes as analytes
 import numpy as np
 import pandas as pd
-from common import joined, parser_for, report
+from common import joined, parser_for, recorded_warnings, report
 from limits_designs import normal, skewed, two_humped
 from tqdm import tqdm
 
@@ -91,8 +90,7 @@ def well_declared(x, rng):
 
 def outcome(data, columns, lod):
     """The slope, or NaN if the model is refused, and what was said of the data."""
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
+    with recorded_warnings() as raised:
         try:
             fit = car.ols(
                 "pressure ~ np.log2(x) + age + male",
@@ -155,8 +153,7 @@ def false_alarms(runs, rng):
 def real_alarms(real):
     """Whether each analyte that is not too seldom detected draws an alarm."""
     for data in (data for data in real if data["below"].mean() <= 0.9):
-        with warnings.catch_warnings(record=True) as raised:
-            warnings.simplefilter("always")
+        with recorded_warnings() as raised:
             options = {"confounder": "u", "given": "age + male"}
             car.calibrate(data, "x", lod=car.LimitFlag("below"), **options)
         yield "NHANES analytes, with CDC's flags", bool(alarms(raised))

@@ -6,14 +6,21 @@ Without CDC's files the cohort is synthetic. Without $CAR_NHANES/pooled_*.csv.gz
 synthetic analyte is hidden.
 """
 
-import warnings
 from functools import partial
 from typing import NamedTuple
 
 import limits_analytes as analytes
 import numpy as np
 import pandas as pd
-from common import Simulator, add_nhanes, add_pooled, joined, parser_for, report
+from common import (
+    Simulator,
+    add_nhanes,
+    add_pooled,
+    joined,
+    parser_for,
+    recorded_warnings,
+    report,
+)
 from limits_designs import DESIGNS, Correlation
 
 SHARES = (0.15, 0.3, 0.5)
@@ -52,8 +59,7 @@ def intervals(study):
 
 def one_run(rng, design, share, declared, path):
     study = hidden(DESIGNS[design](N, rng, path), share, declared)
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
+    with recorded_warnings() as raised:
         try:
             estimate, bse, low, high = intervals(study)
         except ValueError:

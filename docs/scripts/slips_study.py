@@ -1,10 +1,8 @@
 """Slips in the data: which are caught, and how often real analytes draw the warning."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
-from common import add_pooled, parser_for, report
+from common import add_pooled, parser_for, recorded_warnings, report
 from tqdm import tqdm
 
 import car_statsmodels as car
@@ -27,8 +25,7 @@ MODELS = {
 
 def fitted(model, *arguments, **options):
     """A fit, and whether it drew one of the warnings about slips."""
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
+    with recorded_warnings() as raised:
         fit = model(*arguments, confounder="creatinine", **options).fit()
     return fit, any(sign in str(w.message) for w in raised for sign in SIGNS)
 

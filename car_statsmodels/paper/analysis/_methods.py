@@ -76,7 +76,7 @@ def _two_step(block: Block, layout: Layout, cov_type: str) -> TwoStepFit:
     kind, choice = GLMKind(Family.of(None)), CovarianceChoice(cov_type, as_named=True)
     by_variable = dict(enumerate(steps))
     solved = solve_step_two(kind, arrays, by_variable, formula, block.sampling, choice)
-    return solved[-1]
+    return solved.estimates
 
 
 def compare_methods(analysis: PaperAnalysis, alpha: float, use_t: bool) -> pd.DataFrame:

@@ -94,7 +94,7 @@ def distortion_test(analysis: PaperAnalysis) -> DistortionTestResults:
     check_testable(analysis.schema.layout.k)
     rows = analysis.rows("test_distortion")
     found = constancy_tests(rows, analysis.ols_state(rows))
-    table = pd.DataFrame(dict(zip(["statistic", "df_num", "df_denom"], found)))
+    table = pd.DataFrame(found._asdict())
     table["pvalue"] = stats.f.sf(*found)
     by_coefficient = table[1:].set_axis(analysis.schema.term_index)
     return DistortionTestResults(table.iloc[0], by_coefficient)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -108,8 +109,16 @@ def check_testable(k: int) -> None:
         )
 
 
-def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Array]:
-    """Return Hotelling's F and its two degrees of freedom, each (1 + k,).
+class FTests(NamedTuple):
+    """Hotelling's F and its two degrees of freedom, for several tests."""
+
+    statistic: Array
+    df_num: Array
+    df_denom: Array
+
+
+def constancy_tests(rows: Rows, ols: BinnedEstimate) -> FTests:
+    """Test that the coefficients are constant along the confounder, 1 + k times.
 
     The overall test comes first, and then one for each coefficient.
     """
@@ -157,7 +166,7 @@ def constancy_tests(rows: Rows, ols: BinnedEstimate) -> tuple[Array, Array, Arra
         inverse = np.linalg.pinv(sums[own, own], hermitian=True)
         scores[test] = sums[-1, own] @ inverse @ sums[-1, own]
     statistics = scores / df * (units - df) / np.maximum(units - scores, 1e-9)
-    return statistics, df, units - df
+    return FTests(statistics, df, units - df)
 
 
 def _partial_out(gram: Array, tested: Array, free: Array) -> tuple[Array, Array]:

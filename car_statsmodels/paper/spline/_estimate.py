@@ -43,6 +43,14 @@ class Regressed(NamedTuple):
     exact: Array  # the influence on the params of rows of leverage 1, (params, rows)
 
 
+class _Removed(NamedTuple):
+    """Fitted distortions, and the values without them."""
+
+    distortions: Distortions
+    linear: Array  # their exponents, (variables, rows)
+    adjusted: Array  # (columns, rows)
+
+
 def _checked(
     values: Array,
     layout: Layout,
@@ -50,12 +58,8 @@ def _checked(
     basis: AnyBasis,
     functions: Array,
     a: Array,
-) -> tuple[Distortions, Array, Array]:
-    """Scale the distortions of coefficients `a`, and refuse any that has diverged.
-
-    Return them, their exponents as (variables, rows), and the adjusted values as
-    (columns, rows).
-    """
+) -> _Removed:
+    """Scale the distortions of coefficients `a`, and refuse any that has diverged."""
     distortions = identified(basis, a, functions, weights, layout.adds)
     linear = a @ functions + distortions.offset[:, None]
     adjusted = layout.adjusted(values, linear)
@@ -70,7 +74,7 @@ def _checked(
         if not ((ratios > 1 / 2) & (ratios < 2)).any():
             name = layout.names[column]
             raise _failure(f"diverged: its distortion of {name!r} contradicts the data")
-    return distortions, linear, adjusted
+    return _Removed(distortions, linear, adjusted)
 
 
 class SplineEstimate:
@@ -165,7 +169,7 @@ class SplineEstimate:
         if found is None:
             return None
         a = likelihood.split(found)[0]
-        adjusted = _checked(values, layout, weights, basis, functions, a)[2]
+        adjusted = _checked(values, layout, weights, basis, functions, a).adjusted
         exog, endog = adjusted[: layout.k], adjusted[layout.response]
         matrix = whitening(exog, weights)[0]
         if len(matrix) < layout.k:

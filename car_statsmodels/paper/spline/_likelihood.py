@@ -280,13 +280,28 @@ class Likelihood:
             np.multiply((terms.moves * scale)[:, None, :], functions, out=by_move)
             products += stacked @ stacked.T
 
+        self._add_second_derivatives(hessian, products, bend, whitening)
+        return loss, -gradient, hessian
+
+    def _add_second_derivatives(
+        self, hessian: Array, products: Array, bend: Array, whitening: Array
+    ) -> None:
+        """Add the Hessian of ``r' r / 2``, summed under the rows' weights and omega.
+
+        `products` are those sums among t, and then each distorted entry's move times
+        the basis. `bend`, (a, functions), is what the curvature of ``exp`` adds.
+        """
+        (size, d), width = bend.shape, len(self.columns)
         tt = products[:width, :width]
         tb = products[:width, width:].reshape(width, -1, d)
         bb = products[width:, width:].reshape(-1, d, len(self.owners), d)
+
+        # In two entries of L, which meet only within one of its rows.
         equation, column = self.free.nonzero()
         same_equation = equation[:, None] == equation
         hessian[size:, size:] += tt[np.ix_(column, column)] * same_equation
 
+        # In two entries of a.
         loadings = whitening[:, self.distorted]
         bb = bb * (loadings.T @ loadings)[:, None, :, None]
         gather = np.kron(self.membership, np.eye(d))
@@ -295,6 +310,7 @@ class Likelihood:
             block = slice(v * d, (v + 1) * d)
             hessian[block, block] += bend[block]
 
+        # In one of each: a moves r, and also the entry of t that L multiplies.
         mixed = -self.membership @ (tb[column] * loadings[equation][:, :, None])
         moving = np.flatnonzero(column >= self.distorted.start)
         row = column[moving] - self.distorted.start
@@ -302,4 +318,3 @@ class Likelihood:
         mixed[moving, self.owners[row]] -= with_r[equation[moving], row]
         hessian[size:, :size] += mixed.reshape(-1, size)
         hessian[:size, size:] = hessian[size:, :size].T
-        return loss, -gradient, hessian

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -13,31 +14,42 @@ from ..reports import _escaping
 from ._texts import escaped_frame, escaped_options
 
 
+class _EscapingTemplate:
+    """One of a Styler's templates, which escapes the cells' text as it is filled in.
+
+    What a user's formatter has rewritten is left alone, as markup.
+    """
+
+    def __init__(
+        self,
+        template: Any,
+        escape: Callable[[str], str],
+        finish: Callable[[str], str] = str,
+    ) -> None:
+        self.template, self.escape, self.finish = template, escape, finish
+        self.globals = template.globals
+
+    def render(self, **parts: Any) -> str:
+        """Fill the template in, from the `parts` that pandas gives it."""
+        for cell in (cell for row in parts["head"] + parts["body"] for cell in row):
+            text = cell["value"]
+            is_users = isinstance(text, str) and "blank" not in cell["class"].split()
+            if is_users and cell["display_value"] == text:
+                cell["display_value"] = self.escape(text)
+        return self.finish(self.template.render(**parts))
+
+
 class TextStyler(Styler):
     """A Styler that escapes text for the format that it is writing.
 
-    pandas' own must be told one format in advance, and forgets it at each call of
-    ``format``. What a user's formatter has rewritten is left alone, as markup.
+    pandas' own must be told one format in advance, forgets it at each call of
+    ``format``, and leaves the index's names as they are.
     """
 
-    _escape: Callable[[str], str] | None = None
-
-    def _render_html(self, *args: Any, **options: Any) -> str:
-        self._escape = _escaping.for_html
-        return super()._render_html(*args, **options)
-
-    def _render_latex(self, *args: Any, **options: Any) -> str:
-        self._escape = _escaping.for_latex
-        return _escaping.with_engine(super()._render_latex(*args, **options))
-
-    def _render(self, *args: Any, **options: Any) -> dict[str, Any]:
-        parts = super()._render(*args, **options)
-        for cell in (cell for row in parts["head"] + parts["body"] for cell in row):
-            text = cell["value"]
-            is_users = isinstance(text, str) and self.css["blank"] not in cell["class"]
-            if self._escape and is_users and cell["display_value"] == text:
-                cell["display_value"] = self._escape(text)
-        return parts
+    template_html = _EscapingTemplate(Styler.template_html, _escaping.for_html)
+    template_latex = _EscapingTemplate(
+        Styler.template_latex, _escaping.for_latex, _escaping.with_engine
+    )
 
     def to_latex(self, buf: Any = None, **options: Any) -> Any:
         """Write LaTeX as pandas does, but with no need of the multirow package."""
@@ -57,7 +69,8 @@ class TextStyler(Styler):
     def to_excel(self, excel_writer: Any, *args: Any, **options: Any) -> None:
         """Write a workbook as pandas does, in which no text is a formula."""
         # The styles are computed first, since they may name labels that then change.
-        done = self._copy(deepcopy=True)._compute()
+        # pandas has no public way to do that.
+        done = copy.deepcopy(self)._compute()
         done._compute = lambda: done
         done.data = escaped_frame(pd.DataFrame(self.data), _escaping.for_excel)
         options = escaped_options(options, _escaping.for_excel)

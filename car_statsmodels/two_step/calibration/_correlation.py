@@ -190,17 +190,42 @@ def adjusted_correlation(
 
     `present` marks each variable's own rows, on which its curve was fitted.
     """
-    both, influence = present[0] & present[1], np.zeros((1, len(weights)))
+    both = present[0] & present[1]
     share = weights[both] / weights[both].sum()
-    if any(step.data.is_censored(0) for step in steps):
-        margins = [Margin.of(s, both[own], x) for s, own, x in zip(steps, present, log)]
-        r, influence[0, both], derivatives = censored_correlation(margins, share)
-        for step, rows, in_pair in zip(steps, present, derivatives):
-            slopes = np.zeros((len(in_pair), step.data.nobs))
-            slopes[:, both[rows]] = in_pair
-            influence[:, rows] += step.influence_on_statistic(slopes[0], slopes[1:])
-        return r, float(np.sqrt(covariance(influence, sampling)[0, 0]) / (1 - r * r))
+    is_censored = any(step.data.is_censored(0) for step in steps)
+    estimate = _with_undetected if is_censored else _all_detected
+    r, influence = estimate(steps, present, share, log)
+    return r, float(np.sqrt(covariance(influence, sampling)[0, 0]))
 
+
+def _with_undetected(
+    steps: Sequence[FirstStep],
+    present: Sequence[Array],
+    share: Array,
+    log: Sequence[bool],
+) -> tuple[float, Array]:
+    """Return the censored correlation, and the rows' influence on its z, (1, rows).
+
+    `share` holds the weights of the rows that have both variables, and sums to 1.
+    """
+    both, influence = present[0] & present[1], np.zeros((1, len(present[0])))
+    margins = [Margin.of(s, both[own], x) for s, own, x in zip(steps, present, log)]
+    r, influence[0, both], derivatives = censored_correlation(margins, share)
+    for step, rows, in_pair in zip(steps, present, derivatives):
+        slopes = np.zeros((len(in_pair), step.data.nobs))
+        slopes[:, both[rows]] = in_pair
+        influence[:, rows] += step.influence_on_statistic(slopes[0], slopes[1:])
+    return r, influence / (1 - r * r)
+
+
+def _all_detected(
+    steps: Sequence[FirstStep],
+    present: Sequence[Array],
+    share: Array,
+    log: Sequence[bool],
+) -> tuple[float, Array]:
+    """Do as `_with_undetected` does, for Pearson's correlation."""
+    both, influence = present[0] & present[1], np.zeros((1, len(present[0])))
     pair = np.array(
         [step.adjusted.values[both[rows]] for step, rows in zip(steps, present)]
     )
@@ -223,4 +248,4 @@ def adjusted_correlation(
         slope[both[rows]] = share * (z[1 - v] - r * z[v]) / spread[v] * moves[v]
         slope /= max(1 - r**2, 1e-15)
         influence[:, rows] += step.influence_on_statistic(slope)
-    return r, float(np.sqrt(covariance(influence, sampling)[0, 0]))
+    return r, influence

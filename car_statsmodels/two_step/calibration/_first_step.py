@@ -178,17 +178,16 @@ class FirstStep:
         additive, q = self.curve.additive, len(regression.data.covariates)
         # The curve keeps its mean, so it moves by the basis less its mean under it.
         basis_means = self.curve.means if additive else self._tilted_sums / nobs
-        if self.curve.stated_at is not None:
-            basis_means = self.curve.stated_at
+        by_mean = scale_derivative
+        if self.curve.stated_at is not None:  # it keeps its value there, and no mean
+            basis_means, by_mean = self.curve.stated_at, np.zeros_like(by_mean)
         curve_sensitivity = np.outer(scale_derivative, basis_means) - basis_derivative
-        if self.curve.stated_at is not None:  # no mean was estimated
-            scale_derivative = np.zeros_like(scale_derivative)
         bread = curve_sensitivity @ regression.inverse[q : q + self.functions.size]
 
         def of_rows(part: slice) -> Array:
             excess = (self.distortion[part] - (not additive)) * weights[part] / nobs
             by_curve = bread @ regression.corrected_scores(part, cov_type)
-            return by_curve + scale_derivative[:, None] * excess
+            return by_curve + by_mean[:, None] * excess
 
         return of_rows
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,22 @@ from ._rows import CalibrationData
 
 # The bound on a leverage within people, so that no one sample swamps the errors.
 _MOST_LEVERAGE = 0.75
+
+
+class FittedRows(NamedTuple):
+    """A chunk of rows at the fit."""
+
+    regressors: Array  # (columns, rows)
+    linear: Array  # the linear predictor
+    resid: Array
+
+
+class _RowTerms(NamedTuple):
+    """Some rows' parts of the loss, the score and the information."""
+
+    losses: Array
+    resid: Array
+    curvature: Array | float
 
 
 class DivergenceError(FitError):
@@ -101,15 +118,13 @@ class Regression:
         """The curve's part of `theta`."""
         return self.theta[len(self.data.covariates) :]
 
-    def _row_terms(
-        self, linear: Array, part: slice
-    ) -> tuple[Array, Array, Array | float]:
+    def _row_terms(self, linear: Array, part: slice) -> _RowTerms:
         """Return some rows' losses, residuals, and weights in the information."""
         target = transformed(self.values[part], self.kind)
         if self.is_linear:
-            return linear, target - self.origin - linear, 1.0
+            return _RowTerms(linear, target - self.origin - linear, 1.0)
         ratio = target / self.origin * np.exp(-linear)
-        return ratio + linear, ratio - 1, ratio
+        return _RowTerms(ratio + linear, ratio - 1, ratio)
 
     def _derivatives(self, theta: Array) -> Derivatives:
         """Return the loss, the score and the information."""
@@ -144,11 +159,11 @@ class Regression:
             "Declare that limit with lod=, or lower spline_df."
         )
 
-    def at(self, part: slice) -> tuple[Array, Array, Array]:
+    def at(self, part: slice) -> FittedRows:
         """Return the regressors, the linear predictor and the residual in some rows."""
         x = self.data.regressors(self.bases, part)
         linear = self.theta @ x
-        return x, linear, self._row_terms(linear, part)[1]
+        return FittedRows(x, linear, self._row_terms(linear, part).resid)
 
     def scores(self, part: slice) -> tuple[Array, Array]:
         """Return some rows' regressors, and their weighted scores in `theta`."""

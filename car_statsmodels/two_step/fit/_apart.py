@@ -11,7 +11,13 @@ import pandas as pd
 from ...core._rows import short_chunks
 from ...core._types import Array
 from ...exceptions import CARWarning
-from ...inputs._data_checks import NumericColumn, Outliers, column_cautions, ends_of
+from ...inputs._data_checks import (
+    NumericColumn,
+    Outliers,
+    column_cautions,
+    ends_of,
+    rows_of,
+)
 from ...inputs._slips import (
     Estimates,
     robust_scores,
@@ -129,7 +135,7 @@ def _may_matter(fitted: Fitted, groups: list[Outliers]) -> bool:
     Rows that hold little of the information move the estimates by about their summed
     influence. If they hold little of a variance too, its error stays as it is.
     """
-    apart, used = np.logical_or.reduce([g.rows for g in groups]), fitted.rows.used
+    apart, used = rows_of(groups), fitted.rows.used
     if used is not None and not (apart & used).any():
         return False
     # A wild confounder can change a curve's knots and scale, which no influence shows.

@@ -32,6 +32,16 @@ _MARGIN = 1.25
 _FEWEST_ROWS = 250
 
 
+def score_variances(fitted: Fitted, scores: Array) -> Array:
+    """Return the variances of some total scores, from the rows' (scores, rows).
+
+    The rows are centred first, since an added predictor's scores do not sum to zero.
+    """
+    weights = fitted.outcome.weights
+    centred = scores - np.outer(scores.sum(axis=1), weights / weights.sum())
+    return covariance(centred, fitted.sampling).diagonal() + 1e-300
+
+
 class OneStep:
     """A fit's weighted least squares problem, with a further `column` v, (rows,)."""
 
@@ -61,9 +71,7 @@ class OneStep:
     @cached_property
     def _score_variance(self) -> float:
         """The variance of the score ``v_res' W e``, with step 1 taken as known."""
-        scores, weights = self._w_v_res * self._e, self._fitted.outcome.weights
-        scores -= scores.sum() * weights / weights.sum()
-        return float(self._variances(scores[None])[0]) + 1e-300
+        return score_variances(self._fitted, self._w_v_res[None] * self._e).item()
 
     @property
     def score_statistic(self) -> float:

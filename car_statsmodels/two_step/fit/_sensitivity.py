@@ -23,7 +23,7 @@ import numpy as np
 from scipy import special
 
 from ..._messages import some
-from ...core._covariance import covariance, wald
+from ...core._covariance import wald
 from ...core._types import Array, FitError
 from ...exceptions import CARWarning, SensitivityWarning
 from ...post._analysis import critical_value
@@ -38,7 +38,7 @@ from ..variants._routes import (
     Routes,
     confounder_columns,
 )
-from ._one_step import OneStep
+from ._one_step import OneStep, score_variances
 from ._step_two import fit_outcome
 
 _MANY_CLUSTERS = 50
@@ -223,7 +223,7 @@ def _is_cleared_by_clusters(fitted: Fitted, sensitivity: Sensitivity) -> bool:
 
     Over many clusters they are close to the refit's tests, which that then spares.
     """
-    rows, routes, sampling = fitted.rows, sensitivity.routes, fitted.sampling
+    rows, routes = fitted.rows, sensitivity.routes
     if not rows.spec.kind.models_clusters or fitted.cov_type != "CR2":
         return False
     if fitted.df < _MANY_CLUSTERS or routes.rows is not rows or not routes.names:
@@ -231,9 +231,7 @@ def _is_cleared_by_clusters(fitted: Fitted, sensitivity: Sensitivity) -> bool:
     added = sensitivity.rows_of("confounder").exog[len(rows.exog) :]
     if not len(added) or (scores := fitted.outcome.added_scores(added)) is None:
         return False
-    totals, weights = scores.sum(axis=1), fitted.outcome.weights
-    scores -= np.outer(totals, weights / weights.sum())
-    squared = totals**2 / (covariance(scores, sampling).diagonal() + 1e-300)
+    squared = scores.sum(axis=1) ** 2 / score_variances(fitted, scores)
     return _pvalue(squared.max(), fitted.df) >= _WORTH_A_LOOK
 
 

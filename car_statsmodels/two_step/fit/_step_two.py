@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,15 @@ def choose_covariance(schema: TwoStepSchema, asked: str | None) -> CovarianceCho
     return CovarianceChoice(cov_type, as_named=asked in ("HC0", "HC1", "CR2"))
 
 
+class StepTwo(NamedTuple):
+    """An outcome model's fit, with a covariance that includes step 1."""
+
+    outcome: Outcome
+    sampling: SamplingUnits | None  # the units that the influence is summed in
+    influence: Influence
+    estimates: TwoStepFit
+
+
 def solve_step_two(
     kind: OutcomeKind,
     arrays: OutcomeRows,
@@ -53,11 +62,10 @@ def solve_step_two(
     units: SamplingUnits | None,
     choice: CovarianceChoice,
     start: Array | None = None,
-) -> tuple[Outcome, SamplingUnits | None, Influence, TwoStepFit]:
+) -> StepTwo:
     """Fit an outcome model to some arrays, with a covariance that includes the `steps`.
 
-    Return the fit, the units that its influence is summed in, that influence, and the
-    estimates. The params `start` only shorten the search.
+    The params `start` only shorten the search.
     """
     outcome = kind.fit(arrays, start)
     sampling, notes = kind.units(Solved(arrays, outcome, units, choice))
@@ -81,7 +89,7 @@ def solve_step_two(
         notes=notes + further_notes,
         as_named=choice.as_named,
     )
-    return outcome, sampling, influence, estimates
+    return StepTwo(outcome, sampling, influence, estimates)
 
 
 def fit_outcome(

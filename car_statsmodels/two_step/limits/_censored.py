@@ -36,6 +36,7 @@ from ..curves._curve import LOG, MAGNITUDE, Bases, Curve
 from ..curves._error_model import ErrorModel, family_misfit, mills_ratio
 from ..curves._regression import (
     DivergenceError,
+    FittedRows,
     MeansRegression,
     Regression,
     rows_spanned,
@@ -275,10 +276,11 @@ class CensoredRegression(Regression):
             ]
         )
 
-    def at(self, part: slice) -> tuple[Array, Array, Array]:
+    def at(self, part: slice) -> FittedRows:
         """Return the regressors, the mean, and the score in the mean's units."""
         x = self.data.regressors(self.bases, part)
-        return x, self.means[part], self._row_scores[0, part] * self._score_unit
+        resid = self._row_scores[0, part] * self._score_unit
+        return FittedRows(x, self.means[part], resid)
 
     @cached_property
     def _score_unit(self) -> float:

@@ -85,15 +85,45 @@ def read_limits(
             level[held] = limits_from_filled(
                 name, values[held], detected, limit.filled, additive
             )
-        elif not additive:  # what has no log is under any limit, unless it is a code
-            missed = (values <= 0) & ~flagged
-            missed &= ~np.isin(values, negative_codes(values, additive))
+        else:
+            missed = _has_no_log(values, additive) & ~flagged
         censored = needed = flagged | in_words | missed
     if limit.level is not None:
         _check_level(level, needed & ~np.isfinite(stated), limit.level, name, additive)
     limits = np.where(censored, np.fmax(level, stated), np.nan)
     _check_censored(name, values[~censored], limits[censored], additive)
 
+    limit, limits = _with_reporting_limit(limit, limits, level, values, text, additive)
+    if limit.fills is None:
+        fills = _fills_beside(limit.level, values, censored, additive)
+        limit = replace(limit, fills=fills)
+    limits = _with_inferred_limits(limits, values, limit)
+    censored = ~np.isnan(limits)
+    filled = np.where(censored, limits / (1 if additive else np.sqrt(2)), values)
+    return Reading(filled, limits, limit, values, int(missed.sum()))
+
+
+def _has_no_log(values: Array, additive: bool) -> Array:
+    """Mark the zeros and negative values, which are under any limit, but not codes."""
+    if additive:
+        return np.zeros(len(values), bool)
+    return (values <= 0) & ~np.isin(values, negative_codes(values, additive))
+
+
+def _with_reporting_limit(
+    limit: Limit,
+    limits: Array,
+    level: Array,
+    values: Array,
+    text: LaboratoryText | None,
+    additive: bool,
+) -> tuple[Limit, Array]:
+    """Raise the rows' `limits` to the least value that the laboratory reports.
+
+    That floor is found once, from a column with `text`, and kept in the `limit` for new
+    rows. If each row has a `level` of its own, the floor is a multiple of that.
+    """
+    censored = ~np.isnan(limits)
     scale = level if isinstance(limit.level, Factor) else 1.0
     if limit.floor is None:
         floor = 0.0
@@ -105,14 +135,7 @@ def read_limits(
         limit = replace(limit, floor=floor, unit=text.unit if text else "")
     if limit.floor:
         limits = np.where(censored, np.fmax(limits, limit.floor * scale), np.nan)
-
-    if limit.fills is None:
-        fills = _fills_beside(limit.level, values, censored, additive)
-        limit = replace(limit, fills=fills)
-    limits = _with_inferred_limits(limits, values, limit)
-    censored = ~np.isnan(limits)
-    filled = np.where(censored, limits / (1 if additive else np.sqrt(2)), values)
-    return Reading(filled, limits, limit, values, int(missed.sum()))
+    return limit, limits
 
 
 def _with_found_fills(limit: Limit, values: Array, additive: bool) -> Limit:

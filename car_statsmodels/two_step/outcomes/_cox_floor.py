@@ -69,30 +69,41 @@ def checked_covariance(
         )
     if floor and (tiny := [x for x in levels if x.size < _TINY_LEVEL]):
         cautions.append(_tiny_levels(names, tiny, np.sqrt(after)))
+    if split:
+        cautions.append(_split_strata(floor))
+    else:
+        cautions += _far_below_model(outcome, after / np.diag(model), sampling)
+    warnings = tuple(map(InferenceWarning, cautions))
+    return Checked(floored if floor else cov, warnings, tuple(notes))
+
+
+def _split_strata(is_default: bool) -> str:
+    """Word the warning for units that cut through small strata."""
+    remedy = "Leave cov_type out, which takes each as one unit."
+    if is_default:
+        remedy = "They are too few to be taken as units. Pool them, or use more data."
+    return (
+        "The standard errors are too small: they take the rows of a stratum as "
+        f"independent, and many events are in strata of {SMALL_STRATUM} rows or "
+        f"fewer. {remedy}"
+    )
+
+
+def _far_below_model(
+    outcome: Cox, shares: Array, sampling: SamplingUnits | None
+) -> Iterator[str]:
+    """Word a warning if the robust variances are small `shares` of the model's."""
     # Few units make a sandwich noisy, and so sometimes small by chance.
     df = sampling.narrowed(outcome.weights > 0).df if sampling else None
     chance = stats.chi2.ppf(0.05, df) / df if df else 1.0
-    if split:
-        remedy = (
-            "They are too few to be taken as units. Pool them, or use more data."
-            if floor
-            else "Leave cov_type out, which takes each as one unit."
-        )
-        cautions.append(
-            "The standard errors are too small: they take the rows of a stratum as "
-            f"independent, and many events are in strata of {SMALL_STRATUM} rows or "
-            f"fewer. {remedy}"
-        )
-    elif (low := after < _FAR_BELOW * chance * np.diag(model)).any():
-        share = (after / np.diag(model))[low].min()
-        cautions.append(
-            f"The robust standard errors of {some(names[low])} are as little as "
-            f"{np.sqrt(max(share, 0)):.0%} of the model-based ones, so the intervals "
+    if (low := shares < _FAR_BELOW * chance).any():
+        names, least = np.array(outcome.names, object)[low], max(shares[low].min(), 0)
+        yield (
+            f"The robust standard errors of {some(names)} are as little as "
+            f"{np.sqrt(least):.0%} of the model-based ones, so the intervals "
             "may be too short. A few rows probably decide them: take the log of a "
             "skewed predictor, pool rare values, or compare with bootstrap()."
         )
-    warnings = tuple(map(InferenceWarning, cautions))
-    return Checked(floored if floor else cov, warnings, tuple(notes))
 
 
 def _counted(outcome: Cox, sampling: SamplingUnits | None) -> Array:

@@ -59,15 +59,31 @@ def blocks_of(
         yield Block(chosen, present, padded[present], censored[padded] & present, t, z)
 
 
-def _row_likelihoods(t: Array, censored: Array) -> tuple[Array, Array, Array]:
-    """Return the rows' log likelihoods and two derivatives in t, each shaped like t."""
+class _RowLikelihoods(NamedTuple):
+    """The rows' log likelihoods and two derivatives in t, each shaped like t."""
+
+    logs: Array
+    slopes: Array
+    curvatures: Array
+
+
+class _LogDensity(NamedTuple):
+    """The random effects' log density at some places, and its derivatives there."""
+
+    height: Array
+    slope: Array
+    precision: Array  # minus the second derivative
+
+
+def _row_likelihoods(t: Array, censored: Array) -> _RowLikelihoods:
+    """Evaluate the normal's log density, or in `censored` rows its log CDF."""
     logs, slopes, curvatures = -0.5 * t**2, -t, np.full(t.shape, -1.0)
     t = t[censored]
     log_cdf = special.log_ndtr(t)
     mills = np.exp(-0.5 * t**2 - log_cdf) / np.sqrt(2 * np.pi)
     logs[censored], slopes[censored] = log_cdf, mills
     curvatures[censored] = (-mills * (mills + t)).clip(-1, 0)
-    return logs, slopes, curvatures
+    return _RowLikelihoods(logs, slopes, curvatures)
 
 
 def _line_rule(resid: Array, loadings: Array, censored: Array) -> tuple[Array, Array]:
@@ -79,13 +95,13 @@ def _line_rule(resid: Array, loadings: Array, censored: Array) -> tuple[Array, A
     are crowded towards the steep side.
     """
 
-    def log_density(x: Array) -> tuple[Array, Array, Array]:
+    def log_density(x: Array) -> _LogDensity:
         """Return x's log density, its slope and its precision, each shaped like x."""
         t = resid[..., None] - loadings[..., None, None] * x[:, None]
         logs, slopes, curvatures = _row_likelihoods(t, censored)
         slope = -x - np.einsum("gr,grlk->glk", loadings, slopes)
         precision = 1 - np.einsum("gr,grlk->glk", loadings**2, curvatures)
-        return logs.sum(axis=1) - x**2 / 2, slope, precision
+        return _LogDensity(logs.sum(axis=1) - x**2 / 2, slope, precision)
 
     mode = np.zeros((len(resid), resid.shape[2], 1))
     for _ in range(_MOST_STEPS):
@@ -117,13 +133,13 @@ def _cross_rule(resid: Array, loadings: Array, censored: Array) -> tuple[Array, 
     """
     transposed = loadings.swapaxes(1, 2)
 
-    def log_density(z: Array) -> tuple[Array, Array, Array]:
+    def log_density(z: Array) -> _LogDensity:
         """Return the log density at z, (groups, 2, 1), its slope and its precision."""
         t = resid[..., None] - loadings @ z
         logs, slopes, curvatures = _row_likelihoods(t, censored)
         height = logs.sum(axis=(1, 2)) - (z**2).sum(axis=(1, 2)) / 2
         precision = np.eye(2) - transposed @ (curvatures * loadings)
-        return height, -z - transposed @ slopes, precision
+        return _LogDensity(height, -z - transposed @ slopes, precision)
 
     mode = np.zeros((len(resid), 2, 1))
     for _ in range(_MOST_STEPS):

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -167,12 +168,18 @@ def _evaluated_again(
     return replace(rows, schema=schema, exog=exog, endog=endog, step_one=step_one)
 
 
-def resampled(
-    rows: PreparedRows, formula: FittedFormula, times: Array
-) -> tuple[Array, Array, Array]:
+class Resample(NamedTuple):
+    """What the outcome is fitted to in one bootstrap sample."""
+
+    exog: Array
+    endog: Array
+    weights: Array
+
+
+def resampled(rows: PreparedRows, formula: FittedFormula, times: Array) -> Resample:
     """Repeat step 1 with each row counted some `times`, on the same bases and knots.
 
-    Return the resample's design, response and weights. `formula` is that of the rows.
+    `formula` is that of the rows.
     """
     weights = rows.weights * times
     weights /= weights.mean()
@@ -184,7 +191,7 @@ def resampled(
     completed = step_one.with_response_points(rows.spec, formula.design, exog)
     if completed is not step_one:
         endog = formula.with_values(completed.adjusted, weights)[len(exog)]
-    return exog, endog, weights
+    return Resample(exog, endog, weights)
 
 
 def columns_beside(
