@@ -425,7 +425,8 @@ class mixedlm(_TwoStepModel):
     """A linear mixed model on calibrated variables, fitted by REML.
 
     The distorted variables may be predictors, the response or both. A response with
-    undetected values has the censored likelihood, and must be a log.
+    undetected values must be a log. It has the censored normal likelihood, unless it is
+    clearly skewed and nobody drops out because of it. Then it is completed as in `ols`.
 
     The default errors hold even if the random effects are wrong: they are CR2 over the
     groups, with Satterthwaite's degrees of freedom. ``fit(cov_type="nonrobust")`` gives

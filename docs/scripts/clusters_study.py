@@ -7,7 +7,8 @@ an exact marker. The oracle is the default fit to the true values. The plain fit
 mixed model's own covariance, or otherwise statsmodels' sandwich. Length is the
 default's interval over the plain fit's.
 
-The second table has an analyte with trends of its own as the response, 40% undetected.
+The second table has an analyte as the response, with gaps that the model must fill: 40%
+is undetected, or people leave after a high value.
 The third gives half of Wisconsin's sewage sites a placebo from the middle date on. Its
 file has the columns site, date, N1, flow, n1_below and n1_lod, and is by default
 $CAR_NHANES/wastewater.csv.gz.
@@ -20,7 +21,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from common import Simulator, parser_for, report
+from common import Simulator, joined, parser_for, report
+from scipy import stats
 
 import car_statsmodels as car
 
@@ -144,36 +146,49 @@ def coverage(simulator, runs):
     return pd.DataFrame(rows)
 
 
-def trend_run(people, rng):
-    """Return a null trend's bounds by the oracle, with a random slope and without."""
-    group, visit = np.divmod(np.arange(8 * people), 8)
-    level, slope = rng.normal(0, [[0.6], [0.2]], (2, people))[:, group]
-    true = np.exp(level + slope * visit + rng.normal(0, 0.5, len(group)))
-    u = rng.lognormal(0, 0.6, len(group))
-    columns = {"group": group, "visit": visit, "true": true, "u": u}
-    data = pd.DataFrame(columns).assign(x=true * u / (1 + 0.2 * u))
-    urine = {"distorted": "x", "confounder": "u", "lod": data["x"].quantile(0.4)}
-    mixed = partial(car.mixedlm, data=data, groups="group")
+# The SD of people's own trends, and what makes the gaps.
+GAPS = {
+    "Own trends, undetected": (0.2, "undetected"),
+    "Own trends, dropout": (0.2, "dropout"),
+    "Skewed, undetected": (0.0, "skewed, undetected"),
+    "Skewed, undetected, dropout": (0.0, "skewed, undetected, dropout"),
+}
+
+
+def gaps_run(design, people, rng):
+    """Tell which fits cover the level and a null trend, as (fits, 2)."""
+    (trends, gaps), (group, visit) = GAPS[design], np.divmod(np.arange(6 * people), 6)
+    level, slope = rng.normal(0, [[0.6], [trends]], (2, people))[:, group]
+    log = level + slope * visit + rng.normal(0, 0.5, len(group))
+    if "skewed" in gaps:  # a skewness of 1, as many real logs have
+        log = (stats.gamma.ppf(stats.norm.cdf(log, 0, 0.61**0.5), 4) - 4) / 2
+    u = rng.lognormal(-0.18, 0.6, len(group))
+    columns = {"group": group, "visit": visit, "true": np.exp(log), "u": u}
+    whole = data = pd.DataFrame(columns).eval("x = true * u")
+    urine = {"distorted": "x", "confounder": "u"}
+    if "undetected" in gaps:
+        urine["lod"] = data["x"].quantile(0.4)
+    if "dropout" in gaps:
+        has_left = (data["true"] > 2.5).groupby(group).cummax()
+        data = data[~has_left.groupby(group).shift(fill_value=False)]
+    mixed = partial(car.mixedlm, "np.log(x) ~ visit", groups="group")
     models = (
-        mixed(
-            "np.log(true) ~ visit", re_formula="~visit", distorted=[], confounder=None
-        ),
-        mixed("np.log(x) ~ visit", re_formula="~visit", **urine),
-        mixed("np.log(x) ~ visit", **urine),
+        mixed(whole.eval("x = true"), distorted=[], confounder=None),
+        mixed(data, **urine),
+        mixed(data, re_formula="~1", **urine),
     )
-    return [model.fit().conf_int().loc["visit"] for model in models]
+    return [model.fit().conf_int().prod(axis=1) < 0 for model in models]
 
 
-def undetected_trends(simulator, runs):
-    """Tabulate the trend's coverage, with the mean estimate in brackets."""
+def gaps(simulator, runs):
+    """Tabulate the coverage of the level and of the trend."""
     rows = []
-    for people in PEOPLE:
-        run = partial(trend_run, people)
-        bounds = np.array(simulator.repeat(run, runs, f"Trend, {people}"))
-        covered = 100 * (bounds.prod(axis=-1) < 0).mean(axis=0)
-        cells = map("{:.1f} ({:.3f})".format, covered, bounds.mean(axis=(0, 2)))
-        rows.append([people, *cells])
-    names = ["People", "Oracle", "Random slope", "Random intercept only"]
+    for design in GAPS:
+        for people in PEOPLE:
+            run, label = partial(gaps_run, design, people), f"{design}, {people}"
+            covered = 100 * np.mean(simulator.repeat(run, runs, label), axis=0)
+            rows.append([design, people, *(joined(x, ".1f") for x in covered)])
+    names = ["Design", "People", "Oracle", "Default", "No random slope"]
     return pd.DataFrame(rows, columns=names)
 
 
@@ -211,7 +226,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     simulator, runs = Simulator(args), 1 if args.quick else 400
     report(coverage(simulator, runs), "clusters", args)
-    report(undetected_trends(simulator, runs), "clusters_trends", args)
+    report(gaps(simulator, runs), "clusters_gaps", args)
     if args.wastewater and args.wastewater.exists():
         table = placebo(simulator, max(runs // 2, 1), args.wastewater)
         report(table, "clusters_placebo", args)

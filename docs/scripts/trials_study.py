@@ -20,10 +20,10 @@ PLAIN = {"distorted": [], "confounder": None}
 EFFECT, SLOPE = -0.3, 0.7
 
 
-def diluted(rng, true, path):
+def diluted(rng, true, path, concentration=1.0):
     """Return the samples as measured, and their creatinine."""
     population = adults(path)[:, 2]
-    u = rng.choice(population, len(true))
+    u = concentration * rng.choice(population, len(true))
     return np.exp(true) * bent(u) / bent(population).mean(), u
 
 
@@ -54,6 +54,27 @@ def baseline(rng, people, undetected, path):
         car.ols(formula, data, distorted=list(own), confounder=own, lod=lod),
     )
     return [bounds(m.fit().tidy(), [1, 2]) - [[EFFECT], [SLOPE]] for m in models]
+
+
+def change_score(rng, people, undetected, path):
+    """The change on the arm, when all urine is more dilute after treatment."""
+    arm, first = np.arange(people) % 2, rng.normal(0, 0.8, people)
+    second = first + EFFECT * arm + rng.normal(0, 0.5, people)
+    data = pd.DataFrame({"arm": arm})
+    data["before"], data["u_before"] = diluted(rng, first, path)
+    data["after"], data["u_after"] = diluted(rng, second, path, concentration=0.75)
+    own, formula = (
+        {"after": "u_after", "before": "u_before"},
+        "np.log(after / before) ~ arm",
+    )
+    lod = limits(data, own, undetected)
+    models = (
+        car.ols(
+            formula, data.assign(before=np.exp(first), after=np.exp(second)), **PLAIN
+        ),
+        car.ols(formula, data, distorted=list(own), confounder=own, lod=lod),
+    )
+    return [bounds(m.fit().tidy(), [0, 1]) - [[0], [EFFECT]] for m in models]
 
 
 def beside_serum(rng, people, undetected, path):
@@ -149,6 +170,7 @@ def nested_response(rng, sites, undetected, path):
 # Each design's run, its estimates, and its numbers of people or of sites.
 DESIGNS = {
     "Adjusted for baseline": (baseline, "arm, baseline", (60, 200, 1000)),
+    "Change score": (change_score, "change, arm", (80, 400)),
     "Urine beside serum": (beside_serum, "urine, serum", (200, 1000)),
     "Means and changes": (changes, "mean, change, difference", (40, 200)),
     "Nested, by sites": (nested, "site, person, visit, analyte", (8, 20)),
