@@ -305,8 +305,8 @@ class Calibration(Copied):
         Parameters
         ----------
         by : str, array_like or list, optional
-            A column or an expression whose levels are described apart. With undetected
-            values it belongs in ``given`` too.
+            A column or an expression whose levels are described apart. A level with no
+            detected value has no adjusted mean.
         at : float or dict, optional
             State the ratios and adjusted values at this value of the confounder. With
             creatinine in mg/dL, 100 makes µg/L into µg a gram. If the confounder is an

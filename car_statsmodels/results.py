@@ -268,8 +268,8 @@ class CARResults(PaperPlotMethods, BaseResults):
             rest are chosen by leave-one-bin-out cross-validation.
         bands : bool
             Add pointwise confidence bands. The columns then have an outer level:
-            estimate, lower and upper. For bins they ignore clusters and the survey's
-            design, with a warning; for the spline they follow them.
+            estimate, lower and upper. They allow for clusters and a survey's design.
+            For bins that takes the rows, so after `remove_data` they warn instead.
         alpha : float
             The bands have level ``1 - alpha``.
 

@@ -59,7 +59,7 @@ def screen(
     Parameters
     ----------
     model : callable
-        `ols`, `logit`, `glm`, `phreg` or `clogit`.
+        `ols`, `logit`, `glm`, `phreg`, `clogit` or `mixedlm`.
     formula : str
         A formula with ``{x}`` where the exposure goes.
     data : DataFrame or dict

@@ -196,7 +196,8 @@ def placebo_run(sewage, rng):
     """Tell which fits find an effect of a placebo, given to random sites."""
     sites = sewage["site"].unique()
     treated = sewage["site"].isin(rng.choice(sites, len(sites) // 2, replace=False))
-    model = car.mixedlm(
+    model = partial(
+        car.mixedlm,
         "np.log(N1) ~ treated * after",
         sewage.assign(treated=1 * treated),
         groups="site",
@@ -204,7 +205,7 @@ def placebo_run(sewage, rng):
         confounder="flow",
         lod=car.LimitFlag("n1_below", limit="n1_lod"),
     )
-    fits = model.fit(), model.fit(cov_type="nonrobust")
+    fits = model().fit(), model(re_formula="~1").fit(cov_type="nonrobust")
     return [fit.pvalues["treated:after"] < 0.05 for fit in fits]
 
 
@@ -215,8 +216,8 @@ def placebo(simulator, runs, path):
     sewage = sewage.assign(after=1 * (sewage["date"] > sewage["date"].median()))
     found = simulator.repeat(partial(placebo_run, sewage), runs, "Placebo")
     shares = [f"{share:.1f}" for share in 100 * np.mean(found, axis=0)]
-    names = ["Default", "The model's own"]
-    return pd.DataFrame({"Covariance": names, "Significant, %": shares})
+    names = ["Default", "A random intercept, with the model's own errors"]
+    return pd.DataFrame({"Fit": names, "Significant, %": shares})
 
 
 if __name__ == "__main__":

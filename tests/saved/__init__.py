@@ -152,9 +152,30 @@ def fits():
             ).fit(),
             ["u", "v"],
         ),
+        "matched limit": (
+            car.clogit("I(w > 2) ~ x", data, groups="id", lod=1.5, **two_step).fit(),
+            "u",
+        ),
+        "added slope": (with_gaps(trends=0.3, skew=0.0), "u"),
+        "completed response": (with_gaps(trends=0.0, skew=0.8), "u"),
         "stripped gamma": (gamma, "u"),
         "arrays": (arrays.fit(weighting="absolute"), "g"),
     }
+
+
+def with_gaps(trends, skew):
+    """A mixed model of an undetected response, which the data change."""
+    rng, (person, age) = np.random.default_rng(0), np.divmod(np.arange(400), 4)
+    level, slope = rng.normal(0, [[0.6], [trends]], (2, 100))[:, person]
+    log = level + slope * age + rng.normal(0, 0.4, 400)
+    u = rng.lognormal(0, 0.5, 400)
+    x = np.exp(np.expm1(skew * log) / skew if skew else log) * u
+    labels = [f"p{row}" for row in range(400)]
+    data = pd.DataFrame({"id": person, "age": age, "u": u, "x": x}, labels)
+    options = {"distorted": "x", "confounder": "u", "lod": np.median(x)}
+    fit = car.mixedlm("np.log(x) ~ age", data, groups="id", **options).fit()
+    assert ("far from normal" if skew else "was added") in str(fit.summary())
+    return fit
 
 
 def averaged_copies():

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...core._types import Array
+from ..tables._dtypes import check_finite
 
 # A bin's moments grow with the square of this, and the rows it needs with it.
 MAX_COLUMNS = 300
@@ -24,6 +25,8 @@ def guarded_memory(transform: Any, shares: Array | None) -> Callable[..., None]:
 
     def guarded(*arguments: Any, **options: Any) -> None:
         shown = list(arguments)
+        if type(transform).__name__ in ("BS", "CR", "CC"):
+            check_finite(np.asarray(shown[0], float), "its argument", computed=True)
         if shares is not None and np.shape(shown[0]) == shares.shape:
             shown[0] = _evenly_spread(np.asarray(shown[0]), shares)
         if type(transform).__name__ == "CR" and np.ndim(shown[0]) == 1:

@@ -14,7 +14,7 @@ from ...core._rows import Rows
 from ...core._types import Array, Layout
 from ...exceptions import CARWarning, DataWarning, InferenceWarning
 from ...inputs.formulas._names import known_names
-from ...post._analysis import Items
+from ...post._analysis import Items, critical_value
 from ..binned._bins import BIN_RATE, choose_bins
 from ..binned._covariance import Uncertainty
 from ..binned._estimate import BinnedEstimate
@@ -24,6 +24,7 @@ from ..binned._smoothing import (
     Points,
     bin_precisions,
     cross_validated_bandwidth,
+    left_out_misfits,
     smooth,
     smoothing_weights,
 )
@@ -128,7 +129,8 @@ class BinnedAnalysis(PaperAnalysis):
             refuse_bandwidth(bandwidth, "categories are not smoothed")
             j = fit.bins.locate(at)
             levels = [np.eye(fit.bins.size)] * len(names)
-            se = self.robust().bin_bse * self._design_factors(levels)
+            unsmoothed = np.zeros(fit.bin_params.shape)
+            se = self.robust().bin_bse * self._design_factors(levels, unsmoothed)
             return Coefficients(fit.bin_params[j], se[j], {})
         raw = found.points
         given = _given_bandwidths(bandwidth, names)
@@ -143,25 +145,35 @@ class BinnedAnalysis(PaperAnalysis):
         # The factors change slowly along the curve, so a few places are enough.
         places = np.quantile(fit.confounder_mean, np.linspace(0, 1, _DESIGN_PLACES))
         weights = map(smoothing_weights, raw, [places] * len(raw), chosen.values())
-        factors = self._design_factors(list(weights))
+        misfits = np.transpose(list(map(left_out_misfits, raw, chosen.values())))
+        factors = self._design_factors(list(weights), misfits)
         se *= np.transpose([np.interp(at, places, column) for column in factors.T])
         return Coefficients(estimate, se, chosen)
 
-    def _design_factors(self, weights: Sequence[Array]) -> Array:
-        """Return how much clustering widens some sums of the bins' params.
+    def _design_factors(self, weights: Sequence[Array], misfits: Array) -> Array:
+        """Return how much clustering widens some sums of the bins' params, (sums, k).
 
-        Each coefficient has its `weights`, (sums, bins). The result is (sums, k): the
-        clustered standard error over that of independent rows, and at least 1.
+        Each coefficient has its `weights`, (sums, bins). A bin that holds few clusters
+        fits their errors, which its residuals then lack. So its rows share its
+        `misfits` from the curve, (bins, k). A sum that rests on few clusters is also
+        widened as Student's t would at 95%.
         """
-        factors = np.ones((len(weights[0]), len(weights)))
-        if self.sampling is None or not self.bands_follow_design:
+        factors, sampling = np.ones((len(weights[0]), len(weights))), self.sampling
+        if sampling is None or not self.bands_follow_design:
             return factors
         block = self.block("A curve's band")
         influence, bins = Influence(self.state(block)).on_own_bins(block)
+        shares = 1 / np.bincount(bins)[bins]
+        whole = influence + misfits[bins].T * shares
         for s, r in np.ndindex(factors.shape):
-            on_sum = weights[r][s, bins] * influence[r]
-            clustered = self.sampling.covariance(on_sum[None]).item()
-            factors[s, r] = np.sqrt(max(clustered / (on_sum @ on_sum + 1e-300), 1.0))
+            by_row = weights[r][s, bins]
+            clustered = sampling.covariance(by_row * whole[r : r + 1]).item()
+            independent = np.sum((by_row * influence[r]) ** 2) + 1e-300
+            squares = sampling.sums(by_row[None] * shares)[0] ** 2
+            units = squares.sum() ** 2 / (squares @ squares)  # Satterthwaite's count
+            df = max(units * sampling.df / sampling.units, 2)
+            for_few = critical_value(0.05, df) / critical_value(0.05)
+            factors[s, r] = max(for_few * np.sqrt(clustered / independent), 1.0)
         return factors
 
     def bin_points(self) -> BinPoints | None:

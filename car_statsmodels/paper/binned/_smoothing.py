@@ -101,6 +101,15 @@ def smoothing_weights(points: Points, at: Array, bandwidth: float) -> Array:
     return _smoother(points.thinned(), at, bandwidth)[:, merged] * share
 
 
+def left_out_misfits(points: Points, bandwidth: float) -> Array:
+    """Return each point less the curve through the others, (points,)."""
+    merged, thinned = points.thinning()[0], points.thinned()
+    if len(thinned.value) < 3:
+        return np.zeros(len(points.value))
+    smoother = _smoother(thinned, thinned.position, bandwidth, leave_out=True)
+    return points.value - (smoother @ thinned.value)[merged]
+
+
 def smooth(points: Points, at: Array, bandwidth: float) -> tuple[Array, Array]:
     """Return the smoothed curve at `at`, and its standard error."""
     points = points.thinned()

@@ -149,8 +149,13 @@ def completed_response(step: FirstStep, predictors: Sequence[Array]) -> FirstSte
     covariates = with_constant([*data.covariates[1:], *predictors], data.weights)
     conditioned = replace(data, covariates=covariates, within=False)
     regression = CensoredRegression(conditioned, curve.bases, curve.kind)
+    return step.with_undetected(curve, undetected_of(regression), regression)
+
+
+def undetected_of(regression: CensoredRegression) -> Undetected:
+    """Describe a regression's censored rows, conditioned on its regressors alone."""
     rows = np.flatnonzero(regression.censored)
-    undetected = Undetected(
+    return Undetected(
         rows,
         regression.target[rows],
         regression.means[rows],
@@ -159,4 +164,3 @@ def completed_response(step: FirstStep, predictors: Sequence[Array]) -> FirstSte
         np.ones(len(rows)),
         np.full(len(rows), -1),
     )
-    return step.with_undetected(curve, undetected, regression)

@@ -1,4 +1,7 @@
-"""Notes on what the data chose in a mixed model, and a check of its normal tail."""
+"""Where a mixed model's estimates rest on its assumptions: dropout, and a normal tail.
+
+The notes here say what the data chose because of those.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +13,59 @@ import numpy as np
 from ..._messages import some
 from ...core._types import Array, FitError
 from ...exceptions import CARWarning, DetectionLimitWarning
-from ..calibration._completion import completed_response
-from ..calibration._repeats import adjusted_in_rows
+from ...inputs.formulas._names import as_code
+from ..calibration._completion import undetected_of
+from ..calibration._first_step import FirstStep
+from ..curves._curve import LOG
+from ..curves._error_model import ErrorModel
+from ..limits._censored import CensoredRegression
 from ._findings import Fitted, Note
 
 _MATERIAL_SHIFT = 1.0  # in standard errors
 MANY_UNDETECTED = 0.1  # the share of responses from which their model matters
 # A skew or a log tail weight of this size is far from the normal's, which is 0.
 _FAR_FROM_NORMAL = 0.15
+_CLEAR_DROPOUT = 3.3  # the z that chance reaches once in 1,000
+
+
+def dropout_z(fitted: Fitted, units: Array) -> float:
+    """Return how clearly the `units` that have fewer rows are higher or lower, as a z.
+
+    Dropout makes them so. `units` numbers each row's group or person.
+    """
+    outcome, sizes = fitted.outcome, np.bincount(units)
+    resid = outcome.random_part() + outcome.residuals()[0]
+    levels = np.bincount(units, resid) / sizes
+    products = (levels - levels.mean()) * (sizes - sizes.mean())
+    return float(abs(products.sum()) / (np.linalg.norm(products) + 1e-300))
+
+
+def refuse_dropout_within_groups(fitted: Fitted) -> None:
+    """Raise an error if people drop out by their values, and have no random effect."""
+    rows, people = fitted.rows, fitted.rows.outcome_rows.people
+    if not rows.spec.checks_gaps or people is None:
+        return
+    is_within_groups = people.max() > rows.extras["groups"].max()
+    if is_within_groups and dropout_z(fitted, people) > _CLEAR_DROPOUT:
+        assert rows.spec.calibration.repeated is not None
+        site, person = (
+            ":".join(as_code(factor.name) for factor in factors)
+            for factors in (
+                rows.spec.outer_groups,
+                rows.spec.calibration.repeated.factors,
+            )
+        )
+        remedy = f"groups={[site, person]}"
+        if rows.outcome_rows.censored is not None:
+            remedy = (
+                f"groups={person!r}, and fit(cov_type='CR2', cov_kwds={{'groups': "
+                f"{site!r}}})"
+            )
+        raise FitError(
+            "People with fewer rows have higher or lower values, as dropout makes "
+            "them. That biases a model in which they have no random intercept. Write "
+            f"{remedy}."
+        )
 
 
 def mixed_choices(fitted: Fitted) -> Iterator[Note]:
@@ -29,7 +77,7 @@ def mixed_choices(fitted: Fitted) -> Iterator[Note]:
             "would bias the estimates where rows are missing or undetected. "
             "re_formula='~1' leaves it out."
         )
-    if spec.chooses_tail and not spec.kind.has_censored_likelihood:
+    if spec.checks_gaps and not spec.kind.has_censored_likelihood:
         yield Note(
             "The response is far from normal, so its undetected values are estimated "
             "from a skewed distribution. That makes the variance between groups a "
@@ -63,21 +111,44 @@ def shifts_by_free_tail(fitted: Fitted) -> Array:
     censored, unmoved = rows.outcome_rows.censored, np.zeros(len(rows.exog))
     if not rows.spec.kind.has_censored_likelihood or censored is None:
         return unmoved
-    (name, (_, per_log)), *_ = rows.schema.reactions.items()
-    step = rows.step_one.calibrated[name]
-    shape = max(abs(step.errors.nu), abs(np.log(step.errors.delta)))
-    if censored.mean() < MANY_UNDETECTED or shape < _FAR_FROM_NORMAL:
+    step = rows.step_one.calibrated[next(iter(rows.schema.reactions))]
+    if censored.mean() < MANY_UNDETECTED or _is_near_normal(step.errors):
         return unmoved
+    # A spread that grows with time would pass for heavy tails, so take it out first.
+    means, spreads = outcome.params @ rows.exog, outcome.response_spreads()
+    scores = rows.step_one.in_samples((rows.endog - means) / spreads)
     try:
-        free = completed_response(step, list(rows.step_one.in_samples(rows.exog)))
+        errors, under_limit = _free_tail(step, scores)
     except FitError:
         return unmoved
-    at_limits = replace(rows.adjusted[name], values=rows.adjusted[name].dispersed())
-    under_limit = (
-        adjusted_in_rows(free.adjusted, rows.row_map).linear() - at_limits.linear()
-    )
-    normal = outcome.params @ rows.exog + outcome.random_part() + outcome.residuals()[0]
-    gaps = np.where(censored, rows.endog + per_log * under_limit - normal, 0.0)
+    if _is_near_normal(errors):
+        return unmoved
+    if rows.row_map is not None:
+        under_limit = under_limit[rows.row_map.sample_of_row]
+    normal = outcome.random_part() + outcome.residuals()[0]
+    gaps = np.where(censored, spreads * under_limit - normal, 0.0)
     roots = np.sqrt(outcome.weights)
     change = np.linalg.lstsq((rows.exog * roots).T, gaps * roots, None)[0]
     return np.abs(change) / np.sqrt(outcome.inverse.diagonal())
+
+
+def _is_near_normal(errors: ErrorModel) -> bool:
+    """Tell whether a distribution's skew and tails are close to the normal's."""
+    return max(abs(errors.nu), abs(np.log(errors.delta))) < _FAR_FROM_NORMAL
+
+
+def _free_tail(step: FirstStep, scores: Array) -> tuple[ErrorModel, Array]:
+    """Fit the calibration's family to standardized residuals, (samples,).
+
+    An undetected sample holds its limit's. Return the distribution, and the `scores`
+    with those replaced by their expected values.
+    """
+    amounts, rows = np.exp(scores), step.adjusted.rows
+    limits = np.where(step.data.censored(0), amounts, np.nan)
+    data = replace(
+        step.data, values=(amounts,), limits=(limits,), within=False, _cache={}
+    )
+    regression = CensoredRegression(data, step.curve.bases, LOG)
+    expected = scores.copy()
+    expected[rows] = undetected_of(regression).points().mean(axis=0)
+    return regression.errors, expected

@@ -12,11 +12,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from ...core._types import FitError
 from ..cautions._findings import Fitted
-from ..cautions._mixed import shifts_by_free_tail
+from ..cautions._mixed import dropout_z, shifts_by_free_tail
 from ..design._step_one import StepOne
 from ..outcomes._mixed_kind import MixedKind
 from ..variants._changes import with_step_one
@@ -29,9 +27,9 @@ _DROPOUT_Z = 2.0
 def with_free_tail(fitted: Fitted) -> Fitted:
     """Return the fit to a completed response if that is better, or else as it is."""
     rows = fitted.rows
-    if not rows.spec.chooses_tail or rows.outcome_rows.censored is None:
+    if not rows.spec.checks_gaps or rows.outcome_rows.censored is None:
         return fitted
-    if "slope" in rows.extras or _sizes_follow_values(fitted):
+    if "slope" in rows.extras or dropout_z(fitted, rows.extras["groups"]) > _DROPOUT_Z:
         return fitted
     if not shifts_by_free_tail(fitted).max() > _MATERIAL_SHIFT:
         return fitted
@@ -43,12 +41,3 @@ def with_free_tail(fitted: Fitted) -> Fitted:
         return fit_outcome(completed, fitted.choice)
     except FitError:
         return fitted
-
-
-def _sizes_follow_values(fitted: Fitted) -> bool:
-    """Tell whether groups with fewer rows are higher or lower, as after dropout."""
-    outcome, groups = fitted.outcome, fitted.rows.extras["groups"]
-    sizes = np.bincount(groups)
-    levels = np.bincount(groups, outcome.random_part() + outcome.residuals()[0]) / sizes
-    products = (levels - levels.mean()) * (sizes - sizes.mean())
-    return bool(abs(products.sum()) > _DROPOUT_Z * np.linalg.norm(products))

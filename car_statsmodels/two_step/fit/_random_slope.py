@@ -4,21 +4,25 @@ The default errors hold whatever the random effects are. So do the estimates, if
 group has the same visits and every response is detected. Otherwise the model fills the
 gaps from its random effects, and groups' own trends bias it unless they are in it.
 
-So where there are gaps, find the predictor whose slope varies most clearly between the
-groups, and refit with that slope random. Keep the refit if it moves an estimate.
-Neither step reads a p-value of the user's terms, or depends on their covariance.
+So where there are gaps, score tests find the predictors whose slopes vary between the
+groups. Each is tried as a random slope, and the best by AIC is kept if it moves an
+estimate. No step reads a p-value of the user's terms, or depends on their covariance.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse, stats
 
 from ...core._types import Array, FitError
 from ...core._whitening import less_group_means
+from ...inputs._groupings import first_rows
 from ...inputs.tables._categories import Categories
 from ..cautions._findings import Fitted
 from ..cautions._mixed import MANY_UNDETECTED
@@ -29,7 +33,17 @@ from ._step_two import fit_outcome
 # the excess is this many of its standard errors. The bar is low because a slope that
 # is not needed does no harm.
 _SLOPES_VARY, _LEAST_Z = 1.3, 1.3
+_MOST_TRIED = 4
+_MOST_VISITS = 60  # more levels than this are no visits
 _MATERIAL_SHIFT = 1 / 3  # in standard errors, which takes coverage to 94%
+
+
+class Candidate(NamedTuple):
+    """A column that could have a random slope."""
+
+    name: str
+    values: Array  # (rows,)
+    estimated: int = 0  # the parameters that were fitted to make it
 
 
 def with_needed_slope(fitted: Fitted) -> Fitted:
@@ -37,22 +51,34 @@ def with_needed_slope(fitted: Fitted) -> Fitted:
     rows = fitted.rows
     if not rows.spec.chooses_slope or "slope" in rows.extras or not _has_gaps(rows):
         return fitted
-    candidates = dict(_candidates(rows))
-    z = {name: _evidence_of_slopes(fitted, x) for name, x in candidates.items()}
-    name = max(z, key=z.__getitem__, default=None)
-    if name is None or z[name] < _LEAST_Z:
+    scored = [(_evidence_of_slopes(fitted, x.values), x) for x in _candidates(fitted)]
+    scored.sort(key=lambda pair: -pair[0])
+    tried = [x for z, x in scored[:_MOST_TRIED] if z > _LEAST_Z]
+    if not tried:
         return fitted
-    schema = replace(rows.schema, extras=rows.schema.extras | {"slope": name})
-    sloped = replace(
-        rows, schema=schema, extras=rows.extras | {"slope": candidates[name]}
-    )
+    best = min(tried, key=partial(_half_aic, rows)) if len(tried) > 1 else tried[0]
     try:
-        refit = fit_outcome(sloped, fitted.choice)
+        refit = fit_outcome(_with_slope(rows, best), fitted.choice)
     except FitError:  # too few rows to tell the slopes from the errors
         return fitted
     shifts = np.abs(refit.outcome.params - fitted.outcome.params)
     own_errors = np.sqrt(refit.outcome.inverse.diagonal())
     return refit if (shifts > _MATERIAL_SHIFT * own_errors).any() else fitted
+
+
+def _with_slope(rows: PreparedRows, slope: Candidate) -> PreparedRows:
+    """Return the rows of the model that has a random slope on a candidate."""
+    schema = replace(rows.schema, extras=rows.schema.extras | {"slope": slope.name})
+    return replace(rows, schema=schema, extras=rows.extras | {"slope": slope.values})
+
+
+def _half_aic(rows: PreparedRows, slope: Candidate) -> float:
+    """Fit a candidate's model, and score it up to a constant. Lower is better."""
+    try:
+        outcome = rows.spec.kind.fit(_with_slope(rows, slope).outcome_rows)
+    except FitError:
+        return np.inf
+    return outcome.restricted_loss() + slope.estimated
 
 
 def _has_gaps(rows: PreparedRows) -> bool:
@@ -63,27 +89,78 @@ def _has_gaps(rows: PreparedRows) -> bool:
     return bool(np.ptp(np.bincount(rows.extras["groups"])))
 
 
-def _candidates(rows: PreparedRows) -> Iterator[tuple[str, Array]]:
-    """Yield a name and one number a row for each undistorted factor.
+def _candidates(fitted: Fitted) -> Iterator[Candidate]:
+    """Yield the undistorted factors as columns of numbers.
 
-    Time is often a category or a spline, and people's own trends still run along it.
-    So categories count by their values, or else by their order, and a spline by its
-    variable.
+    Time is often a category, a spline or a set of dummies, and people's own trends
+    still run along it.
     """
-    design = rows.schema.design
+    rows, design, dummies = fitted.rows, fitted.rows.schema.design, {}
     for code in rows.spec.undistorted:
         factor = design.factors[code]
         name = factor.variables[0] if len(factor.variables) == 1 else factor.name
         value = factor.evaluate(rows.columns, code in design.levels)
         if isinstance(value, Categories):
             levels = design.levels[code]
-            are_numbers = all(isinstance(level, Real) for level in levels)
-            scores = np.array(levels if are_numbers else range(len(levels)), float)
-            yield name, scores[value.positions(levels, code)]
+            level_of_row = value.positions(levels, code)
+            if all(isinstance(level, Real) for level in levels):
+                yield Candidate(name, np.array(levels, float)[level_of_row])
+            else:
+                yield from _scored_levels(fitted, name, level_of_row)
         elif value.shape[1] == 1:
-            yield factor.name, value[:, 0]
+            yield Candidate(factor.name, value[:, 0])
+            if np.isin(value, (0, 1)).all() and _varies_within(rows, value[:, 0]):
+                dummies[factor.name] = value[:, 0]
         elif len(factor.variables) == 1 and rows.columns[name].ndim == 1:
-            yield name, np.asarray(rows.columns[name], float)
+            yield Candidate(name, np.asarray(rows.columns[name], float))
+    if len(dummies) > 1 and np.sum(list(dummies.values()), axis=0).max() == 1:
+        numbered = np.arange(1, len(dummies) + 1) @ np.array(list(dummies.values()))
+        numbered = np.unique(numbered, return_inverse=True)[1]
+        yield from _scored_levels(fitted, " + ".join(dummies), numbered)
+
+
+def _varies_within(rows: PreparedRows, values: Array) -> bool:
+    """Tell whether a column differs between the rows of some group."""
+    groups = rows.extras["groups"]
+    return bool((values != values[first_rows(groups)][groups]).any())
+
+
+def _scored_levels(
+    fitted: Fitted, name: str, level_of_row: Array
+) -> Iterator[Candidate]:
+    """Yield the ways to put along a line some levels that are not numbers.
+
+    They may be out of time's order, as "week 12" and "week 4" are. So beside their own
+    order, try the one in which they lose their rows, and the direction in which the
+    groups' residuals differ most.
+    """
+    if not _varies_within(fitted.rows, level_of_row):
+        return
+    yield Candidate(name, 1.0 * level_of_row)
+    if not 2 < (levels := level_of_row.max() + 1) <= _MOST_VISITS:
+        return
+    by_dropout = stats.rankdata(-np.bincount(level_of_row)) - 1
+    if np.ptp(by_dropout) and (by_dropout != np.arange(levels)).any():
+        yield Candidate(name, by_dropout[level_of_row])
+    scores = _leading_direction(fitted, level_of_row)
+    yield Candidate(name, scores[level_of_row], estimated=levels - 2)
+
+
+def _leading_direction(fitted: Fitted, level_of_row: Array) -> Array:
+    """Return the first principal axis of the groups' residuals by level, (levels,).
+
+    It is scaled to run from 0 to 1.
+    """
+    groups, outcome = fitted.rows.extras["groups"], fitted.outcome
+    resid = less_group_means(outcome.residuals()[0][None], outcome.weights, groups)[0]
+    sums, counts = (
+        sparse.coo_array((x, (groups, level_of_row))).tocsr()
+        for x in (resid, outcome.weights)
+    )
+    products = (sums.T @ sums).toarray() / (counts.T @ counts).toarray().clip(1)
+    axis = np.linalg.eigh(products)[1][:, -1]
+    axis *= np.copysign(1, axis[-1] - axis[0])
+    return (axis - axis.min()) / (np.ptp(axis) + 1e-300)
 
 
 def _evidence_of_slopes(fitted: Fitted, values: Array) -> float:

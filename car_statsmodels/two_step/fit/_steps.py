@@ -27,7 +27,11 @@ from ..cautions._averages import refuse_uneven_averages
 from ..cautions._change import shifted_markers
 from ..cautions._curves import doubtful_calibration
 from ..cautions._findings import Check, Fitted, Note
-from ..cautions._mixed import mixed_choices, skewed_undetected_response
+from ..cautions._mixed import (
+    mixed_choices,
+    refuse_dropout_within_groups,
+    skewed_undetected_response,
+)
 from ..cautions._people import people_notes
 from ..cautions._rows import (
     blank_cautions,
@@ -216,6 +220,7 @@ def fit_model(
     with named_cause(rows.schema.design, rows.columns, rows.schema.dropped):
         fitted = fit_outcome(rows, covariance, start)
     if is_new:
+        refuse_dropout_within_groups(fitted)
         fitted = with_free_tail(with_needed_slope(fitted))
     refuse_uneven_averages(fitted)
     found = findings_of(fitted, skip)

@@ -126,10 +126,10 @@ class ModelSpec:
     # Factors' levels among all the user's rows, where a contrast refers to them.
     offered: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     input_cautions: tuple[CARWarning, ...] = ()  # from reading the user's table
-    # What the data may still decide in a mixed model: a random slope, if it was given
-    # no re_formula, and an undetected response's distribution.
+    # Whether a mixed model checks how it fills dropout and undetected responses, as
+    # every new one does. With no re_formula it may also add a random slope.
+    checks_gaps: bool = False
     chooses_slope: bool = False
-    chooses_tail: bool = False
 
     @property
     def required(self) -> list[Factor]:
@@ -280,7 +280,7 @@ def parse_model(arguments: Arguments, parser: Parser) -> ModelSpec:
         drop_cols=as_names(arguments.drop_cols),
         input_cautions=tuple(_status_cautions(arguments.status, extras, parser)),
         chooses_slope=kind.models_clusters and arguments.re_formula is None,
-        chooses_tail=kind.models_clusters,
+        checks_gaps=kind.models_clusters,
     )
 
 

@@ -484,6 +484,9 @@ class LinearMixed(Mixed):
         effects = self._root @ self._root.T @ (self._theta @ self._gls.zvt)
         return self._sigma * effects.T @ self._effects_whitening
 
+    def restricted_loss(self) -> float:
+        return self._reml_derivatives(np.tensordot(self._basis, self._root))[0]
+
     @cached_property
     def _variance_errors(self) -> VarianceErrors:
         """The independent errors in D, by REML's information."""

@@ -70,9 +70,17 @@ class CensoredMixed(Mixed):
         found, iterations = minimize(self._derivatives, start, 1e-6, noise=0.01)
         triangle = found[len(exog) + 1 :]
         triangle[np.abs(triangle) < 1e-5] = 0.0
-        errors = independent_errors(self._derivatives(found)[2])
+        self._loss, _, information = self._derivatives(found)
+        errors = independent_errors(information)
         theta, root = self._split(found)
         self._keep_fit(theta, errors @ errors.T, root, iterations)
+
+    def restricted_loss(self) -> float:
+        return self._loss
+
+    def response_spreads(self) -> Array:
+        by_effects = np.sum(self.random * (self.cov_re @ self.random), axis=0)
+        return np.sqrt(self.scale + by_effects)
 
     def _start(self, near: CensoredMixed | None) -> Array:
         """Return parameters to start from: another fit's, or REML's at the limits."""

@@ -133,6 +133,13 @@ class Outcome(ABC):
         """
         return None
 
+    def restricted_loss(self) -> float:
+        """Return minus the restricted log likelihood, which compares random effects.
+
+        It lacks a constant. A model with no random effects has none to compare.
+        """
+        return 0.0
+
     def variance_components(self) -> VarianceComponents:
         """Describe the random effects, if the model has any."""
         return VarianceComponents()
@@ -140,6 +147,10 @@ class Outcome(ABC):
     def random_effects(self) -> Array:
         """Predict the groups' random effects, (groups, effects)."""
         return np.empty((0, 0))
+
+    def response_spreads(self) -> Array:
+        """Return each row's standard deviation about a linear model's fixed part."""
+        return np.full(len(self.endog), np.sqrt(self.scale))
 
     def random_part(self) -> Array:
         """Return what the predicted random effects add to each row's predictor."""

@@ -85,7 +85,10 @@ def _rows(
     # A percentile is known only above the limits, whatever the scale.
     hidden = [q[0] < highest for q in percentiles["observed"]]
     for name, scale in scales.items():
-        row = counts | domain.geometric_mean(scale)
+        means = domain.geometric_mean(scale)
+        if scale.step is not None and (censored == inside).all():
+            means = dict.fromkeys(means, np.nan)  # the data say only that it is low
+        row = counts | means
         for p, bounds, is_hidden in zip(wanted, percentiles[name], hidden):
             if name == "observed" and bounds[1] < highest:
                 bounds[1] = -np.inf

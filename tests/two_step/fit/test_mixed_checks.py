@@ -64,6 +64,50 @@ def test_own_trends_are_found_however_time_is_written(time):
     assert_allclose(trend_of(data, formula=formula).params, told.params, atol=1e-6)
 
 
+@pytest.mark.parametrize("gapped", GAPS.values(), ids=GAPS)
+def test_visits_whose_names_sort_out_of_order(gapped):
+    data = panel(300, trends=0.3)
+    months = np.array(["Jan", "Feb", "Mar", "Apr", "May", "Jun"])
+    data["month"] = months[data["visit"]]
+    told = gapped(data, formula="np.log(x) ~ C(visit)", re_formula="~visit")
+    fit = gapped(data, formula="np.log(x) ~ C(month, Treatment('Jan'))")
+    last = fit.params.filter(like="Jun").item()
+    assert abs(last - told.params.iloc[-1]) < told.bse.iloc[-1] / 2
+    dummies = data.join(pd.get_dummies(data["month"], dtype=int))
+    fit = gapped(dummies, formula="np.log(x) ~ Mar + Jun + Feb + May + Apr")
+    assert abs(fit.params["Jun"] - told.params.iloc[-1]) < told.bse.iloc[-1] / 2
+
+
+def test_the_slope_is_on_time_and_not_on_an_age_that_moves_with_it():
+    data = with_dropout(panel(300, trends=0.3)).eval("age = 20 + id % 50 + visit")
+    for right in ("visit + age", "age + visit"):
+        assert trend_of(data, formula=f"np.log(x) ~ {right}").cov_re.index[1] == "visit"
+
+
+@pytest.mark.parametrize("undetected", [0.0, 0.3])
+def test_people_who_drop_out_of_centres_need_their_own_intercepts(undetected):
+    whole = panel(300).eval("site = id // 20")
+    data, lod = with_dropout(whole), whole["x"].quantile(undetected) * (undetected > 0)
+
+    def model(data, **options):
+        return two_step(
+            data, "np.log(x) ~ visit", car.mixedlm, lod=lod or None, **options
+        )
+
+    model(whole, groups="site", repeated="id").fit()
+    advice = "groups='id', and fit" if undetected else r"groups=\['site', 'id'\]"
+    with pytest.raises(ValueError, match=advice):
+        model(data, groups="site", repeated="id").fit()
+    advised = model(data, groups="id" if undetected else ["site", "id"]).fit()
+    assert abs(advised.tvalues["visit"]) < 2.5
+
+
+def test_own_trends_do_not_pass_for_a_skewed_log():
+    for seed in range(4):
+        data = panel(300, trends=0.3, seed=seed)
+        assert_quiet(lambda data=data: trend_of(data, 0.4, "np.log(x) ~ C(visit)"))
+
+
 def test_an_added_slope_is_kept():
     data = with_dropout(panel(300, trends=0.3)).eval("odd = id % 2")
     fit, told = trend_of(data), trend_of(data, re_formula="~visit")
@@ -129,6 +173,11 @@ def test_cases_with_fewer_samples():
         fit("x ~ case", fewer, car.ols)
     assert_quiet(lambda: fit("case ~ np.log2(x)", fewer))
     assert_quiet(lambda: fit("case ~ x", data.sample(frac=0.7, random_state=0)))
+    # With zeros the mean is arithmetic, so the value itself is safe and no other term.
+    zeros = fewer.assign(x=fewer["x"] * (fewer["true"] > -0.8))
+    with pytest.raises(ValueError, match="use only x in"):
+        fit("case ~ np.sqrt(x)", zeros)
+    fit("case ~ x", zeros)
     # A stable exposure's mean is as good from one sample as from four.
     stable = fewer["true"].groupby(fewer["id"]).transform("first")
     fit("case ~ x", fewer.assign(x=np.exp(stable) * fewer["u"]))

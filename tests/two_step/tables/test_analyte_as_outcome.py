@@ -169,6 +169,18 @@ def test_describe_takes_percentiles_and_gives_the_geometric_sd():
         calibration.describe(percentiles=[0.05, 0.95])
 
 
+def test_a_level_that_is_never_detected_has_no_adjusted_mean():
+    data = urine(300).eval("x = x * 1e-4 ** (id < 10)")
+    table = car.calibrate(data, "x", confounder="u", lod=0.2).describe("id < 10")
+    means = table.xs("adjusted", level="scale")["geometric_mean"]
+    assert means.isna().tolist() == [False, True]
+
+
+def test_a_spline_of_the_log_of_zero_names_the_cause():
+    with pytest.raises(ValueError, match="The log of zero"):
+        two_step(urine(300).eval("x = x * (id > 9)"), "z ~ cr(np.log(x), 3)")
+
+
 def test_groups_that_the_calibration_does_not_know():
     data, options = urine(300, effect=0.9), {"confounder": "u", "lod": 1.0}
     calibration = car.calibrate(data, "x", **options)
