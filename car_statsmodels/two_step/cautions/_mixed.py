@@ -28,13 +28,13 @@ _FAR_FROM_NORMAL = 0.15
 _CLEAR_DROPOUT = 3.3  # the z that chance reaches once in 1,000
 
 
-def dropout_z(fitted: Fitted, units: Array) -> float:
+def dropout_z(resid: Array, units: Array) -> float:
     """Return how clearly the `units` that have fewer rows are higher or lower, as a z.
 
-    Dropout makes them so. `units` numbers each row's group or person.
+    Dropout makes them so. `units` numbers each row's group or person, and `resid` are
+    the rows' residuals with those units' own effects left in.
     """
-    outcome, sizes = fitted.outcome, np.bincount(units)
-    resid = outcome.random_part() + outcome.residuals()[0]
+    sizes = np.bincount(units)
     levels = np.bincount(units, resid) / sizes
     products = (levels - levels.mean()) * (sizes - sizes.mean())
     return float(abs(products.sum()) / (np.linalg.norm(products) + 1e-300))
@@ -45,8 +45,9 @@ def refuse_dropout_within_groups(fitted: Fitted) -> None:
     rows, people = fitted.rows, fitted.rows.outcome_rows.people
     if not rows.spec.checks_gaps or people is None:
         return
-    is_within_groups = people.max() > rows.extras["groups"].max()
-    if is_within_groups and dropout_z(fitted, people) > _CLEAR_DROPOUT:
+    if people.max() <= rows.extras["groups"].max():  # the groups are the people
+        return
+    if dropout_z(fitted.outcome.residuals()[0], people) > _CLEAR_DROPOUT:
         assert rows.spec.calibration.repeated is not None
         site, person = (
             ":".join(as_code(factor.name) for factor in factors)

@@ -29,7 +29,8 @@ def with_free_tail(fitted: Fitted) -> Fitted:
     rows = fitted.rows
     if not rows.spec.checks_gaps or rows.outcome_rows.censored is None:
         return fitted
-    if "slope" in rows.extras or dropout_z(fitted, rows.extras["groups"]) > _DROPOUT_Z:
+    resid = fitted.outcome.random_part() + fitted.outcome.residuals()[0]
+    if "slope" in rows.extras or dropout_z(resid, rows.extras["groups"]) > _DROPOUT_Z:
         return fitted
     if not shifts_by_free_tail(fitted).max() > _MATERIAL_SHIFT:
         return fitted

@@ -94,7 +94,9 @@ def test_people_who_drop_out_of_centres_need_their_own_intercepts(undetected):
             data, "np.log(x) ~ visit", car.mixedlm, lod=lod or None, **options
         )
 
-    model(whole, groups="site", repeated="id").fit()
+    # A centre that is higher and has fewer visits is no sign of dropout.
+    short = whole.query("site > 6 or visit < 3").eval("x = x * 3 ** (site <= 6)")
+    model(short, groups="site", repeated="id").fit()
     advice = "groups='id', and fit" if undetected else r"groups=\['site', 'id'\]"
     with pytest.raises(ValueError, match=advice):
         model(data, groups="site", repeated="id").fit()
