@@ -9,7 +9,8 @@ term alone if it is straight in what was averaged, and moves any other's mean by
 People with several samples show g: a column's mean over their single samples exceeds
 its value at their average by ``g (1 - 1 / n_i)``. With the residuals e, the weights w
 and the centred design x, person i adds ``(x' w x)^-1 w_i (b_i e_i + x_i c_i)`` to the
-bias of the estimates, where c is b for the response.
+bias of the estimates, where c is b for the response. That is the false association. It
+leaves out the flattening of a true one, which every average has.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from ...core._covariance import covariance
 from ...core._types import Array, FitError
 from ...inputs.formulas._names import as_code
 from ..design._model_rows import PreparedRows
+from ..limits._undetected import Adjusted
 from ._findings import Fitted
 
 _MATERIAL_BIAS = 0.6  # in standard errors, which takes coverage to about 91%
@@ -59,9 +61,15 @@ def refuse_uneven_averages(fitted: Fitted) -> None:
         )
 
 
+def _samples(rows: PreparedRows) -> dict[str, Adjusted]:
+    """Return each averaged variable's values, one a sample."""
+    step_one = rows.step_one
+    return {n: step_one.on_samples(n) for n in (*step_one.calibrated, *step_one.known)}
+
+
 def _safe_terms(rows: PreparedRows) -> str:
     """List the terms that are straight in what was averaged: a log, or the value."""
-    samples = {name: step.adjusted for name, step in rows.step_one.calibrated.items()}
+    samples = _samples(rows)
     return ", ".join(
         as_code(name) if x.additive or x.extent[0] <= 0 else f"np.log({as_code(name)})"
         for name, x in samples.items()
@@ -71,10 +79,7 @@ def _safe_terms(rows: PreparedRows) -> str:
 def _changes_by_noise(rows: PreparedRows) -> Array:
     """Return g for the design's columns and then the response, (columns + 1,)."""
     assert rows.row_map is not None
-    step_one, person = rows.step_one, rows.row_map.row_of_sample
-    samples = {
-        n: step_one.on_samples(n) for n in (*step_one.calibrated, *step_one.known)
-    }
+    samples, person = _samples(rows), rows.row_map.row_of_sample
     fitted, sizes = np.vstack([rows.exog, rows.endog]), np.bincount(person)
     changes, formula = np.zeros(len(fitted)), rows.formula
     # Take each person's samples in turn, or if they have many, evenly spaced ranks.

@@ -21,7 +21,8 @@ from ..curves._error_model import ErrorModel
 from ..limits._censored import CensoredRegression
 from ._findings import Fitted, Note
 
-_MATERIAL_SHIFT = 1.0  # in standard errors
+# In standard errors: the shift that draws a warning, and that of the terms it names.
+_GRAVE_SHIFT, _NAMED_SHIFT = 1.5, 1.0
 MANY_UNDETECTED = 0.1  # the share of responses from which their model matters
 # A skew or a log tail weight of this size is far from the normal's, which is 0.
 _FAR_FROM_NORMAL = 0.15
@@ -78,6 +79,7 @@ def mixed_choices(fitted: Fitted) -> Iterator[Note]:
             "would bias the estimates where rows are missing or undetected. "
             "re_formula='~1' leaves it out."
         )
+    # `fit._free_tail` gives a model the kind that completes its response.
     if spec.checks_gaps and not spec.kind.has_censored_likelihood:
         yield Note(
             "The response is far from normal, so its undetected values are estimated "
@@ -89,9 +91,9 @@ def mixed_choices(fitted: Fitted) -> Iterator[Note]:
 def skewed_undetected_response(fitted: Fitted) -> Iterator[CARWarning]:
     """Caution against a normal likelihood for undetected values, if they are skewed."""
     shifts = shifts_by_free_tail(fitted)
-    if shifts.max() > 1.5 * _MATERIAL_SHIFT:
+    if shifts.max() > _GRAVE_SHIFT:
         schema = fitted.rows.schema
-        names = np.array(schema.exog_names, object)[shifts > _MATERIAL_SHIFT]
+        names = np.array(schema.exog_names, object)[shifts > _NAMED_SHIFT]
         yield DetectionLimitWarning(
             f"The log of {some(schema.reactions)} is far from normal, and this fit "
             "takes it as normal under its limit, to allow for dropout or for people's "
@@ -105,14 +107,16 @@ def shifts_by_free_tail(fitted: Fitted) -> Array:
     """Return how far a skewed tail would move each estimate, in the model's own errors.
 
     The undetected responses' expected values under the mixed model are compared with
-    those under the calibration's distribution, whose skew and tails are free. The
-    shifts are 0 if few are undetected, or that distribution is close to normal.
+    those under the calibration's distribution, whose skew and tails are free. Least
+    squares turns the gaps into shifts, which are 0 if few are undetected, or that
+    distribution is close to normal.
     """
     rows, outcome = fitted.rows, fitted.outcome
     censored, unmoved = rows.outcome_rows.censored, np.zeros(len(rows.exog))
     if not rows.spec.kind.has_censored_likelihood or censored is None:
         return unmoved
-    step = rows.step_one.calibrated[next(iter(rows.schema.reactions))]
+    analyte = next(iter(rows.schema.reactions))  # the one that the response reads
+    step = rows.step_one.calibrated[analyte]
     if censored.mean() < MANY_UNDETECTED or _is_near_normal(step.errors):
         return unmoved
     # A spread that grows with time would pass for heavy tails, so take it out first.
@@ -141,8 +145,8 @@ def _is_near_normal(errors: ErrorModel) -> bool:
 def _free_tail(step: FirstStep, scores: Array) -> tuple[ErrorModel, Array]:
     """Fit the calibration's family to standardized residuals, (samples,).
 
-    An undetected sample holds its limit's. Return the distribution, and the `scores`
-    with those replaced by their expected values.
+    An undetected sample has the residual of its limit. Return the distribution, and the
+    `scores` with those samples' replaced by their expected values.
     """
     amounts, rows = np.exp(scores), step.adjusted.rows
     limits = np.where(step.data.censored(0), amounts, np.nan)

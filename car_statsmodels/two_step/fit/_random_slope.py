@@ -1,12 +1,12 @@
 """Give a mixed model the random slope that its estimates need.
 
 The default errors hold whatever the random effects are. So do the estimates, if every
-group has the same visits and every response is detected. Otherwise the model fills the
+group has as many rows and every response is detected. Otherwise the model fills the
 gaps from its random effects, and groups' own trends bias it unless they are in it.
 
 So where there are gaps, score tests find the predictors whose slopes vary between the
 groups. Each is tried as a random slope, and the best by AIC is kept if it moves an
-estimate. No step reads a p-value of the user's terms, or depends on their covariance.
+estimate. No step reads a p-value of the user's terms, or depends on ``cov_type``.
 """
 
 from __future__ import annotations
@@ -167,8 +167,8 @@ def _evidence_of_slopes(fitted: Fitted, values: Array) -> float:
     """Return the z statistic for the variance of the groups' slopes, or 0 if small.
 
     With d the `values` and e the residuals, each less its group's mean, a group's score
-    for a slope is ``sum(d e)``. Were there none, its square would have the mean of
-    ``sum(d^2 e^2) n / (n - 1)``, whatever the rows' variances.
+    for a slope is ``sum(d e)``. Were there none, its square would have about the mean
+    of ``sum(d^2 e^2) n / (n - 1)``, even if the rows' variances differ.
     """
     weights, groups = fitted.outcome.weights, fitted.rows.extras["groups"]
     both = np.vstack([values, fitted.outcome.residuals()[0]])

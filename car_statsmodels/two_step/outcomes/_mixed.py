@@ -525,9 +525,9 @@ class LinearMixed(Mixed):
         in_log_scale = (1 + slopes * (theta @ self._columns)) / 2
         followed = of_log_scale[:, None] * in_log_scale + moves @ scores
         of_loss = np.tensordot(of_d, self._gls.group_gradients(theta)) / 2
-        of_loss += [np.bincount(self.groups, x * self._copies) for x in followed]
+        of_loss += [np.bincount(self.groups, x) for x in followed * (self.weights > 0)]
         # Each group takes an equal share of REML's term, so that they sum to zero.
-        of_loss -= of_loss[:, is_used].mean(axis=1, keepdims=True)
+        of_loss -= np.average(of_loss, axis=1, weights=self._qr.copies)[:, None]
         by_group = -self._sigma * self.whitening.T @ moves.T @ of_loss
         by_row = (by_group / self._sizes.clip(1))[:, self.groups]
         return by_row * self._copies
