@@ -139,6 +139,10 @@ def test_refits_warn_of_what_undetected_values_do_not_see():
         car.DetectionLimitWarning, match="model 'aged': given= lacks 'age'"
     ):
         fit.compare_models({"crude": "", "aged": "age"})
+    # Averaged samples are conditioned on each other, and cannot be on a subgroup too.
+    options = {"lod": "limit", "repeated": car.Repeated("id", average=True), **URINE}
+    data = sim(2000, 0, undetected=0.5, samples=2)
+    fit = car.ols("pressure ~ np.log2(exposure)", data, **options).fit()
     with pytest.warns(car.DetectionLimitWarning, match="lacks the column that"):
         assert fit.subgroups("age >= 60")["note"].str.contains("given=").all()
 

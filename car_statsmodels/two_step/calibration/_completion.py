@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core._types import Array
-from ...core._whitening import with_constant
+from ...core._whitening import less_fit, with_constant
 from ..curves._curve import MAGNITUDE, Curve
 from ..curves._rows import CalibrationData
 from ..limits._censored import CensoredRegression
@@ -137,6 +137,18 @@ def _undetected(
     return Undetected(
         rows, limits, means, step.errors, centre[rows], spread[rows], orders
     )
+
+
+def tell_of_undetected(steps: Sequence[FirstStep], columns: Array) -> Array:
+    """Mark the (columns, samples) that predict some `steps` beyond their covariates."""
+    data = steps[0].data
+    given = with_constant(data.covariates[1:], data.weights)
+    values = np.array([step.adjusted.linear() for step in steps])
+    errors, left = (less_fit(x, given, data.weights) for x in (values, columns))
+    products = np.abs(left @ errors.T) / np.linalg.norm(errors, axis=1)
+    correlations = products.max(axis=1) / (np.linalg.norm(left, axis=1) + 1e-300)
+    is_new = left.std(axis=1) > 1e-6 * columns.std(axis=1)
+    return is_new & (correlations > max(0.1, 5 / data.nobs**0.5))
 
 
 def completed_response(step: FirstStep, predictors: Sequence[Array]) -> FirstStep:

@@ -7,12 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._messages import some
-from ...core._types import Array
-from ...core._whitening import less_fit, with_constant
 from ...exceptions import CARWarning, DetectionLimitWarning
-from ..calibration._first_step import FirstStep
+from ..calibration._completion import tell_of_undetected
 from ._findings import Fitted
-from ._terms import correlation_of
 
 _SUBGROUP = "the column that defines this subgroup"
 
@@ -20,9 +17,7 @@ _SUBGROUP = "the column that defines this subgroup"
 def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
     """Caution if undetected values are not conditioned on a covariate or subgroup."""
     rows = fitted.rows
-    censored = [
-        s for s in rows.censored_predictors.values() if s.curve.undetected > 0.1
-    ]
+    censored = list(rows.often_censored.values())
     terms = {":".join(term) for term in rows.spec.default_given}
     terms -= set(rows.schema.calibration.given)
     candidates = [
@@ -30,20 +25,13 @@ def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
         for column, x in zip(rows.schema.design.columns, rows.exog)
         if censored and column.parts and column.term in terms
     ]
-    if censored and rows.used is not None:
+    if censored and rows.used is not None and rows.pools_samples:
         candidates.append((_SUBGROUP, rows.step_one.in_samples(1.0 * rows.used)))
     if not candidates:
         return
     columns = np.array([x for _, x in candidates])
-    errors = _unexplained(
-        np.array([s.adjusted.linear() for s in censored]), censored[0]
-    )
-    lacking = {
-        term
-        for (term, whole), x in zip(candidates, _unexplained(columns, censored[0]))
-        if x.std() > 1e-6 * whole.std()
-        and max(abs(correlation_of(x, e)) for e in errors) > max(0.1, 5 / len(x) ** 0.5)
-    }
+    tells = tell_of_undetected(censored, columns)
+    lacking = {term for (term, _), lacks in zip(candidates, tells) if lacks}
     if lacking:
         named = some(sorted(lacking)).replace(repr(_SUBGROUP), _SUBGROUP)
         yield DetectionLimitWarning(
@@ -52,11 +40,3 @@ def unconditioned_covariates(fitted: Fitted) -> Iterator[CARWarning]:
             "estimates. Add it to given=, or put it in the fit's formula and leave "
             "given= out."
         )
-
-
-def _unexplained(columns: Array, step: FirstStep) -> Array:
-    """Residualize some (columns, samples) on a step's covariates."""
-    data = step.data
-    return less_fit(
-        columns, with_constant(data.covariates[1:], data.weights), data.weights
-    )

@@ -126,6 +126,19 @@ class PreparedRows(TwoStepData):
         return {n: s for n, s in steps if n in read and s.undetected is not None}
 
     @property
+    def often_censored(self) -> dict[str, FirstStep]:
+        """Those of them with over a tenth undetected."""
+        steps = self.censored_predictors.items()
+        return {name: step for name, step in steps if step.curve.undetected > 0.1}
+
+    @property
+    def pools_samples(self) -> bool:
+        """Whether undetected values are conditioned on a person's or a set's others."""
+        is_averaged = self.schema.calibration.average
+        has_sets = self.calibration.sets is not None
+        return self.spec.kind.models_clusters or is_averaged or has_sets
+
+    @property
     def adjusted(self) -> dict[str, Adjusted]:
         """The distorted variables, with the distortions divided out."""
         return self.step_one.adjusted

@@ -25,6 +25,7 @@ from ...inputs.formulas._probes import refuse_misspelt_levels, taken
 from ...inputs.tables._categories import Categories
 from ...inputs.tables._frames import Table
 from ...inputs.tables._missing import Dropped
+from ..calibration._completion import completed_response, tell_of_undetected
 from ..calibration._estimate import estimate_curves
 from ..design._common_scale import on_common_scale
 from ..design._exposures import exposure_contrasts, exposure_factors
@@ -62,6 +63,7 @@ def in_subgroup(rows: PreparedRows, used: Array) -> PreparedRows:
     if used.sum() <= kept.sum():
         raise FitError(f"There are {used.sum()} rows for {kept.sum()} coefficients.")
     if not used.all():
+        rows = _conditioned_on(rows, used)
         step_one = rows.step_one.with_response_points(
             rows.spec, design, rows.exog, used
         )
@@ -70,6 +72,37 @@ def in_subgroup(rows: PreparedRows, used: Array) -> PreparedRows:
             rows = replace(rows, step_one=step_one, endog=endog)
         rows = replace(rows, used=used)
     return with_columns_kept(rows, kept)
+
+
+def _conditioned_on(rows: PreparedRows, subgroup: Array) -> PreparedRows:
+    """Give undetected predictors new points, if being in a `subgroup` tells of them.
+
+    Points from everyone would pull the subgroup towards the rest, and bias its slopes.
+    The curves, knots and cuts stay as they are.
+    """
+    step_one, steps = rows.step_one, rows.often_censored
+    if not steps or rows.pools_samples:
+        return rows
+    is_member = step_one.in_samples(1.0 * subgroup)
+    if not tell_of_undetected(list(steps.values()), is_member[None]).item():
+        return rows
+    predictors = {
+        name: step.adjusted.linear()
+        for name, step in step_one.calibrated.items()
+        if name not in rows.schema.reactions
+        and (step.adjusted.additive or step.adjusted.extent[0] > 0)
+    }
+    completed = {
+        name: completed_response(
+            step, [is_member, *(x for other, x in predictors.items() if other != name)]
+        )
+        for name, step in steps.items()
+    }
+    step_one = replace(step_one, calibrated=step_one.calibrated | completed)
+    moved = {name: step_one.adjusted[name] for name in completed}
+    formula = rows.formula
+    exog = formula.with_changes(formula.with_values(moved, None))[0]
+    return replace(rows, step_one=step_one, exog=exog)
 
 
 def without_rows(rows: PreparedRows, left_out: Array) -> PreparedRows:

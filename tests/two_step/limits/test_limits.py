@@ -294,6 +294,15 @@ def test_coxs_strata_tell_of_undetected_values():
     assert abs(unknown.params - fit.params).iloc[0] < fit.bse.iloc[0]
 
 
+@pytest.mark.parametrize("term", ["np.log(x)", "quantiles(x, 3)"])
+def test_a_subgroup_tells_of_undetected_values(term):
+    data, limit = strong_effects()
+    told = two_step(data, f"y ~ {term}", lod=limit, given="g").fit().subgroups("g")
+    table = two_step(data, f"y ~ {term}", lod=limit).fit().subgroups("g")
+    errors = (table["estimate"] - told["estimate"]) / table["std_error"]
+    assert errors.abs().max() < 1
+
+
 @pytest.mark.parametrize("size", [2, 4])
 def test_the_members_of_a_set_tell_of_undetected_values(size):
     rng, sets = np.random.default_rng(0), np.arange(8000) // size
