@@ -159,10 +159,15 @@ def distinct_codes(codes: Array, columns: Iterable[Any]) -> Array:
     return codes
 
 
+def unlike_first(groups: Array, values: Array) -> Array:
+    """Mark the rows whose value differs from that of their group's first row."""
+    return values != values[first_rows(groups)][groups]
+
+
 def varies_in(groups: Categories, column: Any) -> str | None:
     """Name one group in which a column is not constant, if there is one."""
     values = distinct_codes(np.zeros(len(groups.codes), np.intp), [column])
-    differs = values != values[first_rows(groups.codes)][groups.codes]
+    differs = unlike_first(groups.codes, values)
     return (
         some([groups.levels[groups.codes[differs.argmax()]]]) if differs.any() else None
     )

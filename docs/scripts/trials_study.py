@@ -35,6 +35,16 @@ def bounds(table, rows):
     return table[["conf_low", "conf_high"]].to_numpy()[rows]
 
 
+def oracle_and_ours(formula, data, logs, own, undetected):
+    """Make the model of the true `logs`, and ours with each one's `own` confounder."""
+    true = {name: np.exp(values) for name, values in logs.items()}
+    lod = limits(data, own, undetected)
+    return (
+        car.ols(formula, data.assign(**true), **PLAIN),
+        car.ols(formula, data, distorted=list(own), confounder=own, lod=lod),
+    )
+
+
 def baseline(rng, people, undetected, path):
     """The level after treatment, on the arm and a baseline with its own creatinine."""
     arm, first = np.arange(people) % 2, rng.normal(0, 0.8, people)
@@ -46,13 +56,8 @@ def baseline(rng, people, undetected, path):
         {"after": "u_after", "before": "u_before"},
         "np.log(after) ~ arm + np.log(before)",
     )
-    lod = limits(data, own, undetected)
-    models = (
-        car.ols(
-            formula, data.assign(before=np.exp(first), after=np.exp(second)), **PLAIN
-        ),
-        car.ols(formula, data, distorted=list(own), confounder=own, lod=lod),
-    )
+    logs = {"before": first, "after": second}
+    models = oracle_and_ours(formula, data, logs, own, undetected)
     return [bounds(m.fit().tidy(), [1, 2]) - [[EFFECT], [SLOPE]] for m in models]
 
 
@@ -67,13 +72,8 @@ def change_score(rng, people, undetected, path):
         {"after": "u_after", "before": "u_before"},
         "np.log(after / before) ~ arm",
     )
-    lod = limits(data, own, undetected)
-    models = (
-        car.ols(
-            formula, data.assign(before=np.exp(first), after=np.exp(second)), **PLAIN
-        ),
-        car.ols(formula, data, distorted=list(own), confounder=own, lod=lod),
-    )
+    logs = {"before": first, "after": second}
+    models = oracle_and_ours(formula, data, logs, own, undetected)
     return [bounds(m.fit().tidy(), [0, 1]) - [[0], [EFFECT]] for m in models]
 
 
@@ -88,13 +88,8 @@ def beside_serum(rng, people, undetected, path):
     data["urine"], data["u"] = diluted(rng, urine, path)
     data["serum"] = np.exp(serum) * (size / 30) ** 1.5
     own, formula = {"urine": "u", "serum": "size"}, "y ~ np.log(urine) + np.log(serum)"
-    lod = limits(data, own, undetected)
-    models = (
-        car.ols(
-            formula, data.assign(urine=np.exp(urine), serum=np.exp(serum)), **PLAIN
-        ),
-        car.ols(formula, data, distorted=list(own), confounder=own, lod=lod),
-    )
+    logs = {"urine": urine, "serum": serum}
+    models = oracle_and_ours(formula, data, logs, own, undetected)
     return [bounds(m.fit().tidy(), [1, 2]) - [[SLOPE], [EFFECT]] for m in models]
 
 

@@ -32,7 +32,7 @@ from ..inputs._columns import read_confounders, read_distorted, read_weights
 from ..inputs._schema import CalibrationSchema, CovariateCoding
 from ..inputs._spec import CalibrationSpec, ModelSpec
 from ..limits._declared import Limit
-from ..limits._reading import limit_key
+from ..limits._reading import has_undetected, limit_key
 from ._first_evaluation import Covariates, fit_factors
 from ._samples import Samples
 
@@ -79,7 +79,7 @@ def default_given(
     if "entry" in free and (name := free["entry"].name) not in values:
         factors[name], values[name] = free["entry"], extras["entry"][:, None]
     terms += [(free["entry"].name,)] if "entry" in free else []
-    if "strata" in free and _has_undetected(spec, columns):
+    if "strata" in free and has_undetected(spec.calibration.distorted, columns):
         sizes = np.bincount(extras["strata"])
         strata = [f for role, f in free.items() if role.startswith("strata")]
         if len(sizes) <= min(_MOST_STRATA, sizes.sum() / 30):
@@ -100,7 +100,9 @@ def sets_to_condition_on(
     default `given` holds are allowed for already.
     """
     sets = spec.kind.baselines(extras)
-    if sets is None or not _has_undetected(spec, samples.rows.columns):
+    if sets is None or not has_undetected(
+        spec.calibration.distorted, samples.rows.columns
+    ):
         return None
     strata = spec.extras.get("strata")
     if (
@@ -112,12 +114,6 @@ def sets_to_condition_on(
     row_map = samples.row_map
     sets = pd.factorize(sets if row_map is None else sets[row_map.row_of_sample])[0]
     return sets if sets.any() else None
-
-
-def _has_undetected(spec: ModelSpec, columns: Mapping[str, Any]) -> bool:
-    """Tell whether any value of a distorted variable is under its limit."""
-    limits = (columns.get(limit_key(name)) for name in spec.calibration.distorted)
-    return any(x is not None and x.notna().any() for x in limits)
 
 
 def calibration_data(

@@ -22,7 +22,7 @@ from scipy import sparse, stats
 
 from ...core._types import Array, FitError
 from ...core._whitening import less_group_means
-from ...inputs._groupings import first_rows
+from ...inputs._groupings import unlike_first
 from ...inputs.tables._categories import Categories
 from ..cautions._findings import Fitted
 from ..cautions._mixed import MANY_UNDETECTED
@@ -121,8 +121,7 @@ def _candidates(fitted: Fitted) -> Iterator[Candidate]:
 
 def _varies_within(rows: PreparedRows, values: Array) -> bool:
     """Tell whether a column differs between the rows of some group."""
-    groups = rows.extras["groups"]
-    return bool((values != values[first_rows(groups)][groups]).any())
+    return bool(unlike_first(rows.extras["groups"], values).any())
 
 
 def _scored_levels(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...inputs.formulas._probes import reaction
-from ..limits._reading import limit_key
+from ..limits._reading import has_undetected
 from ..outcomes._kinds import CensoredResponse
 from ._spec import ModelSpec
 
@@ -15,8 +15,7 @@ def check_censored_response(spec: ModelSpec, columns: Mapping[str, Any]) -> None
     """Refuse a response whose undetected values the model cannot allow for."""
     response, calibration = spec.response, spec.calibration
     names = [name for name in response.variables if name in calibration.distorted]
-    limits = (columns[key] for key in map(limit_key, names) if key in columns)
-    if not any(limit.notna().any() for limit in limits):
+    if not has_undetected(names, columns):
         return
     found = reaction(response, columns, names[0], calibration.distorted[names[0]])
     is_averaged = calibration.repeated is not None and calibration.repeated.average

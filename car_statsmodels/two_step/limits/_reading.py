@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -43,6 +43,12 @@ class Reading(NamedTuple):
     limit: Limit  # with what these rows showed of it, for new rows
     written: Array  # the numbers in the column itself
     unflagged: int = 0  # the censored rows that a flag missed
+
+
+def has_undetected(names: Iterable[str], columns: Mapping[str, Any]) -> bool:
+    """Tell whether any value of some variables, once read, is under its limit."""
+    limits = (columns[key] for key in map(limit_key, names) if key in columns)
+    return any(limit.notna().any() for limit in limits)
 
 
 def read_limits(

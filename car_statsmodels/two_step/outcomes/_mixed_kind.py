@@ -11,7 +11,7 @@ from statsmodels.genmod import families
 from ...core._covariance import SamplingUnits
 from ...core._types import Array
 from ...exceptions import InferenceWarning
-from ...inputs._groupings import first_rows
+from ...inputs._groupings import unlike_first
 from ...inputs.formulas._names import as_code
 from ...inputs.tables._tally import few_values
 from ._cox_floor import Checked
@@ -130,7 +130,7 @@ class MixedKind(OutcomeKind):
             )
         outer = solved.rows.extras.get("centres", solved.rows.extras["groups"])
         unit = outer if solved.sampling is None else solved.sampling.unit
-        if unit is not None and (unit != unit[first_rows(outer)][outer]).any():
+        if unit is not None and unlike_first(outer, unit).any():
             raise ValueError(
                 "A mixed model's clusters must hold whole groups, or whole centres if "
                 "it has those. Leave cov_kwds out."
